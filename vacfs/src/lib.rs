@@ -1,0 +1,1 @@
+//! The vac archive format.

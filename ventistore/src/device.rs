@@ -1,0 +1,80 @@
+//! Storage behind a small trait, so that tests can cut the power.
+
+use std::fs::File;
+use std::io::{self, IoSlice, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate};
+
+/// The most slices that Linux takes in one call.
+const MAX_SLICES: usize = 1024;
+
+/// An array of bytes that outlives the power.
+///
+/// Until [`Device::flush`] returns, any of the 512-byte sectors written since the last flush may or
+/// may not be stored. No sector is ever stored in part.
+pub trait Device: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+
+    /// Fills all of `buf`.
+    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()>;
+
+    /// Writes all of `parts`, one after the other.
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+
+    fn flush(&self) -> io::Result<()>;
+
+    /// Makes sure that writes to this range will not fail for lack of space.
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
+
+    /// Says that the range's contents are no longer needed. It undoes [`Device::reserve`].
+    fn discard(&self, _offset: u64, _len: u64) {}
+}
+
+impl Device for File {
+    fn size(&self) -> io::Result<u64> {
+        // A block device's metadata says 0.
+        Seek::seek(&mut &*self, SeekFrom::End(0))
+    }
+
+    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buf, offset)
+    }
+
+    fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: Vec<IoSlice> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            match nix::sys::uio::pwritev(self, &rest[..rest.len().min(MAX_SLICES)], offset as i64) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    offset += written as u64;
+                    IoSlice::advance_slices(&mut rest, written);
+                }
+                Err(Errno::EINTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        match fallocate(self, FallocateFlags::empty(), offset as i64, len as i64) {
+            // Block devices need no reservation, and some file systems have none to give.
+            Ok(()) | Err(Errno::EOPNOTSUPP | Errno::ENODEV | Errno::EINVAL) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn discard(&self, offset: u64, len: u64) {
+        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        // A range that cannot be punched only keeps its space.
+        let _ = fallocate(self, punch, offset as i64, len as i64);
+    }
+}

@@ -1,0 +1,33 @@
+//! Venti, the content-addressed block store: scores, hash trees, the protocol, a client and a server.
+//!
+//! The items documented here are the supported interface. Hidden modules are shared with the other
+//! crates of this workspace and may change in any release.
+
+mod block;
+mod error;
+mod score;
+mod venti;
+
+#[doc(hidden)]
+pub mod builder;
+#[doc(hidden)]
+pub mod cache;
+#[doc(hidden)]
+pub mod codec;
+#[doc(hidden)]
+pub mod device;
+#[doc(hidden)]
+pub mod entry;
+#[doc(hidden)]
+pub mod haste;
+#[doc(hidden)]
+pub mod root;
+#[doc(hidden)]
+pub mod testing;
+#[doc(hidden)]
+pub mod tree;
+
+pub use block::{BlockType, MAX_BLOCK};
+pub use error::{Error, Result};
+pub use score::Score;
+pub use venti::{ReadDone, Venti, Writer};
