@@ -1,0 +1,27 @@
+//! The vac format, with the sections that make it hold a Unix file system. `docs/archive-format.md`
+//! has the byte layouts.
+//!
+//! All of it works over [`ventistore::tree::Blocks`], so fossil uses it on its own disk too. Nothing
+//! read from an archive is trusted.
+
+pub mod archive;
+pub mod index;
+pub mod item;
+pub mod metablock;
+pub mod owners;
+pub mod place;
+pub mod reader;
+pub mod record;
+pub mod time;
+pub mod writer;
+pub mod xattrs;
+
+pub use archive::Archive;
+pub use index::Index;
+pub use item::{Dir, Item};
+pub use place::Place;
+pub use reader::Reader;
+pub use record::{Kind, Qid, Record};
+pub use time::Time;
+pub use writer::DirWriter;
+pub use xattrs::Xattrs;

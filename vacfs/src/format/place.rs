@@ -1,0 +1,88 @@
+//! Places: a directory, and what its position in a tree means for the files in it.
+//!
+//! A tree is the unit within which qids identify files: `/active`, a snapshot, or an archive. Its top
+//! may carry a link table, whose records override the copies beside the names of hard-linked files.
+
+use ventistore::tree::Blocks;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Index;
+use super::item::{Dir, Item};
+use super::record::{Qid, Record};
+use crate::error::Result;
+
+/// Scatters a qid over 62 bits, to make ranges of numbers that do not meet.
+pub fn scatter(qid: Qid) -> u64 {
+    xxh3_64(&qid.0.to_be_bytes()) >> 2
+}
+
+/// The offset of the qids inside directory `record`, which is itself among qids at `offset`. A copy of
+/// another tree within a tree gets a range of its own.
+pub fn inner_offset(offset: u64, record: &Record) -> u64 {
+    let own = record.qid_space.map_or(0, |space| space.offset);
+    let nested = record.snapshot || record.tree;
+    let apart = if nested { scatter(Qid(offset.wrapping_add(record.qid.0))) } else { 0 };
+    offset.wrapping_add(own).wrapping_add(apart)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub dir: Dir,
+    /// Added to a child's qid to give its key in this tree.
+    pub offset: u64,
+    /// Tells this tree from all others. It is 0 above the snapshots of an archive.
+    pub tree: u64,
+    pub links: Option<Dir>,
+}
+
+impl Place {
+    /// The place inside `top`, the top of a snapshot or of an archive.
+    pub fn top(top: &Item) -> Result<Place> {
+        let record = &top.record;
+        Ok(Place {
+            dir: top.dir()?,
+            offset: record.qid_space.map_or(0, |space| space.offset),
+            tree: if record.snapshot || record.tree { scatter(record.qid) | 1 } else { 0 },
+            links: top.links(),
+        })
+    }
+
+    /// The place inside `child`.
+    pub fn enter(&self, child: &Item) -> Result<Place> {
+        let record = &child.record;
+        if self.tree == 0 && (record.snapshot || record.tree) {
+            return Ok(Place { tree: scatter(self.key(record)) | 1, ..Place::top(child)? });
+        }
+        Ok(Place { dir: child.dir()?, offset: inner_offset(self.offset, record), ..*self })
+    }
+
+    /// What identifies a child within the tree.
+    pub fn key(&self, child: &Record) -> Qid {
+        Qid(self.offset.wrapping_add(child.qid.0))
+    }
+
+    /// What identifies a child among all trees. All names of a file give the same.
+    pub fn identity(&self, child: &Record) -> u64 {
+        self.tree.wrapping_add(self.key(child).0)
+    }
+
+    /// The file that `record` names, with the link table applied. `table` gives the table's index.
+    pub fn load<T: AsRef<Index>>(
+        &self,
+        blocks: &dyn Blocks,
+        record: Record,
+        table: impl FnOnce(&Dir) -> Result<T>,
+    ) -> Result<Item> {
+        if let Some(links) = self.links.as_ref().filter(|_| record.linked) {
+            let name = self.key(&record).table_name();
+            let live = table(links)?.as_ref().lookup(blocks, links, &name)?;
+            if let Some(live) = live.filter(|live| !live.is_dir()) {
+                let mut item = Item::load(blocks, &links.entries, live)?;
+                let Record { name, slots, qid, .. } = record;
+                item.record = Record { name, slots, qid, linked: true, ..item.record };
+                return Ok(item);
+            }
+        }
+        Item::load(blocks, &self.dir.entries, record)
+    }
+}

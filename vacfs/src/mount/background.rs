@@ -1,0 +1,49 @@
+//! Going to the background once a mount is ready, and not before: until then, errors reach the terminal
+//! and the exit status as usual.
+
+use std::fs::File;
+use std::io::{PipeWriter, Read, Write};
+
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult};
+
+/// Held by the daemon while the command that started it waits.
+pub struct Starting(Option<PipeWriter>);
+
+/// Unless `foreground`, returns in a child process only. It must be called before any thread starts.
+pub fn start(foreground: bool) -> std::io::Result<Starting> {
+    if foreground {
+        return Ok(Starting(None));
+    }
+    let (mut ready, signal) = std::io::pipe()?;
+    // SAFETY: the process has one thread, so the child inherits no lock in a held state.
+    match unsafe { unistd::fork() }? {
+        ForkResult::Child => Ok(Starting(Some(signal))),
+        ForkResult::Parent { child } => {
+            drop(signal);
+            if ready.read_exact(&mut [0]).is_ok() {
+                std::process::exit(0);
+            }
+            std::process::exit(match waitpid(child, None) {
+                Ok(WaitStatus::Exited(_, status)) => status,
+                _ => 1,
+            })
+        }
+    }
+}
+
+impl Starting {
+    /// Lets the command return with success, and leaves its terminal and directory.
+    pub fn ready(self) -> std::io::Result<()> {
+        let Some(mut signal) = self.0 else { return Ok(()) };
+        unistd::setsid()?;
+        unistd::chdir("/")?;
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        unistd::dup2_stdin(&null)?;
+        unistd::dup2_stdout(&null)?;
+        unistd::dup2_stderr(&null)?;
+        // Nobody may be waiting any more, which is no reason to give up the mount.
+        let _ = signal.write_all(&[0]);
+        Ok(())
+    }
+}

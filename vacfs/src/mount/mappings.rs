@@ -1,0 +1,91 @@
+//! Fetching from the kernel what programs wrote through shared mappings.
+//!
+//! `write(2)` reaches the daemon before it returns, as the mounts use no writeback cache. Mapped pages
+//! are the only data that can be dirty in the kernel, and only while a file is open to read and write.
+
+use std::fs::File;
+use std::path::Path;
+
+use parking_lot::{Condvar, Mutex};
+
+/// A program that never stops dirtying pages must not hold a snapshot off for ever.
+const MAX_ROUNDS: usize = 16;
+/// The request thread takes no more writes while this many bytes wait in the pool.
+const MAX_WAITING: usize = 64 << 20;
+
+#[derive(Default)]
+struct Counts {
+    mappable_files: u64,
+    mapped_writes: u64,
+    /// The bytes of writes that are in the pool, and of those from mappings among them.
+    waiting: usize,
+    waiting_mapped: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Mappings {
+    counts: Mutex<Counts>,
+    progress: Condvar,
+}
+
+impl Mappings {
+    pub(super) fn opened(&self) {
+        self.counts.lock().mappable_files += 1;
+    }
+
+    pub(super) fn closed(&self) {
+        self.counts.lock().mappable_files -= 1;
+    }
+
+    pub(super) fn page_written(&self) {
+        self.counts.lock().mapped_writes += 1;
+    }
+
+    /// Notes that a write goes to the pool, once there is room for its copy.
+    pub(super) fn write_deferred(&self, len: usize, mapped: bool) {
+        let mut counts = self.counts.lock();
+        self.progress.wait_while(&mut counts, |counts| mapped && counts.waiting > MAX_WAITING);
+        counts.waiting += len;
+        counts.waiting_mapped += usize::from(mapped) * len;
+    }
+
+    pub(super) fn write_done(&self, len: usize, mapped: bool) {
+        let mut counts = self.counts.lock();
+        counts.waiting -= len;
+        counts.waiting_mapped -= usize::from(mapped) * len;
+        self.progress.notify_all();
+    }
+
+    /// Returns once the pages that were dirty at the call have been written to the volume.
+    pub(super) fn flush(&self, mount_point: &Path) -> std::io::Result<()> {
+        for _ in 0..MAX_ROUNDS {
+            let mut counts = self.counts.lock();
+            self.progress.wait_while(&mut counts, |counts| counts.waiting_mapped > 0);
+            let before = counts.mapped_writes;
+            if counts.mappable_files == 0 {
+                break;
+            }
+            drop(counts);
+            let pushed = std::thread::scope(|scope| scope.spawn(|| push(mount_point)).join());
+            pushed.map_err(|_| std::io::Error::other("the flush of mapped pages panicked"))??;
+            if self.counts.lock().mapped_writes == before {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Has the kernel queue its dirty pages, and then a request behind them: `syncfs` on FUSE need not wait.
+fn push(mount_point: &Path) -> std::io::Result<()> {
+    // If the daemon is killed now, this thread waits for an answer from the dead. The kernel ends that
+    // wait when /dev/fuse is closed, so the thread must not be one of those that keep it open.
+    // SAFETY: the call closes descriptors in a private copy of the table, which ends with this thread;
+    // the thread uses none that it has not opened itself.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    let root = File::open(mount_point)?;
+    // A failed page is reported to the program that mapped it, by its own msync or fsync.
+    let _ = nix::unistd::syncfs(&root);
+    nix::sys::statfs::fstatfs(&root)?;
+    Ok(())
+}

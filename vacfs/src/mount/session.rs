@@ -1,0 +1,257 @@
+//! Mounting, serving and unmounting.
+
+use std::ffi::OsStr;
+use std::io::ErrorKind;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Arc, OnceLock, mpsc};
+
+use anyhow::{Context, Result, anyhow, bail};
+use fuser::{Config, INodeNo, InitFlags, MountOption, Notifier, Session, SessionACL};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::Uid;
+
+use super::dispatch::Dispatch;
+use super::fuse::Fuse;
+use super::mappings::Mappings;
+use super::table;
+use crate::volume::{Ino, Volume};
+
+/// The kernel's read-ahead, where we are allowed to set it.
+const READ_AHEAD_KB: &str = "4096";
+const INSTALL_FUSE: &str = "install the fuse3 package, as with `apt install fuse3`";
+
+/// What `-o` asked for.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub read_only: bool,
+    access: Option<SessionACL>,
+    suid: bool,
+    dev: bool,
+    no_exec: bool,
+    sync: bool,
+}
+
+impl Options {
+    /// Applies one option. The last of two opposites wins.
+    pub fn set(&mut self, option: &str) -> Result<(), String> {
+        match option {
+            "ro" | "rw" => self.read_only = option == "ro",
+            "suid" | "nosuid" => self.suid = option == "suid",
+            "dev" | "nodev" => self.dev = option == "dev",
+            "exec" | "noexec" => self.no_exec = option == "noexec",
+            "sync" | "async" => self.sync = option == "sync",
+            "allow_other" => self.access = Some(SessionACL::All),
+            "allow_root" => self.access = Some(SessionACL::RootAndOwner),
+            // What we do anyway, and what is meant for mount(8) or systemd.
+            ""
+            | "defaults"
+            | "default_permissions"
+            | "noatime"
+            | "relatime"
+            | "nodiratime"
+            | "auto"
+            | "noauto"
+            | "nofail"
+            | "user"
+            | "users"
+            | "nouser"
+            | "_netdev" => {}
+            _ if option.starts_with("x-") || option.starts_with("comment=") => {}
+            _ => {
+                return Err(format!(
+                    "unknown mount option {option:?}; there are ro, suid, dev, noexec, sync, \
+                     allow_other and allow_root"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn config(&self, program: &str, source: &str) -> Config {
+        let either = |yes: bool, on: MountOption, off: MountOption| if yes { on } else { off };
+        let mut config = Config::default();
+        config.mount_options = vec![
+            MountOption::FSName(source.into()),
+            MountOption::Subtype(program.into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+            either(self.read_only, MountOption::RO, MountOption::RW),
+            either(self.suid, MountOption::Suid, MountOption::NoSuid),
+            either(self.dev, MountOption::Dev, MountOption::NoDev),
+            either(self.no_exec, MountOption::NoExec, MountOption::Exec),
+            either(self.sync, MountOption::Sync, MountOption::Async),
+        ];
+        let usual = if Uid::effective().is_root() { SessionACL::All } else { SessionACL::Owner };
+        config.acl = self.access.unwrap_or(usual);
+        config
+    }
+}
+
+/// Gets a mount point ready: clears a dead mount of ours, creates the directory, and checks that FUSE
+/// is there and that none of the files in `needed` would vanish under the mount.
+pub fn prepare(point: &Path, needed: &[(&str, &Path)]) -> Result<PathBuf> {
+    let point = table::resolve(point).with_context(|| format!("cannot use {}", point.display()))?;
+    for (what, path) in needed {
+        if table::resolve(path)?.starts_with(&point) {
+            bail!(
+                "the {what} {} lies under the mount point {}, which would hide it; move one of them",
+                path.display(),
+                point.display()
+            );
+        }
+    }
+    if let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") {
+        let advice = match error.kind() {
+            ErrorKind::PermissionDenied => "let this user read and write it, or mount as root",
+            _ => "load the module with `modprobe fuse`, or give the container `--device /dev/fuse`",
+        };
+        bail!("cannot open /dev/fuse: {error}; {INSTALL_FUSE}, and {advice}");
+    }
+    while table::all()?.iter().any(|mount| mount.point == point) {
+        // Unlike stat, statfs is never answered from the kernel's cache.
+        match nix::sys::statfs::statfs(&point) {
+            Err(Errno::ENOTCONN | Errno::ECONNABORTED) => unmount(&point, true)?,
+            _ => {
+                bail!("{0} is already mounted; end that with `fossil unmount {0}`", point.display())
+            }
+        }
+    }
+    std::fs::create_dir_all(&point)
+        .with_context(|| format!("cannot create the mount point {}", point.display()))?;
+    Ok(point)
+}
+
+/// Unmounts. If `lazy`, also while files are open.
+pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
+    let busy = || {
+        anyhow!(
+            "{0} is in use; leave it and close its files (`fuser -vm {0}` shows who)",
+            point.display()
+        )
+    };
+    match umount2(point, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Ok(()) => return Ok(()),
+        Err(Errno::EPERM) => {}
+        Err(Errno::EBUSY) => return Err(busy()),
+        Err(errno) => bail!("cannot unmount {}: {}", point.display(), errno.desc()),
+    }
+    let mut helper = Command::new("fusermount3");
+    let output = helper.args([if lazy { "-uz" } else { "-u" }, "--"]).arg(point).output();
+    let output =
+        output.map_err(|error| anyhow!("cannot run fusermount3: {error}; {INSTALL_FUSE}"))?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        cause if cause.ends_with("busy") => Err(busy()),
+        cause => bail!("cannot unmount {}: {cause}", point.display()),
+    }
+}
+
+/// Keeps the signals that ask for an end until [`Mount::wait`]. To be called before any thread starts.
+pub fn catch_signals() -> Result<SigSet> {
+    let signals = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect::<SigSet>();
+    signals.thread_block()?;
+    Ok(signals)
+}
+
+/// Tells the kernel of changes that it did not ask for, and asks it for dirty pages. Both can wait on
+/// requests under way, so the caller must hold no lock that a request needs.
+#[derive(Clone)]
+pub struct Kernel {
+    notifier: Notifier,
+    mappings: Arc<Mappings>,
+    point: PathBuf,
+}
+
+impl Kernel {
+    /// Says that `name` in `dir` has come, gone or changed.
+    pub fn name_changed(&self, dir: Ino, name: &[u8]) {
+        // These fail if the kernel knows nothing of the file, and then there is nothing to forget.
+        let _ = self.notifier.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name));
+        self.file_changed(dir);
+    }
+
+    pub fn file_changed(&self, ino: Ino) {
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
+    }
+
+    /// Returns once what programs had written through shared mappings has reached the volume.
+    pub fn flush_mappings(&self) -> std::io::Result<()> {
+        self.mappings.flush(&self.point)
+    }
+}
+
+enum End {
+    Unmounted(std::io::Result<()>),
+    Signal,
+}
+
+/// A volume that is mounted and being served.
+pub struct Mount {
+    pub kernel: Kernel,
+    pub mounted: table::Mounted,
+    ends: (mpsc::Sender<End>, mpsc::Receiver<End>),
+}
+
+impl Mount {
+    /// `point` comes from [`prepare`]. The table of mounts will show `source` and type `fuse.program`.
+    pub fn new<V: Volume>(
+        volume: Arc<V>,
+        program: &str,
+        source: &str,
+        point: &Path,
+        options: &Options,
+    ) -> Result<Mount> {
+        let (device, notifier) = (Arc::new(OnceLock::new()), Arc::new(OnceLock::new()));
+        let mappings = Arc::new(Mappings::default());
+        let fuse = Fuse {
+            dispatch: Dispatch::new(volume, device.clone()),
+            mappings: mappings.clone(),
+            notifier: notifier.clone(),
+            read_only: options.read_only,
+            capabilities: InitFlags::empty(),
+        };
+        let session =
+            Session::new(fuse, point, &options.config(program, source)).map_err(|error| {
+                let helper_missing = error.kind() == ErrorKind::NotFound && point.exists();
+                let cause = if helper_missing {
+                    format!("there is no fusermount3; {INSTALL_FUSE}")
+                } else {
+                    error.to_string()
+                };
+                anyhow!("cannot mount on {}: {}", point.display(), cause.trim())
+            })?;
+        let _ = device.set(session.as_fd().try_clone_to_owned()?);
+        let notifier = notifier.get_or_init(|| session.notifier()).clone();
+        let mounted =
+            table::around(point)?.context("the new mount is not in /proc/self/mountinfo")?;
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device),
+            READ_AHEAD_KB,
+        );
+
+        let ends = mpsc::channel();
+        let end = ends.0.clone();
+        std::thread::Builder::new().spawn(move || end.send(End::Unmounted(session.run())))?;
+        Ok(Mount { kernel: Kernel { notifier, mappings, point: point.into() }, mounted, ends })
+    }
+
+    /// Returns when the volume has been unmounted, or has been detached because of one of the `signals`.
+    pub fn wait(self, signals: SigSet) -> Result<()> {
+        let (end, ends) = self.ends;
+        std::thread::Builder::new().spawn(move || signals.wait().map(|_| end.send(End::Signal)))?;
+        match ends.recv()? {
+            End::Unmounted(result) => result.context("the connection to the kernel failed"),
+            End::Signal if table::all()?.contains(&self.mounted) => {
+                let flushed = self.kernel.flush_mappings();
+                unmount(&self.mounted.point, true)?;
+                Ok(flushed?)
+            }
+            End::Signal => Ok(()),
+        }
+    }
+}
