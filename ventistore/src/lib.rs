@@ -3,15 +3,22 @@
 //! The items documented here are the supported interface. Hidden modules are shared with the other
 //! crates of this workspace and may change in any release.
 
+mod addr;
 mod block;
+mod client;
 mod error;
+mod proto;
 mod score;
+mod server;
+mod store;
 mod venti;
 
 #[doc(hidden)]
 pub mod builder;
 #[doc(hidden)]
 pub mod cache;
+#[doc(hidden)]
+pub mod cli;
 #[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
@@ -27,7 +34,9 @@ pub mod testing;
 #[doc(hidden)]
 pub mod tree;
 
+pub use addr::Addr;
 pub use block::{BlockType, MAX_BLOCK};
+pub use client::Client;
 pub use error::{Error, Result};
 pub use score::Score;
 pub use venti::{ReadDone, Venti, Writer};

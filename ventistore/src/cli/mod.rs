@@ -1,0 +1,182 @@
+//! What all the programs share: arguments, exit statuses, the state directory, progress and logs.
+
+mod detach;
+mod log;
+mod text;
+mod venti;
+
+use std::ffi::OsString;
+use std::fs::DirBuilder;
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+
+use crate::client::{SERVE_FLAG, allow_rerun};
+use crate::{Error, Result};
+pub use log::{log_to_file, log_to_stderr};
+pub use text::{parse_size, read_text, score_arg, show_size};
+pub use venti::{venti_command, venti_main};
+
+/// Wrong usage that the argument parser cannot see. It makes the exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+/// The whole of a program's `main`.
+pub fn main<A: clap::Parser>(run: impl FnOnce(A) -> anyhow::Result<ExitCode>) -> ExitCode {
+    let mut args: Vec<OsString> = std::env::args_os().collect();
+    if let [_, flag, dir] = &args[..]
+        && flag == SERVE_FLAG
+    {
+        return detach::serve(Path::new(dir));
+    }
+    allow_rerun();
+    end_quietly_on_a_closed_pipe();
+
+    let mut command = A::command();
+    if command.get_version().is_none() {
+        command = command.version(env!("CARGO_PKG_VERSION"));
+    }
+    let program = command.get_name().to_string();
+    spell_out_h(&mut command, &mut args);
+    let parsed = command.try_get_matches_from_mut(args).and_then(|m| A::from_arg_matches(&m));
+    let outcome = match parsed {
+        Ok(args) => run(args),
+        Err(error) => {
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
+        }
+    };
+    outcome.unwrap_or_else(|error| {
+        let closed = |cause: &io::Error| cause.kind() == io::ErrorKind::BrokenPipe;
+        // Only a bare error is taken to be about standard output.
+        if error.chain().count() > 1 || !error.downcast_ref().is_some_and(closed) {
+            let _ = writeln!(io::stderr(), "{program}: {error:#}");
+        }
+        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    })
+}
+
+/// `println!` panics when its reader has gone, as under `| head`.
+fn end_quietly_on_a_closed_pipe() {
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let text = panic.payload_as_str().unwrap_or_default();
+        if text.starts_with("failed printing to std") {
+            if !text.contains("Broken pipe") {
+                let _ = writeln!(io::stderr(), "{text}");
+            }
+            std::process::exit(1);
+        }
+        usual(panic);
+    }));
+}
+
+/// Turns Plan 9's `-h ADDR` into `--venti ADDR`, also at the end of a cluster as in `-vh ADDR`.
+fn spell_out_h(command: &mut clap::Command, args: &mut Vec<OsString>) {
+    let mut built = command.clone();
+    built.build();
+    let (mut command, mut at) = (&built, 1);
+    while let Some(arg) = args.get(at).map(|arg| arg.to_string_lossy().into_owned()) {
+        let needs_value = |wanted: &dyn Fn(&clap::Arg) -> bool| {
+            let arity =
+                command.get_arguments().find(|arg| wanted(arg)).and_then(|a| a.get_num_args());
+            arity.is_some_and(|arity| arity.min_values() > 0)
+        };
+        if arg == "--" {
+            return;
+        } else if let Some(long) = arg.strip_prefix("--") {
+            at += usize::from(needs_value(&|arg| arg.get_long() == Some(long)));
+        } else if let Some(cluster) = arg.strip_prefix('-') {
+            let has_venti = needs_value(&|arg| arg.get_long() == Some("venti"));
+            for (index, flag) in cluster.char_indices() {
+                let attached = &cluster[index + flag.len_utf8()..];
+                let follows =
+                    args.get(at + 1).is_some_and(|a| !a.as_encoded_bytes().starts_with(b"-"));
+                if flag == 'h' && has_venti && (follows || !attached.is_empty()) {
+                    let before = (index > 0).then(|| format!("-{}", &cluster[..index]));
+                    let value = (!attached.is_empty()).then(|| attached.to_string());
+                    let words = before.into_iter().chain(["--venti".into()]).chain(value);
+                    args.splice(at..=at, words.map(OsString::from));
+                    at += usize::from(index > 0) + 1;
+                    break;
+                }
+                if needs_value(&|arg| arg.get_short() == Some(flag)) {
+                    at += usize::from(attached.is_empty());
+                    break;
+                }
+            }
+        } else if let Some(subcommand) = command.find_subcommand(&arg) {
+            command = subcommand;
+        }
+        at += 1;
+    }
+}
+
+/// The directory of the default disk and store. It may not exist yet.
+pub fn home() -> Result<PathBuf> {
+    let var = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let data = || {
+        let xdg = var("XDG_DATA_HOME").filter(|path| path.is_absolute());
+        xdg.or_else(|| Some(std::env::home_dir()?.join(".local/share")))
+    };
+    let home = var("FOSSIL_HOME").or_else(|| Some(data()?.join("fossil")));
+    let home = home.ok_or_else(|| Error::Invalid("no home directory: set $FOSSIL_HOME".into()))?;
+    std::path::absolute(&home).map_err(|cause| Error::io(home.display(), cause))
+}
+
+/// Creates a directory, and its missing parents, for the owner alone. They survive a power cut.
+pub fn make_private_dir(path: &Path) -> Result<()> {
+    let create = || -> io::Result<()> {
+        let path = std::path::absolute(path)?;
+        let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+        DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
+        // A parent that can be written but not read cannot be flushed by us.
+        let parents = path.ancestors().skip(1).take(missing);
+        parents.filter_map(|dir| std::fs::File::open(dir).ok()).try_for_each(|dir| dir.sync_all())
+    };
+    create().map_err(|cause| Error::io(format!("cannot create {}", path.display()), cause))
+}
+
+/// A bar of bytes done and their rate, on standard error if that is a terminal.
+pub fn progress(total_bytes: Option<u64>) -> ProgressBar {
+    let template = match total_bytes {
+        Some(_) => "{bar:30} {bytes}/{total_bytes} {bytes_per_sec} {eta} left {wide_msg}",
+        None => "{spinner} {bytes} {bytes_per_sec} {wide_msg}",
+    };
+    let style = ProgressStyle::with_template(template);
+    ProgressBar::with_draw_target(total_bytes, ProgressDrawTarget::stderr_with_hz(8))
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Arg, ArgAction, Command};
+
+    #[test]
+    fn h_is_the_address_only_where_it_can_be() {
+        let sub = Command::new("get")
+            .arg(Arg::new("venti").long("venti"))
+            .arg(Arg::new("v").short('v').action(ArgAction::SetTrue))
+            .arg(Arg::new("e").short('e').long("exclude"));
+        let mut command = Command::new("p").subcommand(sub).subcommand(Command::new("other"));
+        for (given, meant) in [
+            ("p get -h box x", "p get --venti box x"),
+            ("p get -vh box -h b", "p get -v --venti box --venti b"),
+            ("p get -hbox", "p get --venti box"),
+            ("p get -h", "p get -h"),
+            ("p get -h -v", "p get -h -v"),
+            ("p get -eh x", "p get -eh x"),
+            ("p get --exclude -h x", "p get --exclude -h x"),
+            ("p get -- -h x", "p get -- -h x"),
+            ("p other -h x", "p other -h x"),
+        ] {
+            let mut args = given.split(' ').map(Into::into).collect();
+            super::spell_out_h(&mut command, &mut args);
+            assert_eq!(args.join(" ".as_ref()), meant);
+        }
+    }
+}

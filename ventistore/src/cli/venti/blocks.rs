@@ -1,0 +1,117 @@
+//! `venti read`, `write` and `sync`.
+
+use std::ffi::OsString;
+use std::io::{self, Read as _, Write as _};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+use clap::Args;
+
+use super::{Which, block_type};
+use crate::cli::score_arg;
+use crate::{BlockType, Client, Error, MAX_BLOCK, Score, Venti};
+
+/// Write one block to standard output.
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  venti read f572d396fae9206628714fb2ce00f72e94f2258f
+  venti read -h backup.example.org -t 16 home.vac | xxd")]
+pub(super) struct Read {
+    #[command(flatten)]
+    which: Which,
+    /// The block's type, 0 to 16 [default: try each, and say which it was]
+    #[arg(short = 't', long = "type", value_name = "TYPE", value_parser = block_type)]
+    kind: Option<BlockType>,
+    /// A score, or a file that holds one
+    score: OsString,
+}
+
+impl Read {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let (score, client) = (score_arg(&self.score)?, Client::new(self.which.addr()?));
+        let block = match self.kind {
+            Some(kind) => client.read(score, kind)?,
+            None => {
+                let (kind, block) = read_any(&client, score)?;
+                eprintln!("venti read -t {} {score}", kind.number());
+                block
+            }
+        };
+        io::stdout().write_all(&block)?;
+        io::stdout().flush()?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Tries each type that the protocol tells apart.
+pub(super) fn read_any(client: &Client, score: Score) -> anyhow::Result<(BlockType, Vec<u8>)> {
+    let mut telling = None;
+    for kind in (0..=8).chain([16]).filter_map(BlockType::from_number) {
+        match client.read(score, kind) {
+            Ok(block) => return Ok((kind, block)),
+            Err(Error::Refused(why)) if why.contains("no block with score") => {}
+            Err(error @ Error::Refused(_)) => telling = Some(error),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    match telling {
+        Some(error) => Err(error.into()),
+        None => bail!("Venti {} has no block with score {score}, of any type", client.addr()),
+    }
+}
+
+/// Store standard input as one block, and print its score once that is safe.
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  echo hello | venti write
+  venti write -h /srv/venti -z -t 8 < entries")]
+pub(super) struct Write {
+    #[command(flatten)]
+    which: Which,
+    /// Leave out trailing zeros, or trailing zero scores in a pointer block
+    #[arg(short = 'z', long)]
+    zero_truncate: bool,
+    /// The block's type, 0 to 16
+    #[arg(short = 't', long = "type", value_name = "TYPE", value_parser = block_type, default_value = "0")]
+    kind: BlockType,
+}
+
+impl Write {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let mut block = Vec::new();
+        let mut input = io::stdin().take(MAX_BLOCK as u64 + 1);
+        input.read_to_end(&mut block).context("cannot read standard input")?;
+        if block.len() > MAX_BLOCK {
+            bail!("the input has more than a block's {MAX_BLOCK} bytes: use vac for files");
+        }
+        let block = if self.zero_truncate { self.kind.truncate(&block) } else { &block };
+        let mut writer = Client::new(self.which.addr()?).writer();
+        let score = writer.write(self.kind, block)?;
+        writer.sync()?;
+        println!("{score}");
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Wait until the server has all its blocks on disk.
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  venti sync
+  venti sync -h /srv/venti --remote")]
+pub(super) struct Sync {
+    #[command(flatten)]
+    which: Which,
+    /// Also wait until the store's remote copy has them
+    #[arg(long)]
+    remote: bool,
+}
+
+impl Sync {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        Client::new(self.which.addr()?).lane().settle(self.remote)?;
+        Ok(ExitCode::SUCCESS)
+    }
+}

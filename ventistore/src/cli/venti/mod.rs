@@ -1,0 +1,64 @@
+//! The `venti` program.
+
+mod blocks;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser};
+
+use crate::{Addr, BlockType, Result};
+
+/// Serve, use and look after a Venti block store.
+#[derive(Parser)]
+#[command(
+    name = "venti",
+    version,
+    after_help = "\
+Examples:
+  venti serve /srv/venti          serve a store on localhost:17034
+  echo hello | venti write        store a block and print its score
+  venti check /srv/venti          verify everything in a store"
+)]
+enum Command {
+    Serve(Box<serve::Serve>),
+    Read(blocks::Read),
+    Write(blocks::Write),
+    Sync(blocks::Sync),
+}
+
+/// The whole of the `venti` program.
+pub fn venti_main() -> ExitCode {
+    super::main(|command: Command| match command {
+        Command::Serve(args) => args.run(),
+        Command::Read(args) => args.run(),
+        Command::Write(args) => args.run(),
+        Command::Sync(args) => args.run(),
+    })
+}
+
+/// The program's definition, for manual pages and completions.
+pub fn venti_command() -> clap::Command {
+    Command::command()
+}
+
+#[derive(Args)]
+struct Which {
+    /// The Venti, also as -h ADDR [default: $venti, else the default store]
+    #[arg(long, value_name = "ADDR")]
+    venti: Option<Addr>,
+}
+
+impl Which {
+    fn addr(self) -> Result<Addr> {
+        self.venti.map_or_else(Addr::from_environment, Ok)
+    }
+}
+
+fn block_type(text: &str) -> Result<BlockType, String> {
+    text.parse().ok().and_then(BlockType::from_number).ok_or_else(|| {
+        "give 0 for data, 1 to 7 for its pointers, 8 for a directory, 9 to 15 for its pointers, \
+         or 16 for a root"
+            .into()
+    })
+}

@@ -1,0 +1,199 @@
+//! The server: a store, its listeners, and when to stop.
+
+mod connection;
+mod listen;
+pub(crate) mod metrics;
+mod session;
+pub(crate) mod socket;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Semaphore, watch};
+
+use crate::addr::Place;
+use crate::store::arena::Id;
+use crate::store::folder::Folders;
+use crate::store::lock::Lock;
+use crate::store::settings::Settings;
+use crate::store::{Store, Tuning};
+use crate::{Addr, Error, Result};
+use listen::Listener;
+pub(crate) use listen::USUAL_CONNECTIONS;
+use metrics::Metrics;
+
+/// A server that a client started exits after this long without one.
+const IDLE: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// How many batches of requests, and apart from them how many syncs, are worked on at once.
+const TURNS: usize = 32;
+
+pub(crate) struct Options {
+    /// Addresses besides the store's own socket, and whether each is read-only.
+    pub listen: Vec<(Addr, bool)>,
+    /// Makes every listener read-only.
+    pub read_only: bool,
+    pub connections: usize,
+    pub tuning: Tuning,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        let tuning = Tuning::default();
+        Options { listen: Vec::new(), read_only: false, connections: USUAL_CONNECTIONS, tuning }
+    }
+}
+
+struct Server {
+    store: Arc<Store>,
+    metrics: Metrics,
+    clients: watch::Sender<usize>,
+    turns: Semaphore,
+    sync_turns: Semaphore,
+    large_buffers: Semaphore,
+}
+
+/// Counts a client as present.
+struct Visit {
+    server: Arc<Server>,
+    number: u64,
+}
+
+impl Server {
+    fn visit(self: &Arc<Server>) -> Visit {
+        self.clients.send_modify(|clients| *clients += 1);
+        Visit { server: self.clone(), number: self.metrics.connections.add(1) }
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        self.server.clients.send_modify(|clients| *clients -= 1);
+    }
+}
+
+/// A server that is answering.
+pub(crate) struct Running {
+    runtime: Runtime,
+    server: Arc<Server>,
+    /// Where it listens, after the store's own socket, and whether each is read-only.
+    pub addresses: Vec<(Addr, bool)>,
+    lock: Lock,
+}
+
+impl Running {
+    /// `change` is given the store's settings, and whether the store is new.
+    pub fn start(
+        dir: &Path,
+        lock: Lock,
+        options: &Options,
+        change: impl FnOnce(&mut Settings, bool) -> Result<()>,
+    ) -> Result<Running> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        runtime.worker_threads(cores.clamp(2, 8)).thread_name("venti").enable_all();
+        let runtime = runtime.build().map_err(|cause| Error::io("cannot start threads", cause))?;
+        let entered = runtime.enter();
+
+        // Clients that come while the store recovers wait in the listeners' queues.
+        let mut listeners = Vec::new();
+        for (addr, read_only) in &options.listen {
+            listeners.extend(Listener::bind(addr, *read_only || options.read_only)?);
+        }
+        let addresses = listeners.iter().map(|l| (l.addr.clone(), l.read_only)).collect();
+        listeners.push(Listener::private(dir, options.read_only)?);
+
+        let folders = Folders::at(dir);
+        let found = Settings::load(&folders)?;
+        let new = found.is_none();
+        let mut settings = found.map_or_else(|| Id::random().map(Settings::new), Ok)?;
+        change(&mut settings, new)?;
+        let store = Arc::new(Store::open(folders, settings, options.tuning)?);
+        store.start()?;
+
+        let server = Arc::new(Server {
+            store,
+            metrics: Metrics::default(),
+            clients: watch::Sender::new(0),
+            turns: Semaphore::new(TURNS),
+            sync_turns: Semaphore::new(TURNS),
+            large_buffers: Semaphore::new(connection::LARGE_BUFFERS),
+        });
+        for listener in listeners {
+            runtime.spawn(listener.run(server.clone(), options.connections));
+        }
+        drop(entered);
+        Ok(Running { runtime, server, addresses, lock })
+    }
+
+    /// Takes over the process's signals, calls `ready`, and returns at SIGTERM or SIGINT, or with
+    /// `when_idle` once no client needs the server.
+    pub fn wait(&self, when_idle: bool, ready: impl FnOnce()) -> Result<()> {
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 16), most);
+        }
+        self.runtime.block_on(async {
+            let catch =
+                |kind| signal(kind).map_err(|cause| Error::io("cannot catch signals", cause));
+            let (mut term, mut int) =
+                (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+            ready();
+            tokio::select! {
+                _ = term.recv() => {}
+                _ = int.recv() => {}
+                () = self.unneeded(), if when_idle => {}
+            }
+            Ok(())
+        })
+    }
+
+    async fn unneeded(&self) {
+        let (mut clients, mut since) = (self.server.clients.subscribe(), Instant::now());
+        while !self.lock.is_orphaned() {
+            if clients.has_changed().unwrap_or(false) | (*clients.borrow_and_update() > 0) {
+                since = Instant::now();
+            }
+            if since.elapsed() >= IDLE && !self.server.store.is_busy() {
+                return;
+            }
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
+    }
+
+    /// Lets the requests under way finish, drops all clients, and closes the store.
+    pub fn stop(self) -> Result<()> {
+        let store = &self.server.store;
+        let _ = store.folders.top.remove(socket::NAME);
+        for (Addr(place), _) in &self.addresses {
+            if let Place::Unix(path) = place {
+                let _ = std::fs::remove_file(path);
+            }
+        }
+        drop(self.runtime);
+        let closed = store.close();
+        if self.lock.is_orphaned() { Ok(()) } else { closed }
+    }
+}
+
+/// Serves a store until no client needs it. Returns at once if another server has it.
+/// `in_own_process` is called first if the server is not a thread of some client.
+pub(crate) fn serve_while_needed(
+    dir: &Path,
+    in_own_process: Option<&dyn Fn()>,
+    ready: impl FnOnce(),
+) -> Result<()> {
+    let Some(lock) = Lock::try_take(dir, true)? else { return Ok(()) };
+    in_own_process.inspect(|set_up| set_up());
+    let running = Running::start(dir, lock, &Options::default(), |_, _| Ok(()))?;
+    if in_own_process.is_some() {
+        running.wait(true, ready)?;
+    } else {
+        ready();
+        running.runtime.block_on(running.unneeded());
+    }
+    running.stop()
+}

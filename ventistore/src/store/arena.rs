@@ -1,0 +1,249 @@
+//! The layout of an arena: a header, records, and once it is full a directory and a seal.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::folder::{Folder, read_up_to};
+use super::frame::{self, Magic};
+use super::record::{self, Key, Record, Table};
+use crate::codec::{Fields, Put};
+use crate::{Error, Result};
+
+const HEADER: &Magic = b"Varn";
+const DIRECTORY: &Magic = b"Vdir";
+const SEAL: &Magic = b"Vend";
+
+pub(crate) const HEADER_LEN: u32 = frame::OVERHEAD as u32 + 20;
+pub(crate) const SEAL_LEN: usize = frame::OVERHEAD + 20;
+pub(crate) const MIN_SIZE: u64 = 64 << 10;
+pub(crate) const USUAL_SIZE: u64 = 64 << 20;
+/// An arena is also full once its directory has this many bytes.
+pub(crate) const FULL_DIRECTORY: usize = 4 << 20;
+/// No arena is longer, with its last record, directory and seal.
+pub(crate) const MAX_LEN: usize = 2 * USUAL_SIZE as usize + (1 << 20);
+
+/// The random identity of a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Id(#[serde(with = "hex")] pub [u8; 16]);
+
+impl Id {
+    pub fn random() -> Result<Id> {
+        random_bytes().map(Id)
+    }
+
+    pub fn seed(self) -> u64 {
+        xxh3_64(&self.0)
+    }
+
+    /// The checksum seed of the frame at `place`.
+    pub fn seed_at(self, place: Position) -> u64 {
+        xxh3_64_with_seed(&place.bits().to_be_bytes(), self.seed())
+    }
+
+    /// What the index keeps of a key. Clients do not know the seed, so they cannot crowd a page.
+    pub fn digest(self, key: Key) -> u64 {
+        xxh3_64_with_seed(&key.score.0, self.seed() ^ u64::from(key.kind))
+    }
+}
+
+pub(crate) fn random_bytes<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes)
+        .map_err(|why| Error::Refused(format!("no random numbers: {why}")))?;
+    Ok(bytes)
+}
+
+/// A place in the log, which is all the arenas in order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Position {
+    pub arena: u32,
+    pub offset: u32,
+}
+
+impl Position {
+    pub fn start_of(arena: u32) -> Position {
+        Position { arena, offset: 0 }
+    }
+
+    pub fn from_bits(bits: u64) -> Position {
+        Position { arena: (bits >> 32) as u32, offset: bits as u32 }
+    }
+
+    pub fn bits(self) -> u64 {
+        u64::from(self.arena) << 32 | u64::from(self.offset)
+    }
+
+    pub fn plus(self, len: usize) -> Position {
+        Position { offset: self.offset.saturating_add(len as u32), ..self }
+    }
+
+    /// How much of `arena` lies before this position.
+    pub fn within(self, arena: u32) -> u32 {
+        match self.arena.cmp(&arena) {
+            std::cmp::Ordering::Less => 0,
+            std::cmp::Ordering::Equal => self.offset,
+            std::cmp::Ordering::Greater => u32::MAX,
+        }
+    }
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "arena {} at byte {}", name(self.arena), self.offset)
+    }
+}
+
+pub(crate) fn name(number: u32) -> String {
+    format!("{number:010}")
+}
+
+pub(crate) fn number(file: &str) -> Option<u32> {
+    file.parse().ok().filter(|&number| name(number) == file)
+}
+
+/// The numbers of the arenas in a folder, in order.
+pub(crate) fn list(folder: &(dyn Folder + 'static)) -> Result<Vec<u32>> {
+    let names = folder.list().map_err(folder.blame(""))?;
+    let mut numbers: Vec<u32> = names.iter().filter_map(|name| number(name)).collect();
+    numbers.sort_unstable();
+    Ok(numbers)
+}
+
+pub(crate) fn header(id: Id, number: u32) -> Vec<u8> {
+    frame::encode(HEADER, 0, |body| {
+        body.put(&id.0);
+        body.put_u32(number);
+    })
+}
+
+/// Whose arena this is, and which. `None` if the header is damaged.
+pub(crate) fn parse_header(bytes: &[u8]) -> Result<Option<(Id, u32)>> {
+    let Some(mut body) = frame::body(bytes, HEADER, 0)? else { return Ok(None) };
+    Ok(Some((Id(body.array()?), body.u32()?)))
+}
+
+/// The store that the arenas in a folder belong to, if there are any.
+pub(crate) fn owner(folder: &(dyn Folder + 'static)) -> Result<Option<Id>> {
+    let numbers = list(folder)?;
+    for name in numbers.iter().map(|&number| name(number)) {
+        let start = folder.open(&name).and_then(|file| read_up_to(&*file, 0, 4096));
+        if let Some((id, _)) = parse_header(&start.map_err(folder.blame(&name))?)? {
+            return Ok(Some(id));
+        }
+    }
+    if numbers.is_empty() {
+        return Ok(None);
+    }
+    Err(Error::Damaged(format!("no file in {} has an arena's header", folder.path().display())))
+}
+
+pub(crate) struct Seal {
+    /// The offset of the directory.
+    pub directory: u32,
+    /// XXH3-128 of all that comes before the seal.
+    pub hash: u128,
+}
+
+impl Seal {
+    pub fn encode(&self, id: Id, place: Position) -> Vec<u8> {
+        frame::encode(SEAL, id.seed_at(place), |body| {
+            body.put_u32(self.directory);
+            body.put(&self.hash.to_be_bytes());
+        })
+    }
+
+    /// The seal at the end of `bytes`, which begin at `start`.
+    pub fn ending(bytes: &[u8], id: Id, start: Position) -> Result<Option<Seal>> {
+        let Some(at) = bytes.len().checked_sub(SEAL_LEN) else { return Ok(None) };
+        let Some(mut body) = frame::body(&bytes[at..], SEAL, id.seed_at(start.plus(at)))? else {
+            return Ok(None);
+        };
+        Ok(Some(Seal { directory: body.u32()?, hash: u128::from_be_bytes(body.array()?) }))
+    }
+}
+
+/// What is in an arena: for each record `offset[4] time[6]` and its table.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(crate) struct Directory(Vec<u8>);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Listed<'a> {
+    pub offset: u32,
+    pub time: u64,
+    pub table: Table<'a>,
+}
+
+impl Directory {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn add(&mut self, record: Listed) {
+        self.0.put_u32(record.offset);
+        self.0.put_u48(record.time);
+        record.table.put(&mut self.0);
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Listed<'_>> {
+        let mut fields = Fields::new(&self.0, "a directory");
+        std::iter::from_fn(move || {
+            let (offset, time) = (fields.u32().ok()?, fields.u48().ok()?);
+            Some(Listed { offset, time, table: Table::take(&mut fields).ok()? })
+        })
+    }
+
+    pub fn encode(&self, id: Id, place: Position) -> Vec<u8> {
+        frame::encode(DIRECTORY, id.seed_at(place), |body| body.put(&self.0))
+    }
+
+    /// The directory at the start of `bytes`, unless it is damaged.
+    pub fn decode(bytes: &[u8], id: Id, place: Position) -> Result<Option<Directory>> {
+        let body = frame::body(bytes, DIRECTORY, id.seed_at(place))?;
+        Ok(body.map(|body| Directory(body.rest().to_vec())))
+    }
+}
+
+/// What a stretch of an arena holds.
+pub(crate) struct Scan<'a> {
+    /// The sound records, with their offsets.
+    pub records: Vec<(u32, Record<'a>)>,
+    /// The ranges that hold no sound record, up to the directory if there is a seal.
+    pub gaps: Vec<std::ops::Range<u32>>,
+    pub seal: Option<Seal>,
+}
+
+impl<'a> Scan<'a> {
+    /// Finds every sound record in `bytes`, which begin at `start`, also after damage.
+    pub fn of(bytes: &'a [u8], id: Id, start: Position) -> Result<Scan<'a>> {
+        let seal = Seal::ending(bytes, id, start)?;
+        let before_seal = |seal: &Seal| seal.directory.saturating_sub(start.offset) as usize;
+        let end = seal.as_ref().map_or(bytes.len(), before_seal).min(bytes.len());
+        let mut scan = Scan { records: Vec::new(), gaps: Vec::new(), seal };
+        let mut at = HEADER_LEN.saturating_sub(start.offset) as usize;
+        while at < end {
+            let place = start.plus(at);
+            if let Some(record) = Record::parse(&bytes[at..end], id.seed_at(place))? {
+                at += record.len;
+                scan.records.push((place.offset, record));
+                continue;
+            }
+            let next = bytes[at + 1..end].windows(4).position(|word| word == record::MAGIC);
+            at = next.map_or(end, |skipped| at + 1 + skipped);
+            match scan.gaps.last_mut() {
+                Some(gap) if gap.end == place.offset => gap.end = start.plus(at).offset,
+                _ => scan.gaps.push(place.offset..start.plus(at).offset),
+            }
+        }
+        Ok(scan)
+    }
+
+    pub fn directory(&self) -> Directory {
+        let mut directory = Directory::default();
+        for (offset, record) in &self.records {
+            directory.add(Listed { offset: *offset, time: record.time, table: record.table });
+        }
+        directory
+    }
+}

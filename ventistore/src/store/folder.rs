@@ -1,0 +1,179 @@
+//! Directories and files behind small traits, so that tests can cut the power under a whole store.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::errno::Errno;
+use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise, renameat};
+use nix::sys::stat::{Mode, fstatat};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+
+use crate::device::Device;
+use crate::{Error, Result};
+
+/// Marks a file that is not finished.
+pub(crate) const UNFINISHED: &str = ".new";
+
+/// A device that can grow and shrink.
+pub(crate) trait Segment: Device {
+    fn resize(&self, len: u64) -> io::Result<()>;
+
+    /// Hints that this range will soon be flushed.
+    fn write_behind(&self, _offset: u64, _len: u64) {}
+
+    /// Hints that this range will soon be read.
+    fn read_ahead(&self, _offset: u64, _len: u64) {}
+}
+
+/// Until [`Folder::flush`] returns, any change of names may or may not outlive the power.
+pub(crate) trait Folder: Send + Sync {
+    fn path(&self) -> &Path;
+    fn list(&self) -> io::Result<Vec<String>>;
+    fn size(&self, name: &str) -> io::Result<u64>;
+    /// Opens a file to read it.
+    fn open(&self, name: &str) -> io::Result<Arc<dyn Segment>>;
+    /// Opens a file to write it as well, and creates it if it is missing.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn Segment>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn flush(&self) -> io::Result<()>;
+}
+
+impl dyn Folder {
+    /// Turns a system error into one that names the file.
+    pub fn blame<'a>(&'a self, name: &'a str) -> impl Fn(io::Error) -> Error + Copy + 'a {
+        move |cause| Error::io(self.path().join(name).display(), cause)
+    }
+
+    /// The start of a small file, if the file exists.
+    pub fn read_small(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        match self.open(name).and_then(|file| read_up_to(&*file, 0, 1 << 16)) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some).map_err(self.blame(name)),
+        }
+    }
+
+    /// Durably puts what `fill` writes under `name`, whole or not at all.
+    pub fn publish(&self, name: &str, fill: impl FnOnce(&dyn Segment) -> Result<()>) -> Result<()> {
+        let (draft, blame) = (format!("{name}{UNFINISHED}"), self.blame(name));
+        let file = self.create(&draft).map_err(blame)?;
+        let filled = file.resize(0).map_err(blame).and_then(|()| fill(&*file));
+        if let Err(error) = filled.and_then(|()| file.flush().map_err(blame)) {
+            let _ = self.remove(&draft);
+            return Err(error);
+        }
+        self.rename(&draft, name).and_then(|()| self.flush()).map_err(blame)
+    }
+}
+
+/// Reads `len` bytes, or as many as there are.
+pub(crate) fn read_up_to(file: &dyn Segment, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; file.size()?.saturating_sub(offset).min(len as u64) as usize];
+    file.read(offset, &mut bytes)?;
+    Ok(bytes)
+}
+
+/// The three directories of a store.
+#[derive(Clone)]
+pub(crate) struct Folders {
+    pub top: Arc<dyn Folder>,
+    pub arenas: Arc<dyn Folder>,
+    pub index: Arc<dyn Folder>,
+}
+
+impl Folders {
+    pub fn at(dir: &Path) -> Folders {
+        let open = |path: PathBuf| -> Arc<dyn Folder> {
+            let dir = nix::fcntl::open(&path, DIRECTORY, Mode::empty()).map(File::from);
+            Arc::new(Directory { dir, path })
+        };
+        Folders {
+            top: open(dir.into()),
+            arenas: open(dir.join("arenas")),
+            index: open(dir.join("index")),
+        }
+    }
+}
+
+const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_CLOEXEC);
+
+/// Held open, so that a server whose store was deleted cannot touch a new one at the same path.
+struct Directory {
+    dir: Result<File, Errno>,
+    path: PathBuf,
+}
+
+impl Directory {
+    fn fd(&self) -> io::Result<&File> {
+        self.dir.as_ref().map_err(|&errno| errno.into())
+    }
+
+    fn open_with(&self, name: &str, flags: OFlag) -> io::Result<Arc<dyn Segment>> {
+        let fd = openat(self.fd()?, name, flags | OFlag::O_CLOEXEC, Mode::S_IRUSR | Mode::S_IWUSR)?;
+        Ok(Arc::new(File::from(fd)))
+    }
+}
+
+impl Folder for Directory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        if matches!(self.dir, Err(Errno::ENOENT)) {
+            return Ok(Vec::new());
+        }
+        let mut names = Vec::new();
+        for entry in nix::dir::Dir::openat(self.fd()?, ".", DIRECTORY, Mode::empty())? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if !name.starts_with('.') {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn size(&self, name: &str) -> io::Result<u64> {
+        Ok(fstatat(self.fd()?, name, nix::fcntl::AtFlags::empty())?.st_size as u64)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+        self.open_with(name, OFlag::O_RDONLY)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+        self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(renameat(self.fd()?, from, self.fd()?, to)?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(unlinkat(self.fd()?, name, UnlinkatFlags::NoRemoveDir)?)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.fd()?.sync_all()
+    }
+}
+
+impl Segment for File {
+    fn resize(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn write_behind(&self, offset: u64, len: u64) {
+        // This flag alone does not wait, and so leaves any error for the flush to report.
+        let start = libc::SYNC_FILE_RANGE_WRITE;
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        unsafe { libc::sync_file_range(self.as_raw_fd(), offset as _, len as _, start) };
+    }
+
+    fn read_ahead(&self, offset: u64, len: u64) {
+        let _ = posix_fadvise(self, offset as _, len as _, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    }
+}

@@ -1,0 +1,287 @@
+//! A run: the index of one stretch of the log, in a file that never changes.
+//!
+//! The file is a header page, a Bloom filter, and pages of sorted entries. An entry lies in the
+//! page that its digest picks or, when that is full, in the next with room. So finding it takes one
+//! read and no memory.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64_with_seed};
+
+use super::filter::{self, Filter, LINE, MAX_FOLDS, part};
+use crate::codec::Put;
+use crate::store::arena::{Id, Position};
+use crate::store::folder::{Folder, Segment, read_up_to};
+use crate::store::frame::{self, Magic};
+use crate::{Error, Result};
+
+const MAGIC: &Magic = b"Vidx";
+/// `count[8]`, up to 63 of `digest[8] position[8]`, `checksum[8]`.
+const PAGE: usize = 1024;
+const PAGE_FULL: usize = 63;
+const PAGE_USUAL: u64 = 52;
+/// Files are written and read through in pieces of this size.
+const PIECE: usize = 256 << 10;
+
+/// A key's digest, and the record that holds the block.
+pub(crate) type Entry = (u64, Position);
+
+/// What a run, or the part of the index in memory, covers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub log: Range<Position>,
+    pub blocks: u64,
+    /// The blocks' length before compression.
+    pub bytes: u64,
+}
+
+impl Span {
+    pub fn name(&self) -> String {
+        format!("{:016x}-{:016x}", self.log.start.bits(), self.log.end.bits())
+    }
+}
+
+pub(crate) struct Run {
+    pub span: Span,
+    path: String,
+    file: Arc<dyn Segment>,
+    seed: u64,
+    layout: Layout,
+    filter_sum: u64,
+    /// The filter, and how often it was halved.
+    filter: RwLock<(Filter, Option<u32>)>,
+}
+
+#[derive(Clone, Copy)]
+struct Layout {
+    lines: u64,
+    /// The number of pages that digests pick from.
+    homes: u64,
+    pages: u64,
+}
+
+impl Layout {
+    fn page_at(&self, page: u64) -> u64 {
+        (PAGE as u64 + self.lines * LINE as u64).next_multiple_of(PAGE as u64) + page * PAGE as u64
+    }
+}
+
+fn page_sum(page: &[u8], seed: u64, number: u64) -> [u8; 8] {
+    xxh3_64_with_seed(&page[..PAGE - 8], seed ^ number).to_be_bytes()
+}
+
+impl Run {
+    /// Opens a run, without its filter.
+    pub fn open(folder: &(dyn Folder + 'static), name: &str, id: Id) -> Result<Run> {
+        let file = folder.open(name).map_err(folder.blame(name))?;
+        let path = folder.path().join(name).display().to_string();
+        let head = read_up_to(&*file, 0, PAGE).map_err(folder.blame(name))?;
+        let damaged = || Error::Damaged(format!("the index file {path} is damaged"));
+        let mut body = frame::body(&head, MAGIC, id.seed())?.ok_or_else(damaged)?;
+        let log = Position::from_bits(body.u64()?)..Position::from_bits(body.u64()?);
+        let span = Span { log, blocks: body.u64()?, bytes: body.u64()? };
+        let layout = Layout { lines: body.u64()?, homes: body.u64()?, pages: body.u64()? };
+        let size = file.size().map_err(folder.blame(name))?;
+        let fits = layout.lines.max(layout.pages).max(span.blocks) < size.min(1 << 48)
+            && layout.lines % (1 << MAX_FOLDS) == 0
+            && layout.homes <= layout.pages
+            && layout.page_at(layout.pages) == size;
+        if !fits || span.name() != name || span.log.is_empty() {
+            return Err(damaged());
+        }
+        let (filter_sum, seed) = (body.u64()?, xxh3_64_with_seed(name.as_bytes(), id.seed()));
+        Ok(Run { span, path, file, seed, layout, filter_sum, filter: RwLock::default() })
+    }
+
+    /// Writes a run of at most `span.blocks` entries, which come sorted.
+    pub fn write(
+        folder: &(dyn Folder + 'static),
+        id: Id,
+        span: &Span,
+        entries: impl Iterator<Item = Result<Entry>>,
+    ) -> Result<Run> {
+        let name = span.name();
+        let seed = xxh3_64_with_seed(name.as_bytes(), id.seed());
+        let (lines, homes) = (filter::lines_for(span.blocks), span.blocks / PAGE_USUAL + 1);
+        folder.publish(&name, |file| {
+            let put = |at: u64, bytes: &[u8]| file.write(at, &[bytes]).map_err(folder.blame(&name));
+            let mut out = Output::new(Layout { lines, homes, pages: 0 }, seed, &put);
+            for entry in entries {
+                out.add(entry?)?;
+            }
+            out.advance(lines, homes.max(out.layout.pages + 1))?;
+            out.spill(0)?;
+            let fields = [span.log.start.bits(), span.log.end.bits(), out.blocks, span.bytes];
+            let fields =
+                [fields, [lines, homes, out.layout.pages, out.filter_sum.digest()]].concat();
+            put(0, &frame::encode(MAGIC, id.seed(), |b| fields.iter().for_each(|&f| b.put_u64(f))))
+        })?;
+        Run::open(folder, &name, id)
+    }
+
+    pub fn full_filter_size(&self) -> u64 {
+        self.layout.lines * LINE as u64
+    }
+
+    pub fn filter_size(&self) -> u64 {
+        (self.filter.read().0.0.len() * LINE) as u64
+    }
+
+    pub fn file_size(&self) -> u64 {
+        self.layout.page_at(self.layout.pages)
+    }
+
+    /// Loads the filter at a size halved `folds` times. Past the limit it keeps none.
+    pub fn load_filter(&self, folds: u32) -> Result<()> {
+        if self.filter.read().1 == Some(folds) {
+            return Ok(());
+        }
+        *self.filter.write() = (Filter::default(), None);
+        let (mut filter, mut sum) = (Filter::default(), Xxh3Default::new());
+        if folds <= MAX_FOLDS {
+            filter.0.reserve_exact((self.layout.lines >> folds) as usize);
+            for at in (0..self.full_filter_size()).step_by(PIECE) {
+                let len = (self.full_filter_size() - at).min(PIECE as u64) as usize;
+                let piece = self.read(PAGE as u64 + at, len)?;
+                sum.update(&piece);
+                filter.extend(piece.as_chunks().0, folds);
+            }
+            if sum.digest() != self.filter_sum {
+                return Err(Error::Damaged(format!("the filter in {} is damaged", self.path)));
+            }
+        }
+        *self.filter.write() = (filter, Some(folds));
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        let unreadable = |cause| Error::Damaged(format!("cannot read {}: {cause}", self.path));
+        self.file.read(offset, &mut bytes).map_err(unreadable)?;
+        Ok(bytes)
+    }
+
+    fn decode(&self, page: &[u8], number: u64) -> Result<Vec<Entry>> {
+        if page[PAGE - 8..] != page_sum(page, self.seed, number) {
+            return Err(Error::Damaged(format!("page {number} of {} is damaged", self.path)));
+        }
+        let word = |at: usize| u64::from_be_bytes(page.as_chunks().0[at]);
+        let entry = |n| (word(1 + 2 * n), Position::from_bits(word(2 + 2 * n)));
+        Ok((0..word(0).min(PAGE_FULL as u64) as usize).map(entry).collect())
+    }
+
+    /// Adds the positions of the entries with this digest. Returns whether it read the file.
+    pub fn find(&self, digest: u64, found: &mut Vec<Position>) -> Result<bool> {
+        if !self.filter.read().0.may_hold(digest) {
+            return Ok(false);
+        }
+        for number in part(digest, self.layout.homes)..self.layout.pages {
+            let entries = self.decode(&self.read(self.layout.page_at(number), PAGE)?, number)?;
+            found.extend(entries.iter().filter(|entry| entry.0 == digest).map(|entry| entry.1));
+            if entries.get(PAGE_FULL - 1).is_none_or(|last| last.0 > digest) {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    /// All entries, in order.
+    pub fn entries(&self) -> impl Iterator<Item = Result<Entry>> + '_ {
+        let piece = move |first: u64| -> Result<Vec<Entry>> {
+            let pages = (self.layout.pages - first).min((PIECE / PAGE) as u64) as usize;
+            let bytes = self.read(self.layout.page_at(first), pages * PAGE)?;
+            let pages = bytes.chunks(PAGE).zip(first..).map(|(page, n)| self.decode(page, n));
+            Ok(pages.collect::<Result<Vec<_>>>()?.concat())
+        };
+        (0..self.layout.pages).step_by(PIECE / PAGE).flat_map(move |first| {
+            let (entries, error) =
+                piece(first).map_or_else(|e| (vec![], Some(e)), |all| (all, None));
+            entries.into_iter().map(Ok).chain(error.map(Err))
+        })
+    }
+}
+
+/// Builds the filter and the pages side by side, in bounded memory.
+struct Output<'a> {
+    /// Its `pages` counts those that are finished.
+    layout: Layout,
+    seed: u64,
+    put: &'a dyn Fn(u64, &[u8]) -> Result<()>,
+    blocks: u64,
+    line: filter::Line,
+    lines_done: u64,
+    page: Vec<Entry>,
+    filter_sum: Xxh3Default,
+    unwritten_lines: Vec<u8>,
+    unwritten_pages: Vec<u8>,
+}
+
+impl<'a> Output<'a> {
+    fn new(layout: Layout, seed: u64, put: &'a dyn Fn(u64, &[u8]) -> Result<()>) -> Output<'a> {
+        let (page, filter_sum, unwritten_lines, unwritten_pages) = Default::default();
+        let (blocks, line, lines_done) = (0, [0; LINE], 0);
+        Output {
+            layout,
+            seed,
+            put,
+            blocks,
+            line,
+            lines_done,
+            page,
+            filter_sum,
+            unwritten_lines,
+            unwritten_pages,
+        }
+    }
+
+    fn add(&mut self, entry: Entry) -> Result<()> {
+        let first_with_room = self.layout.pages + u64::from(self.page.len() == PAGE_FULL);
+        let page = part(entry.0, self.layout.homes).max(first_with_room);
+        self.advance(part(entry.0, self.layout.lines), page)?;
+        filter::add(&mut self.line, entry.0);
+        self.page.push(entry);
+        self.blocks += 1;
+        Ok(())
+    }
+
+    /// Finishes all lines before `line` and all pages before `page`.
+    fn advance(&mut self, line: u64, page: u64) -> Result<()> {
+        while self.lines_done < line {
+            self.unwritten_lines.put(&std::mem::replace(&mut self.line, [0; LINE]));
+            self.lines_done += 1;
+            self.spill(PIECE)?;
+        }
+        while self.layout.pages < page {
+            let (start, out) = (self.unwritten_pages.len(), &mut self.unwritten_pages);
+            out.put_u64(self.page.len() as u64);
+            for (digest, place) in self.page.drain(..) {
+                out.put_u64(digest);
+                out.put_u64(place.bits());
+            }
+            out.resize(start + PAGE - 8, 0);
+            let sum = page_sum(&out[start..], self.seed, self.layout.pages);
+            out.put(&sum);
+            self.layout.pages += 1;
+            self.spill(PIECE)?;
+        }
+        Ok(())
+    }
+
+    /// Writes whichever buffer has at least `enough` bytes.
+    fn spill(&mut self, enough: usize) -> Result<()> {
+        if self.unwritten_lines.len() >= enough {
+            let end = PAGE as u64 + self.lines_done * LINE as u64;
+            (self.put)(end - self.unwritten_lines.len() as u64, &self.unwritten_lines)?;
+            self.filter_sum.update(&self.unwritten_lines);
+            self.unwritten_lines.clear();
+        }
+        if self.unwritten_pages.len() >= enough {
+            let end = self.layout.page_at(self.layout.pages);
+            (self.put)(end - self.unwritten_pages.len() as u64, &self.unwritten_pages)?;
+            self.unwritten_pages.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,154 @@
+//! Blocks on their way to the log: gathered in groups, packed on any core, appended in order.
+//!
+//! A block can be read from here until the index has it. When the log refuses a record, it and
+//! all later ones stay here, and new blocks are refused until it goes in.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::record::{Group, Key, Packed};
+use crate::{Error, Result};
+
+/// Writers help, or wait, once this many groups are queued.
+const MAX_QUEUED: usize = 48;
+
+enum Stage {
+    Waiting,
+    Taken,
+    Packed(Packed),
+}
+
+#[derive(Default)]
+struct State {
+    open: Group,
+    queue: VecDeque<(Arc<Group>, Stage)>,
+    /// The number of the group at the front of the queue.
+    first: u64,
+    /// The number of the group that holds each block.
+    pending: HashMap<Key, u64>,
+    failure: Option<Error>,
+    stopping: bool,
+}
+
+impl State {
+    fn next(&self) -> u64 {
+        self.first + self.queue.len() as u64
+    }
+
+    fn close_group(&mut self) {
+        if !self.open.is_empty() {
+            self.queue.push_back((Arc::new(std::mem::take(&mut self.open)), Stage::Waiting));
+        }
+    }
+}
+
+/// Appends a group's record to the log and indexes it.
+pub(super) type Commit<'a> = &'a dyn Fn(&Arc<Group>, Packed) -> Result<()>;
+
+#[derive(Default)]
+pub(super) struct Intake {
+    state: Mutex<State>,
+    work: Condvar,
+    progress: Condvar,
+}
+
+impl Intake {
+    pub fn find<T>(&self, key: Key, with: impl FnOnce(&[u8]) -> T) -> Option<T> {
+        let state = self.state.lock();
+        let queued = state.queue.get((state.pending.get(&key)? - state.first) as usize);
+        queued.map_or(&state.open, |(group, _)| group).find(key).map(with)
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.state.lock().failure.clone()
+    }
+
+    pub fn add(&self, key: Key, data: &[u8], commit: Commit) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.failure.is_some() || state.queue.len() >= MAX_QUEUED {
+            let until = state.first + 1;
+            drop(state);
+            self.drain_to(until, commit)?;
+            state = self.state.lock();
+        }
+        if !state.open.has_room(data.len()) {
+            state.close_group();
+            self.work.notify_one();
+        }
+        state.open.push(key, data);
+        let number = state.next();
+        state.pending.insert(key, number);
+        Ok(())
+    }
+
+    /// Returns once every block added so far is in the log.
+    pub fn drain(&self, commit: Commit) -> Result<()> {
+        let mut state = self.state.lock();
+        state.close_group();
+        let until = state.next();
+        drop(state);
+        self.drain_to(until, commit)
+    }
+
+    fn drain_to(&self, until: u64, commit: Commit) -> Result<()> {
+        let mut state = self.state.lock();
+        // What failed before is tried once more: there may be room now.
+        state.failure = None;
+        while state.first < until {
+            if let Some(failure) = &state.failure {
+                return Err(failure.clone());
+            }
+            if !self.step(&mut state, commit) {
+                self.progress.wait(&mut state);
+            }
+        }
+        Ok(())
+    }
+
+    /// The life of a packing thread.
+    pub fn serve(&self, commit: Commit) {
+        let mut state = self.state.lock();
+        while !state.stopping {
+            if state.failure.is_some() || !self.step(&mut state, commit) {
+                self.work.wait(&mut state);
+            }
+        }
+    }
+
+    pub fn stop(&self) {
+        self.state.lock().stopping = true;
+        self.work.notify_all();
+    }
+
+    /// Appends or packs one group, if there is one that nobody else is at.
+    fn step(&self, state: &mut parking_lot::MutexGuard<State>, commit: Commit) -> bool {
+        if let Some((group, stage @ Stage::Packed(_))) = state.queue.front_mut()
+            && let Stage::Packed(packed) = std::mem::replace(stage, Stage::Taken)
+        {
+            let group = group.clone();
+            let outcome = parking_lot::MutexGuard::unlocked(state, || commit(&group, packed));
+            if outcome.is_ok() {
+                group.table().rows().for_each(|(key, _)| _ = state.pending.remove(&key));
+                state.queue.pop_front();
+                state.first += 1;
+            } else {
+                state.queue[0].1 = Stage::Waiting;
+            }
+            state.failure = outcome.err();
+            // This thread may leave now, with groups behind that are ready.
+            self.work.notify_one();
+        } else {
+            let waiting = |(_, stage): &(_, Stage)| matches!(stage, Stage::Waiting);
+            let Some(at) = state.queue.iter().position(waiting) else { return false };
+            state.queue[at].1 = Stage::Taken;
+            let (group, number) = (state.queue[at].0.clone(), state.first + at as u64);
+            let packed = parking_lot::MutexGuard::unlocked(state, || group.pack());
+            let at = (number - state.first) as usize;
+            state.queue[at].1 = Stage::Packed(packed);
+        }
+        self.progress.notify_all();
+        true
+    }
+}

@@ -1,0 +1,86 @@
+//! What a store remembers about itself.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::arena::{self, Id};
+use super::folder::{Folder, Folders};
+use super::frame::{self, Magic};
+use crate::codec::Put;
+use crate::{Error, Result};
+
+const NAME: &str = "settings";
+const MAGIC: &Magic = b"Vset";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub id: Id,
+    /// An arena is sealed once it has this many bytes.
+    pub arena_size: u64,
+    pub index_memory: Option<u64>,
+    pub local_size: Option<u64>,
+    /// The URL of the remote copy.
+    pub remote: Option<String>,
+    /// The S3 endpoint, if it is not Amazon's.
+    pub endpoint: Option<String>,
+    pub key_file: Option<PathBuf>,
+    /// The most seconds for which synced blocks wait for their upload to start.
+    pub remote_lag: u64,
+    /// The Venti of which this store is only a cache.
+    pub upstream: Option<String>,
+}
+
+impl Settings {
+    pub fn new(id: Id) -> Settings {
+        Settings {
+            id,
+            arena_size: arena::USUAL_SIZE,
+            index_memory: None,
+            local_size: None,
+            remote: None,
+            endpoint: None,
+            key_file: None,
+            remote_lag: 60,
+            upstream: None,
+        }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Option<Settings>> {
+        let parse = |json: &[u8]| {
+            serde_json::from_slice(json).map_err(|why| frame::newer(format!("a setting ({why})")))
+        };
+        frame::body(bytes, MAGIC, 0)?.map(|body| parse(body.rest())).transpose()
+    }
+
+    /// The stored settings. If they were lost, the usual ones with the identity of the arenas.
+    /// `None` for a store that has neither.
+    pub fn load(folders: &Folders) -> Result<Option<Settings>> {
+        let Some(bytes) = folders.top.read_small(NAME)? else {
+            return Ok(arena::owner(&*folders.arenas)?.map(Settings::new));
+        };
+        let damaged = || {
+            Error::Damaged(format!(
+                "{} is damaged: delete it, and run `venti serve` once with the store's options",
+                folders.top.path().join(NAME).display()
+            ))
+        };
+        Settings::decode(&bytes)?.ok_or_else(damaged).map(Some)
+    }
+
+    /// Like [`Settings::load`], for tools that must not make a store.
+    pub fn of_existing(folders: &Folders) -> Result<Settings> {
+        let dir = folders.top.path().display();
+        Settings::load(folders)?.ok_or_else(|| Error::Invalid(format!("{dir} is no Venti store")))
+    }
+
+    pub fn save(&self, top: &(dyn Folder + 'static)) -> Result<()> {
+        let json = serde_json::to_vec(self).map_err(|why| Error::Invalid(why.to_string()))?;
+        let bytes = frame::encode(MAGIC, 0, |body| body.put(&json));
+        if top.read_small(NAME)?.as_ref() == Some(&bytes) {
+            return Ok(());
+        }
+        top.publish(NAME, |file| file.write(0, &[&bytes]).map_err(top.blame(NAME)))
+    }
+}
