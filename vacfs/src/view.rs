@@ -241,8 +241,8 @@ impl Volume for View {
 
     fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>> {
         self.steady(|| {
-            let (generation, place) = (self.nodes.lock().generation, self.place(dir));
-            let (place, blocks) = (place?, self.reader.blocks());
+            let generation = self.nodes.lock().generation;
+            let (place, blocks) = (self.place(dir)?, self.reader.blocks());
             let records = self.reader.index(&place.dir)?.page(blocks, &place.dir, from, max)?;
             let leaf = from / place.dir.entries.slots_per_leaf();
             tree::read_ahead(blocks, &place.dir.entries, leaf..leaf + 8);

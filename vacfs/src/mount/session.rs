@@ -77,7 +77,8 @@ impl Options {
         let mut config = Config::default();
         config.mount_options = vec![
             MountOption::FSName(source.into()),
-            MountOption::Subtype(program.into()),
+            // fuser gives its own `Subtype` to fusermount3 only, and root mounts without that.
+            MountOption::CUSTOM(format!("subtype={program}")),
             MountOption::DefaultPermissions,
             MountOption::NoAtime,
             either(self.read_only, MountOption::RO, MountOption::RW),
