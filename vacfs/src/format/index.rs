@@ -4,17 +4,18 @@
 //! listing can be resumed whatever was added or removed meanwhile. Building the index is also the check
 //! of a directory: bad or repeated names and unreadable blocks are left out and noted as its flaw.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::LazyLock;
 
 use hashbrown::HashTable;
 use rangemap::RangeSet;
-use ventistore::tree::{Block, Blocks};
+use ventistore::Score;
+use ventistore::tree::{self, Block, Blocks};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::item::Dir;
 use super::metablock::{self, MetaBlock};
-use super::record::{Record, is_valid_name};
+use super::record::{MAX_NAME, Record, is_valid_name};
 use crate::error::{Error, Result};
 
 /// A block with this much room is offered for new records.
@@ -32,11 +33,19 @@ pub struct Index {
     names: HashTable<(u32, u32)>,
     /// The slots of all parts.
     taken: RangeSet<u64>,
-    roomy: BTreeSet<u32>,
+    roomy: RangeSet<u32>,
     scanned: u32,
     complete: bool,
     flaw: Option<Error>,
     flaws: u32,
+}
+
+/// What one pass over a directory has come by.
+#[derive(Default)]
+struct Met {
+    /// The first leaf under each block, by its score and level.
+    blocks: HashMap<(Score, u8), u32>,
+    empty: RangeSet<u32>,
 }
 
 fn hash(name: &[u8]) -> u32 {
@@ -56,22 +65,61 @@ impl Index {
 
     /// Reads what has not been read yet. After an error, a further call goes on from there.
     pub fn complete(&mut self, blocks: &dyn Blocks, dir: &Dir) -> Result<()> {
+        let mut met = Met::default();
         while !self.complete && self.scanned < dir.meta_blocks()? && self.flaws < MAX_FLAWS {
-            match self.scan(blocks, dir) {
-                Err(error) if error.is_damage() => self.note(error),
-                other => other?,
+            let step = self.skip(blocks, dir, &mut met).and_then(|skipped| match skipped {
+                0 => self.scan(blocks, dir, &mut met).map(|()| 1),
+                skipped => Ok(skipped),
+            });
+            match step {
+                Err(error) if error.is_damage() => {
+                    self.note(error);
+                    self.scanned += 1;
+                }
+                step => self.scanned += step?,
             }
-            self.scanned += 1;
         }
         self.complete = true;
         Ok(())
     }
 
-    fn scan(&mut self, blocks: &dyn Blocks, dir: &Dir) -> Result<()> {
+    /// Passes over a hole, or over a pointer block that has come before, so that the work follows the
+    /// blocks that exist and not the size that is claimed. Returns how many blocks that was.
+    fn skip(&mut self, blocks: &dyn Blocks, dir: &Dir, met: &mut Met) -> Result<u32> {
+        let (meta, at) = (&dir.meta, self.scanned);
+        let left = u64::from(dir.meta_blocks()? - at);
+        let starts_here = |level: &u8| u64::from(at).is_multiple_of(meta.span(*level));
+        for level in (0..=meta.depth).rev().filter(starts_here) {
+            let score = tree::pointer(blocks, meta, level, at.into())?;
+            let count = meta.span(level).min(left) as u32;
+            if !score.is_zero() {
+                let first = *met.blocks.entry((score, level)).or_insert(at);
+                if first == at {
+                    continue;
+                }
+                if met.empty.gaps(&(first..first + count)).next().is_some() {
+                    self.note(Error::damaged("a directory has the same block of names twice"));
+                    return Ok(count);
+                }
+            }
+            met.empty.insert(at..at + count);
+            self.roomy.insert(at..at + count);
+            return Ok(count);
+        }
+        Ok(0)
+    }
+
+    fn scan(&mut self, blocks: &dyn Blocks, dir: &Dir, met: &mut Met) -> Result<()> {
         let number = self.scanned;
         let block = dir.scan_block(blocks, number)?;
         let decoded = MetaBlock::decode(&block)?;
+        if decoded.records.is_empty() {
+            met.empty.insert(number..number + 1);
+        }
+        // A slot leads to the first record of the block that claims it, be that one good or bad.
+        let mut claimed = HashSet::with_capacity(decoded.records.len());
         for bytes in &decoded.records {
+            let first_claim = claimed.insert(Record::peek(bytes)?.1);
             let record = match Record::decode(bytes) {
                 Ok(record) => record,
                 Err(error) => {
@@ -80,24 +128,25 @@ impl Index {
                 }
             };
             // A scan that was cut short comes by its first records again.
-            if self.blocks.get(&record.slot()) == Some(&number)
-                && self.candidates(&record.name).any(|slot| slot == record.slot())
-                && decoded.records.iter().filter(|other| *other == bytes).count() == 1
-            {
+            if first_claim && self.blocks.get(&record.slot()) == Some(&number) {
                 continue;
             }
-            let mut slots = record.slots.iter().flatten();
+            let slots = || record.slots.iter().flatten();
+            let shared = |slot: &u32| {
+                self.taken.contains(&u64::from(*slot)) || slots().filter(|s| *s == slot).count() > 1
+            };
             let fault = if !is_valid_name(&record.name) {
                 "is not a valid name"
             } else if self.find(blocks, dir, &record.name)?.is_some() {
                 "is in its directory twice"
-            } else if slots.any(|&slot| self.taken.contains(&slot.into())) {
-                "has the same entry as another name"
+            } else if !first_claim || slots().any(shared) {
+                "shares an entry with something else"
             } else {
                 self.add(&record, number);
                 continue;
             };
-            self.note(Error::damaged(format!("\"{}\" {fault}", record.name.escape_ascii())));
+            let name = &record.name[..record.name.len().min(MAX_NAME)];
+            self.note(Error::damaged(format!("\"{}\" {fault}", name.escape_ascii())));
         }
         self.set_room(number, decoded.room(dir.meta.dsize.into()));
         Ok(())
@@ -228,28 +277,26 @@ impl Index {
 
     /// Whether any name uses one of these slots.
     pub fn uses_any(&self, slots: std::ops::Range<u64>) -> bool {
-        self.taken.overlaps(&slots)
+        !slots.is_empty() && self.taken.overlaps(&slots)
     }
 
     pub fn set_room(&mut self, number: u32, room: usize) {
         if room >= ROOMY {
-            self.roomy.insert(number);
+            self.roomy.insert(number..number + 1);
         } else {
-            self.roomy.remove(&number);
+            self.roomy.remove(number..number + 1);
         }
     }
 
     /// Blocks that have room for a record of ordinary size, lowest first.
     pub fn roomy_blocks(&self) -> impl Iterator<Item = u32> {
-        self.roomy.iter().copied()
+        self.roomy.iter().flat_map(Clone::clone)
     }
 }
 
 fn decode_slot(block: &[u8], slot: u32) -> Result<Record> {
     let span = metablock::find(block, |_, found| found == slot)?.ok_or_else(|| no_record(slot))?;
-    let record = Record::decode(&block[span])?;
-    // Another record of the block, which the scan left out, may claim the same slot.
-    if is_valid_name(&record.name) { Ok(record) } else { Err(no_record(slot)) }
+    Record::decode(&block[span])
 }
 
 fn no_record(slot: u32) -> Error {

@@ -60,13 +60,8 @@ impl Dir {
 
     /// Finds one name by reading the directory through. For many look-ups, use an [`super::Index`].
     pub fn find(&self, blocks: &dyn Blocks, name: &[u8]) -> Result<Option<Item>> {
-        for number in 0..self.meta_blocks()? {
-            let block = self.scan_block(blocks, number)?;
-            if let Some(span) = metablock::find(&block, |found, _| found == name)? {
-                return Item::load(blocks, &self.entries, Record::decode(&block[span])?).map(Some);
-            }
-        }
-        Ok(None)
+        let record = super::Index::of(blocks, self)?.lookup(blocks, self, name)?;
+        record.map(|record| Item::load(blocks, &self.entries, record)).transpose()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reading trees that do not change, with the indexes of their directories kept for reuse.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -13,11 +14,16 @@ use crate::error::{Errno, Result};
 
 /// Indexing more blocks than this takes long enough to count as waiting.
 const QUICK_SCAN: u64 = 256;
+/// A flawed directory is read again after this long: a block that Venti lacks may come back.
+const RETRY_FLAWED: Duration = Duration::from_secs(5);
+
+/// An index, and when it goes stale.
+type Kept = (Arc<Index>, Option<Instant>);
 
 pub struct Reader {
     blocks: Arc<dyn Blocks>,
     /// By metadata stream, so that a directory that many snapshots share is indexed once.
-    indexes: Mutex<(LruCache<Entry, Arc<Index>>, usize)>,
+    indexes: Mutex<(LruCache<Entry, Kept>, usize)>,
     budget: usize,
 }
 
@@ -32,7 +38,9 @@ impl Reader {
     }
 
     pub fn index(&self, dir: &Dir) -> Result<Arc<Index>> {
-        if let Some(index) = self.indexes.lock().0.get(&dir.meta) {
+        if let Some((index, stale)) = self.indexes.lock().0.get(&dir.meta)
+            && stale.is_none_or(|stale| Instant::now() < stale)
+        {
             return Ok(index.clone());
         }
         if dir.meta.leaves() > QUICK_SCAN {
@@ -40,12 +48,11 @@ impl Reader {
         }
         let index = Arc::new(Index::of(self.blocks(), dir)?);
         let (indexes, bytes) = &mut *self.indexes.lock();
-        // A block that Venti lacks today may be there tomorrow.
-        if index.whole().is_ok() && indexes.put(dir.meta, index.clone()).is_none() {
-            *bytes += index.bytes();
-        }
+        let stale = index.whole().is_err().then(|| Instant::now() + RETRY_FLAWED);
+        *bytes += index.bytes();
+        *bytes -= indexes.put(dir.meta, (index.clone(), stale)).map_or(0, |(old, _)| old.bytes());
         while *bytes > self.budget && indexes.len() > 2 {
-            *bytes -= indexes.pop_lru().map_or(0, |(_, old)| old.bytes());
+            *bytes -= indexes.pop_lru().map_or(0, |(_, (old, _))| old.bytes());
         }
         Ok(index)
     }

@@ -7,6 +7,7 @@ use ventistore::codec::{Fields, Put};
 
 use super::owners::{self, Who};
 use super::time::Time;
+use super::xattrs::MAX_INLINE;
 use crate::error::{Error, Result};
 
 /// The longest name of a file.
@@ -290,6 +291,9 @@ impl Record {
             }
             0..=LAST_OF_PLAN_9 => {}
             UNIX => self.decode_unix(fields)?,
+            INLINE_XATTRS if data.len() > MAX_INLINE => {
+                return Err(Error::damaged("a directory record has too many attributes in it"));
+            }
             INLINE_XATTRS => self.inline_xattrs = data.to_vec(),
             XATTR_SLOT => self.slots[part::XATTRS] = Some(fields.u32()?),
             LINK_SLOTS => {

@@ -97,7 +97,7 @@ impl DirWriter {
         let (shape, per_leaf) = (self.shape.entries, self.shape.entries.slots_per_leaf());
         let leaf_of = |slot: u32| u64::from(slot) / per_leaf;
         let mut builder = Builder::new(shape);
-        self.entries.sort_by_key(|(slot, _)| *slot);
+        self.entries.sort_unstable_by_key(|(slot, _)| *slot);
         for group in self.entries.chunk_by(|a, b| leaf_of(a.0) == leaf_of(b.0)) {
             let mut leaf = Vec::new();
             for (slot, entry) in group {
