@@ -12,6 +12,8 @@ pub mod format;
 #[doc(hidden)]
 pub mod mount;
 #[doc(hidden)]
+pub mod tools;
+#[doc(hidden)]
 pub mod view;
 #[doc(hidden)]
 pub mod volume;

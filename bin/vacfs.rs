@@ -1,0 +1,5 @@
+//! Mounts a vac archive.
+
+fn main() -> std::process::ExitCode {
+    vacfs::tools::vacfs_main()
+}

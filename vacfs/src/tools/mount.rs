@@ -1,0 +1,70 @@
+//! `vacfs`: an archive as a read-only file system.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use ventistore::Client;
+use ventistore::cli::{self, Usage};
+
+use super::VentiArg;
+use crate::format::Archive;
+use crate::mount::{self, Mount, Options, background};
+use crate::view::View;
+
+const CACHE: usize = 64 << 20;
+
+/// Mount a vac archive, read-only
+#[derive(clap::Parser)]
+#[command(
+    name = "vacfs",
+    after_help = "Examples:
+  vacfs vac:64daefaecc4df4b5cb48a368b361ef56012a4f46 /mnt/old
+  vacfs -h backup.example home.vac /mnt/old
+  umount /mnt/old        # or: fossil unmount /mnt/old"
+)]
+pub(super) struct Args {
+    #[command(flatten)]
+    venti: VentiArg,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options: allow_other, allow_root, suid, dev, noexec
+    #[arg(short, long, value_name = "OPT,...", value_delimiter = ',')]
+    options: Vec<String>,
+    /// vac: and 40 hex digits, or a file that holds them
+    score: OsString,
+    /// The mount point, which is created if need be
+    #[arg(value_name = "MNT")]
+    point: PathBuf,
+}
+
+pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut options = Options::default();
+    args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
+    options.read_only = true;
+    let (score, addr) = (cli::score_arg(&args.score)?, args.venti.addr()?);
+
+    let starting = background::start(args.foreground)?;
+    let signals = mount::catch_signals()?;
+    let reader = Arc::new(super::reader(Client::new(addr.clone()), CACHE));
+    let top = Archive::open(reader.blocks(), score)?.top;
+    let store = addr.local_path().map(|path| ("store", path));
+    let point = mount::prepare(&args.point, store.as_slice())?;
+    // With no home to log in, as on a rescue system, the mount is still worth having.
+    if args.foreground || log_at_home().is_err() {
+        cli::log_to_stderr();
+    }
+    let view = Arc::new(View::of(reader, top));
+    let mount = Mount::new(view, "vacfs", &format!("vac:{score}"), &point, &options)?;
+    starting.ready()?;
+    mount.wait(signals)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn log_at_home() -> ventistore::Result<()> {
+    let home = cli::home()?;
+    cli::make_private_dir(&home)?;
+    cli::log_to_file(&home.join("vacfs.log"))
+}
