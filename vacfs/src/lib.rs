@@ -10,6 +10,8 @@ pub mod error;
 #[doc(hidden)]
 pub mod format;
 #[doc(hidden)]
+pub mod fuzz;
+#[doc(hidden)]
 pub mod mount;
 #[doc(hidden)]
 pub mod tools;

@@ -12,6 +12,8 @@ pub mod owners;
 pub mod place;
 pub mod reader;
 pub mod record;
+#[cfg(test)]
+mod tests;
 pub mod time;
 pub mod writer;
 pub mod xattrs;

@@ -3,9 +3,11 @@
 mod feed;
 mod host;
 mod mount;
-mod report;
-pub mod unvac;
-pub mod vac;
+pub(crate) mod report;
+#[cfg(test)]
+mod tests;
+pub(crate) mod unvac;
+pub(crate) mod vac;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -62,12 +64,4 @@ fn extend_path(path: &mut Vec<u8>, name: &[u8]) -> usize {
     }
     path.extend(name);
     before
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_command_definitions_are_sound() {
-        super::commands().into_iter().for_each(clap::Command::debug_assert);
-    }
 }

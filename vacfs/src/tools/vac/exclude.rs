@@ -63,7 +63,7 @@ impl Rules {
         Ok(())
     }
 
-    pub(super) fn admit(&self, path: &[u8]) -> bool {
+    pub fn admit(&self, path: &[u8]) -> bool {
         if self.0.is_empty() {
             return true;
         }

@@ -19,7 +19,7 @@ use chrono::NaiveDate;
 use ventistore::{Score, Venti};
 
 use super::feed;
-pub use super::report::Report;
+use super::report::Report;
 use crate::error::{Error, Result};
 use crate::format::archive::Heading;
 use crate::format::{Archive, Item, Kind, Place, Reader, Record, Time};

@@ -1,0 +1,301 @@
+//! Feeds any bytes to each parser of the vac format. The fuzz targets and the property tests share these.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use ventistore::cache::Cache;
+use ventistore::entry::Entry;
+use ventistore::root::Root;
+use ventistore::testing::MemoryVenti;
+use ventistore::{BlockType, Score, Venti, Writer, builder};
+
+use crate::error::Result;
+use crate::format::archive::Heading;
+use crate::format::metablock::{self, MetaBlock};
+use crate::format::record::{QidSpace, is_valid_name};
+use crate::format::{Archive, DirWriter, Item, Kind, Qid, Reader, Record, Time, Xattrs};
+use crate::tools::report::Report;
+use crate::tools::{unvac, vac};
+use crate::view::View;
+use crate::volume::{Ino, Volume};
+
+pub fn entry(bytes: &[u8]) {
+    if let Ok(Some(entry)) = Entry::decode(bytes, 0) {
+        assert!(entry.span(entry.depth) >= entry.leaves() && entry.slots() <= entry.size);
+        assert_eq!(Entry::decode(&entry.encode(), 0).ok(), Some(Some(entry)));
+    }
+}
+
+pub fn root(bytes: &[u8]) {
+    let _ = Root::decode(bytes);
+    let mut block = [&[0, 2], bytes].concat();
+    block.resize(Root::LEN, 0);
+    let root = Root::decode(&block).expect("any root of version 2 decodes");
+    let again = Root::decode(&root.encode()).expect("what we write decodes");
+    assert_eq!((again.score, again.prev), (root.score, root.prev));
+}
+
+/// Also tries the bytes as the sections of a good record, which few inputs would reach otherwise.
+pub fn record(bytes: &[u8]) {
+    let good = Record::new(b"name", Kind::Directory, 0o755, 0, 0, Time::default()).encode();
+    for bytes in [bytes, &[&good[..6], bytes].concat(), &[&good, bytes].concat()] {
+        let Ok(record) = Record::decode(bytes) else { continue };
+        assert_eq!(Record::peek(bytes).ok(), Some((&record.name[..], record.slot())));
+        let written = record.encode();
+        let again = Record::decode(&written).expect("what we write decodes");
+        let core = |r: &Record| (r.name.clone(), r.kind, r.perm, r.qid, r.slots, r.mtime, r.uid);
+        assert_eq!(core(&again), core(&record));
+        assert_eq!(again.encode(), written);
+    }
+}
+
+pub fn meta_block(bytes: &[u8]) {
+    for bytes in [bytes, &[b"\x56\x56\xfc\x7a", bytes].concat()] {
+        let block = metablock::extend(bytes[..bytes.len().min(8192)].into(), 8192);
+        let Ok(mut decoded) = MetaBlock::decode(&block) else { continue };
+        let written = MetaBlock { records: decoded.records.clone() }.encode();
+        let mut again = MetaBlock::decode(&written).expect("what we write decodes");
+        decoded.records.sort();
+        again.records.sort();
+        assert_eq!(again.records, decoded.records);
+    }
+}
+
+pub fn xattrs(bytes: &[u8]) {
+    if let Ok(all) = Xattrs::decode(bytes) {
+        assert_eq!(Xattrs::decode(&all.encode()).ok(), Some(all));
+    }
+}
+
+/// An exclude file and a path, with a NUL between them.
+pub fn patterns(bytes: &[u8]) {
+    let mut halves = bytes.splitn(2, |&b| b == 0);
+    let (text, path) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
+    let mut rules = vac::Rules::default();
+    let _ = (rules.read(&String::from_utf8_lossy(text)), rules.exclude(text));
+    rules.admit(path);
+}
+
+/// The bytes as the block that a root names.
+pub fn top(bytes: &[u8]) {
+    let venti = MemoryVenti::new();
+    let mut out = venti.writer();
+    let Ok(score) = builder::put(&mut *out, BlockType::DIR, bytes) else { return };
+    let root = Root { name: String::new(), kind: "vac".into(), score, block_size: 0, prev: None };
+    let root = out.write(BlockType::ROOT, &root.encode()).expect("memory takes any root");
+    browse(venti, root);
+}
+
+/// The bytes as the plan of a hostile archive, which is browsed, listed and extracted.
+pub fn archive(bytes: &[u8]) {
+    let venti = MemoryVenti::new();
+    let scratch = tempfile::tempdir().expect("a temporary directory");
+    let (outside, dir) = (scratch.path().join("outside"), scratch.path().join("target"));
+    std::fs::create_dir(&outside).expect("a temporary directory");
+    let mut forger = Forger { plan: bytes, out: venti.writer(), made: Vec::new(), odds: 0 };
+    let Ok(score) = forger.archive(outside.as_os_str().as_encoded_bytes()) else { return };
+    browse(venti.clone(), score);
+
+    let (job, report) = (unvac::Job { score, paths: Vec::new() }, Report::to(|_| ()));
+    let _ = job.list(venti.clone(), unvac::Style::Json, &mut std::io::sink(), &report);
+    let _ = job.list(venti.clone(), unvac::Style::Long, &mut std::io::sink(), &report);
+    let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &report);
+    let look = |path: &Path| path.metadata().map(|m| (m.permissions(), m.modified().ok())).ok();
+    let before = look(&outside);
+    for diff in [false, true] {
+        let target = unvac::Target { dir: dir.clone(), diff, times: true };
+        let _ = job.extract(venti.clone(), &target, &report);
+    }
+    assert_eq!(look(&outside), before, "unvac changed something outside its target");
+    assert!(scratch.path().read_dir().is_ok_and(|all| all.count() <= 2));
+    open_up(&dir);
+}
+
+/// Lets an ordinary user delete a tree.
+pub(crate) fn open_up(dir: &Path) {
+    let _ = std::fs::set_permissions(dir, PermissionsExt::from_mode(0o700));
+    let entries = dir.read_dir().into_iter().flatten().flatten();
+    entries.filter(|e| e.file_type().is_ok_and(|t| t.is_dir())).for_each(|e| open_up(&e.path()));
+}
+
+/// Asks of each file all that a kernel could.
+fn browse(venti: Arc<dyn Venti>, score: Score) {
+    let reader = Arc::new(Reader::new(Arc::new(Cache::new(venti, 1 << 20)), 1 << 20));
+    let Ok(archive) = Archive::open(reader.blocks(), score) else { return };
+    let (view, mut pending) = (View::of(reader, archive.top), vec![Ino::ROOT]);
+    for _ in 0..300 {
+        let Some(ino) = pending.pop() else { return };
+        let Ok(stat) = view.stat(ino) else { continue };
+        let _ = (view.xattrs(ino), view.read_link(ino), view.describe(ino));
+        if stat.kind == Kind::File {
+            for at in [0, stat.size / 2, stat.size.saturating_sub(1), u64::MAX] {
+                let wanted = stat.size.saturating_sub(at).min(3000) as usize;
+                assert!(view.read(ino, at, 3000).ok().is_none_or(|data| data.len() == wanted));
+                let _ = (view.seek(ino, at, true), view.seek(ino, at, false));
+            }
+        }
+        let mut names = std::collections::HashSet::new();
+        for listed in view.list(ino, 0, 100).unwrap_or_default() {
+            assert!(is_valid_name(&listed.name) && names.insert(listed.name.clone()));
+            let found = view.lookup(ino, &listed.name).ok().flatten();
+            assert_eq!(found.map(|stat| stat.ino), listed.stat.map(|stat| stat.ino));
+            pending.extend(found.map(|stat| stat.ino));
+        }
+    }
+}
+
+/// Writes an archive as a plan says, and spoils blocks before they are scored, as an attacker would.
+struct Forger<'a> {
+    plan: &'a [u8],
+    out: Box<dyn Writer>,
+    made: Vec<Item>,
+    /// How many of 256 blocks are spoilt.
+    odds: u8,
+}
+
+impl Writer for Forger<'_> {
+    fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
+        let mut data = data.to_vec();
+        while !self.plan.is_empty() && !data.is_empty() && self.byte() < self.odds {
+            let at = usize::from(u16::from_be_bytes([self.byte(), self.byte()])) % data.len();
+            data[at] = self.byte();
+        }
+        self.out.write(kind, &data)
+    }
+
+    fn sync(&mut self) -> ventistore::Result<()> {
+        self.out.sync()
+    }
+}
+
+impl Forger<'_> {
+    fn byte(&mut self) -> u8 {
+        self.plan.split_off_first().copied().unwrap_or_default()
+    }
+
+    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[usize::from(self.byte()) % choices.len()].clone()
+    }
+
+    fn archive(&mut self, outside: &[u8]) -> Result<Score> {
+        self.odds = self.pick(&[0, 8, 40, 120]);
+        while !self.plan.is_empty() && self.made.len() < 14 {
+            let item = self.item(outside)?;
+            self.made.push(item);
+        }
+        let (mut children, mut top) = (DirWriter::new(512), self.blank(Kind::Directory));
+        for (number, mut child) in self.made.clone().into_iter().enumerate() {
+            child.record.name.extend((number % 4 > 0).then_some(b'a' + number as u8));
+            children.add(self, child)?;
+        }
+        let table = self.made.iter().rev().find_map(|item| item.dir().ok());
+        top.set_links(table.filter(|_| self.pick(&[true, false])));
+        Archive::write(self, children, top, Heading { name: String::new(), prev: None, max_qid: 9 })
+    }
+
+    fn blank(&mut self, kind: Kind) -> Item {
+        let (long, key) = ([b'n'; 256], Qid(2).table_name());
+        let names: [&[u8]; 12] = [
+            b"a",
+            b"b",
+            b"c",
+            b"d",
+            b"\xff",
+            &key,
+            &long[1..],
+            &long,
+            b"..",
+            b"../outside/x",
+            b"",
+            b"a\0",
+        ];
+        let time = Time::new(self.pick(&[0, -1, i64::MAX, i64::MIN]), 1);
+        let (name, perm) = (self.pick(&names), self.pick(&[0o755, 0, 0o1777]));
+        let mut record = Record::new(name, kind, perm, self.pick(&[0, 7, u32::MAX]), 0, time);
+        let flags = self.byte();
+        record.qid = Qid(self.pick(&[1, 2, 3, u64::MAX]));
+        (record.linked, record.tree, record.snapshot) =
+            (flags & 1 > 0, flags & 6 == 6, flags > 240);
+        record.nlink = self.pick(&[1, 2, u32::MAX]);
+        record.qid_space =
+            (flags & 24 == 24).then_some(QidSpace { offset: u64::MAX, max: u64::MAX });
+        Item { record, ..Item::default() }
+    }
+
+    fn item(&mut self, outside: &[u8]) -> Result<Item> {
+        use Kind::*;
+        let kind =
+            self.pick(&[File, File, Directory, Directory, Symlink, Fifo, Socket, CharDevice]);
+        let mut item = self.blank(kind);
+        if self.byte() > 200 {
+            let all = Xattrs([(b"user.a".to_vec(), vec![1; self.pick(&[3, 900])])].into());
+            item.set_xattrs(&all, |bytes| {
+                Ok(builder::put_stream(self, Entry::empty(false, 256), bytes)?)
+            })?;
+        }
+        if kind == Directory {
+            let mut children = DirWriter::new(256);
+            for _ in 0..self.pick(&[0, 1, 2, 3, 7]).min(self.made.len()) {
+                let child = self.pick(&self.made.clone());
+                children.add(self, child)?;
+            }
+            return children.finish_item(self, item);
+        }
+        let (shape, filler) = (Entry::empty(false, 256), vec![self.byte(); 4000]);
+        let content = self.pick(&[outside, b"../outside", b"", b"b 0 0", &filler]);
+        let mut data = builder::put_stream(self, shape, content)?;
+        if data.score.is_zero() && self.byte() > 200 {
+            (data.size, data.depth) = (self.pick(&[1 << 20, 1 << 33]), 7);
+        }
+        item.set_data(data);
+        Ok(item)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Random bytes, and `good` with a few bytes changed or cut. `$FUZZ_ROUNDS` multiplies the rounds.
+    fn feed(parser: fn(&[u8]), good: &[u8], rounds: u64) {
+        let times = std::env::var("FUZZ_ROUNDS").map_or(1, |text| text.parse().unwrap());
+        for seed in 0..rounds * times {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut bytes = good.to_vec();
+            if good.is_empty() || seed % 4 == 0 {
+                bytes = (0..rng.usize(1..600)).map(|_| rng.u8(..)).collect();
+            }
+            for _ in 0..rng.usize(..4) {
+                let at = rng.usize(..bytes.len());
+                bytes[at] = [0, 1, 0x80, 0xff, rng.u8(..)][rng.usize(..5)];
+            }
+            bytes.truncate(if seed % 5 == 0 { rng.usize(..bytes.len()) } else { bytes.len() });
+            assert!(std::panic::catch_unwind(|| parser(&bytes)).is_ok(), "seed {seed}");
+        }
+    }
+
+    fn sample() -> Vec<u8> {
+        let mut record = Record::new(b"file", Kind::File, 0o4644, 1, 2, Time::new(-5, 6));
+        (record.qid_space, record.slots[2]) = (Some(QidSpace::default()), Some(4));
+        record.encode()
+    }
+
+    #[test]
+    fn no_structure_can_upset_its_parser() {
+        let good = Entry { size: 9, score: Score::of(b"x"), ..Entry::empty(false, 8192) }.encode();
+        feed(entry, &good, 20_000);
+        feed(root, &[], 2_000);
+        feed(record, &sample(), 20_000);
+        feed(meta_block, &MetaBlock { records: vec![&sample(), &sample()] }.encode(), 20_000);
+        feed(xattrs, &Xattrs([(b"user.a".to_vec(), vec![1; 9])].into()).encode(), 20_000);
+        feed(patterns, b"exclude .../[~a-c]*.?\ninclude a\0d/e.f", 5_000);
+        let empty = |dir| Entry::empty(dir, 512).encode();
+        feed(top, [empty(true), empty(false), good].as_flattened(), 5_000);
+    }
+
+    #[test]
+    fn no_archive_can_upset_the_view_or_unvac() {
+        feed(archive, &[], 400);
+    }
+}

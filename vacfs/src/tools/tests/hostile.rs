@@ -1,0 +1,157 @@
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+
+use ventistore::entry::{Entry, MAX_SIZE};
+use ventistore::{BlockType, Score, Venti, builder};
+
+use super::{Bench, noise};
+use crate::format::archive::Heading;
+use crate::format::{Archive, DirWriter, Item, Kind, Record, Time};
+use crate::tools::{MAX_DEPTH, unvac};
+
+fn record(name: &str, kind: Kind) -> Record {
+    let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    Record::new(name.as_bytes(), kind, 0o755, uid, gid, Time::default())
+}
+
+fn renamed(item: &Item, name: &str) -> Item {
+    Item { record: Record { name: name.into(), ..item.record.clone() }, ..item.clone() }
+}
+
+impl Bench {
+    fn leaf(&self, name: &str, kind: Kind, content: &[u8]) -> Item {
+        let data =
+            builder::put_stream(&mut *self.venti.writer(), Entry::empty(false, 8192), content);
+        Item::file(record(name, kind), data.unwrap())
+    }
+
+    fn gather(&self, children: Vec<Item>) -> DirWriter {
+        let mut dir = DirWriter::new(1024);
+        children.into_iter().for_each(|child| dir.add(&mut *self.venti.writer(), child).unwrap());
+        dir
+    }
+
+    fn dir(&self, name: &str, children: Vec<Item>) -> Item {
+        let record = record(name, Kind::Directory);
+        self.gather(children).finish(&mut *self.venti.writer(), record).unwrap()
+    }
+
+    fn archive(&self, children: Vec<Item>) -> Score {
+        let (top, heading) =
+            (self.dir("/", vec![]), Heading { name: "".into(), prev: None, max_qid: 1 });
+        Archive::write(&mut *self.venti.writer(), self.gather(children), top, heading).unwrap()
+    }
+
+    fn count(&self, score: Score) -> crate::error::Result<usize> {
+        let (job, mut out) = (unvac::Job { score, paths: Vec::new() }, Vec::new());
+        job.list(self.venti.clone(), unvac::Style::Names, &mut out, &self.report)?;
+        Ok(out.iter().filter(|&&b| b == b'\n').count())
+    }
+}
+
+#[test]
+fn neither_names_nor_links_lead_out_of_the_target() {
+    let bench = Bench::new();
+    bench.put("outside/kept", "kept");
+    let (evil, away) = (bench.leaf("kept", Kind::File, b"evil"), bench.path("outside"));
+    let link = bench.leaf("twice", Kind::Symlink, away.as_os_str().as_encoded_bytes());
+    fs::create_dir(bench.path("out")).unwrap();
+    symlink(&away, bench.path("out/was-a-link")).unwrap();
+    symlink(away.join("kept"), bench.path("out/kept")).unwrap();
+    fs::hard_link(away.join("kept"), bench.path("out/hard")).unwrap();
+    let score = bench.archive(vec![
+        link,
+        bench.dir("twice", vec![evil.clone()]),
+        bench.dir("..", vec![bench.dir("outside", vec![evil.clone()])]),
+        renamed(&evil, "../outside/kept"),
+        renamed(&evil, away.join("kept").to_str().unwrap()),
+        bench.dir("was-a-link", vec![evil.clone()]),
+        renamed(&evil, "hard"),
+        evil,
+    ]);
+    bench.unvac(score, "out", true).unwrap();
+    bench.failed(1, "is not a valid name");
+    assert_eq!(
+        (bench.get("outside/kept"), fs::read_dir(away).unwrap().count()),
+        (b"kept".into(), 1)
+    );
+    assert_eq!(["out/kept", "out/hard", "out/was-a-link/kept"].map(|p| bench.get(p)), [b"evil"; 3]);
+}
+
+#[test]
+fn a_file_with_a_lost_block_is_named_and_replaces_nothing() {
+    let bench = Bench::new();
+    let (small, large) = (noise(1, 20_000), noise(2, 2 << 20));
+    let file = |name, content| bench.leaf(name, Kind::File, content);
+    let score = bench.archive(vec![
+        file("large", &large),
+        file("old", &small),
+        file("small", &small),
+        file("sound", b"sound"),
+    ]);
+    for lost in [&small[8192..16_384], &large[1 << 20..][..8192]] {
+        bench.venti.forget(Score::of(BlockType::DATA.truncate(lost)), BlockType::DATA);
+    }
+    bench.put("out/old", "old");
+    bench.unvac(score, "out", false).unwrap();
+    bench.failed(3, "large: no block");
+    assert_eq!(fs::read_dir(bench.path("out")).unwrap().count(), 2);
+    assert_eq!([bench.get("out/old"), bench.get("out/sound")], [&b"old"[..], b"sound"]);
+}
+
+#[test]
+fn one_qid_on_different_files_does_not_link_them() {
+    let bench = Bench::new();
+    let linked = |name: &str, content: &[u8]| {
+        let mut item = bench.leaf(name, Kind::File, content);
+        (item.record.linked, item.record.nlink) = (true, 2);
+        item
+    };
+    let score = bench.archive(vec![linked("a", b"1"), linked("b", b"2"), linked("c", b"1")]);
+    for _ in 0..2 {
+        bench.unvac(score, "out", false).unwrap();
+        let links = ["out/a", "out/b", "out/c"].map(|p| bench.path(p).metadata().unwrap().nlink());
+        assert_eq!((links, bench.get("out/b")), ([2, 1, 2], b"2".into()));
+    }
+}
+
+#[test]
+fn a_tree_that_doubles_at_every_level_is_refused_and_honest_copies_are_not() {
+    let bench = Bench::new();
+    let mut tree = bench.leaf("a", Kind::File, b"x");
+    for _ in 0..70 {
+        tree = bench.dir("a", vec![renamed(&tree, "b"), tree]);
+    }
+    let error = bench.count(bench.archive(vec![tree])).unwrap_err();
+    assert!(error.to_string().contains("no real one does"), "{error}");
+
+    let copies = |item: &Item| (0..150).map(|n| renamed(item, &n.to_string())).collect();
+    let day = bench.dir("day", copies(&bench.leaf("f", Kind::File, b"x")));
+    assert_eq!(bench.count(bench.archive(copies(&day))).unwrap(), 150 * 151);
+}
+
+#[test]
+fn a_file_that_would_fill_any_disk_is_refused_at_once() {
+    let bench = Bench::new();
+    let mut item = bench.leaf("bomb", Kind::File, &[1; 8192]);
+    let mut data = Entry { size: MAX_SIZE, depth: 5, ..item.data() };
+    for level in 1..=data.depth {
+        let pointers = data.score.0.repeat(data.fanout() as usize);
+        data.score = bench.venti.writer().write(data.kind(level), &pointers).unwrap();
+    }
+    item.set_data(data);
+    bench.unvac(bench.archive(vec![item]), "out", false).unwrap();
+    bench.failed(1, "bomb: it needs 256.0 TiB");
+    assert_eq!(fs::read_dir(bench.path("out")).unwrap().count(), 0);
+}
+
+#[test]
+fn depth_has_a_limit_and_needs_no_stack() {
+    let bench = Bench::new();
+    let mut tree = bench.dir("d", vec![]);
+    for _ in 0..MAX_DEPTH + 5 {
+        tree = bench.dir("d", vec![tree, bench.leaf("e", Kind::File, b"")]);
+    }
+    assert_eq!(bench.count(bench.archive(vec![tree])).unwrap(), 2 * MAX_DEPTH);
+    bench.failed(1, "more than 10000 directories deep");
+}
