@@ -1,7 +1,10 @@
 //! Runs the built `venti` program for tests.
 #![allow(dead_code, reason = "each test file uses its own part")]
 
-use std::io::{BufRead, BufReader, Write};
+pub mod s3;
+pub mod wire;
+
+use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::{Arc, Mutex, mpsc};
@@ -101,8 +104,9 @@ pub fn bytes_in(dir: impl AsRef<Path>) -> u64 {
 
 /// Block `number` of an endless, incompressible supply.
 pub fn block(number: u64) -> Vec<u8> {
-    let mut data = vec![0; 8192];
-    fastrand::Rng::with_seed(number).fill(&mut data);
+    // The last byte is never zero, so a tree stores the block whole.
+    let mut data = vec![1; 8192];
+    fastrand::Rng::with_seed(number).fill(&mut data[..8191]);
     data
 }
 
@@ -205,4 +209,51 @@ impl Drop for Server {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Fetches a path from the server's status listener. Gives the whole response.
+pub fn http(server: &Server, request: &str) -> String {
+    let log = server.log();
+    let addr = log.split_once("http://").unwrap().1.split('/').next().unwrap();
+    let (mut stream, mut response) = (std::net::TcpStream::connect(addr).unwrap(), String::new());
+    write!(stream, "{request} HTTP/1.1\r\nHost: venti\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
+pub fn metric(server: &Server, name: &str) -> u64 {
+    let (all, prefix) = (http(server, "GET /metrics"), format!("venti_{name} "));
+    all.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
+}
+
+/// A figure such as `VmHWM` from the kernel's status of a process, in bytes.
+pub fn memory(pid: u32, field: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+}
+
+pub fn flip(path: impl AsRef<Path>, at: u64) {
+    use std::os::unix::fs::FileExt;
+    let (file, mut byte) =
+        (std::fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    file.read_exact_at(&mut byte, at).unwrap();
+    file.write_all_at(&[byte[0] ^ 4], at).unwrap();
+}
+
+/// Stores an archive of one file made of these blocks, and returns its root.
+pub fn archive(
+    client: &Client,
+    name: &str,
+    blocks: std::ops::Range<u64>,
+    prev: Option<Score>,
+) -> Score {
+    use ventistore::{builder, entry::Entry, root::Root};
+    let (mut out, bytes) = (client.writer(), blocks.flat_map(block).collect::<Vec<u8>>());
+    let file = builder::put_stream(&mut *out, Entry::empty(false, 8192), &bytes).unwrap();
+    let score = builder::put(&mut *out, BlockType::DIR, &file.encode()).unwrap();
+    let root = Root { name: name.into(), kind: "vac".into(), score, block_size: 8192, prev };
+    let root = out.write(BlockType::ROOT, &root.encode()).unwrap();
+    out.sync().unwrap();
+    root
 }

@@ -7,10 +7,13 @@ mod addr;
 mod block;
 mod client;
 mod error;
+mod links;
 mod proto;
 mod score;
 mod server;
 mod store;
+mod tls;
+mod trace;
 mod venti;
 
 #[doc(hidden)]
@@ -25,6 +28,8 @@ pub mod codec;
 pub mod device;
 #[doc(hidden)]
 pub mod entry;
+#[doc(hidden)]
+pub mod fuzz;
 #[doc(hidden)]
 pub mod haste;
 #[doc(hidden)]

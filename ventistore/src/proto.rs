@@ -268,7 +268,12 @@ pub(crate) async fn send(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Re
 }
 
 pub(crate) fn broken(cause: io::Error) -> Error {
-    Error::Unreachable(cause.to_string())
+    match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(why @ (rustls::Error::AlertReceived(_) | rustls::Error::InvalidCertificate(_))) => {
+            Error::Refused(format!("the two sides do not know each other's certificates ({why})"))
+        }
+        _ => Error::Unreachable(cause.to_string()),
+    }
 }
 
 /// Text from the other side, made safe for a terminal or a log.

@@ -17,6 +17,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use crate::client::{SERVE_FLAG, allow_rerun};
 use crate::{Error, Result};
 pub use log::{log_to_file, log_to_stderr};
+pub(crate) use text::decode_text;
 pub use text::{parse_size, read_text, score_arg, show_size};
 pub use venti::{venti_command, venti_main};
 

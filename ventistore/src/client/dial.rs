@@ -19,6 +19,8 @@ pub(super) struct Connection {
     pub stream: Box<dyn Stream>,
     pub inbox: Inbox,
     pub version: Version,
+    /// Whether the server is this crate's.
+    pub ours: bool,
 }
 
 pub(super) fn silent() -> Error {
@@ -43,7 +45,7 @@ pub(super) async fn once(addr: &Addr) -> Result<Connection> {
 async fn open(addr: &Addr) -> Result<Box<dyn Stream>> {
     Ok(match &addr.0 {
         Place::Tcp(host, port) => Box::new(tcp(host, *port).await?),
-        Place::Tls(..) => return Err(Error::Invalid("TLS is not built in".into())),
+        Place::Tls(host, port) => crate::tls::connect(host, tcp(host, *port).await?).await?,
         Place::Unix(path) => Box::new(unix(path).await.map_err(broken)?),
         Place::Store(dir) => Box::new(autostart::connect(dir).await?),
     })
@@ -65,7 +67,9 @@ async fn hello(mut stream: Box<dyn Stream>) -> Result<Connection> {
     proto::send(&mut stream, &out).await?;
     inbox.await_frame(&mut stream, version).await?;
     match Reply::decode(inbox.frame(version)?.unwrap_or_default())? {
-        (0, Reply::Hello(_)) => Ok(Connection { stream, inbox, version }),
+        (0, Reply::Hello(name)) => {
+            Ok(Connection { ours: name == proto::SERVER_NAME, stream, inbox, version })
+        }
         (_, Reply::Error(text)) => Err(Error::Refused(printable(&text))),
         _ => Err(Error::damaged("it did not answer the hello")),
     }

@@ -42,8 +42,6 @@ pub(crate) struct Lane {
     shared: Arc<Shared>,
     inner: Arc<Inner>,
     started: AtomicBool,
-    since_sync: usize,
-    since_wake: usize,
 }
 
 #[derive(Default)]
@@ -57,11 +55,15 @@ struct Inner {
 impl Lane {
     pub(super) fn new(shared: Arc<Shared>) -> Lane {
         let (inner, started) = Default::default();
-        Lane { shared, inner, started, since_sync: 0, since_wake: BATCH }
+        Lane { shared, inner, started }
     }
 
     pub(super) fn load(&self) -> usize {
         self.inner.queue.lock().load()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.inner.queue.lock().failure.is_some()
     }
 
     pub fn score(&self, data: &[u8]) -> Score {
@@ -101,7 +103,7 @@ impl Lane {
 
     /// Queues a block. `taken` is told when the server has answered the write.
     pub fn put(
-        &mut self,
+        &self,
         score: Score,
         kind: BlockType,
         data: Vec<u8>,
@@ -109,8 +111,6 @@ impl Lane {
     ) -> Result<()> {
         self.start()?;
         let block = Block { score, kind, data, taken };
-        self.since_sync += block.cost();
-        self.since_wake += if block.taken.is_some() { BATCH } else { block.cost() };
         let mut queue = self.inner.queue.lock();
         while queue.kept >= MAX_KEPT && queue.failure.is_none() {
             self.inner.work.notify_one();
@@ -121,22 +121,24 @@ impl Lane {
         }
         // With nothing kept, the connection may be closed, and then nothing else would wake it.
         let first = queue.kept == 0;
+        queue.since_sync += block.cost();
+        queue.since_wake += if block.taken.is_some() { BATCH } else { block.cost() };
         queue.push(Op::Write(block));
-        if self.since_sync >= SYNC_EVERY {
-            self.since_sync = 0;
+        if queue.since_sync >= SYNC_EVERY {
+            queue.since_sync = 0;
             queue.push(Op::Sync { remote: false, done: None });
         }
-        drop(queue);
-        if first || self.since_wake >= BATCH {
-            self.since_wake = 0;
+        if first || queue.since_wake >= BATCH {
+            queue.since_wake = 0;
+            drop(queue);
             self.inner.work.notify_one();
         }
         Ok(())
     }
 
     /// Syncs, and reports whatever went wrong with the writes before.
-    pub fn settle(&mut self, remote: bool) -> Result<()> {
-        self.since_sync = 0;
+    pub fn settle(&self, remote: bool) -> Result<()> {
+        self.inner.queue.lock().since_sync = 0;
         self.inner.queue.lock().failure.clone().map_or(Ok(()), Err)?;
         wait_for(|done| self.submit(Op::Sync { remote, done: Some(done) }))?;
         let mut queue = self.inner.queue.lock();
@@ -159,6 +161,8 @@ impl Drop for Lane {
 
 /// Why a connection ended while it had work.
 enum Ending {
+    /// A block was refused. Sending the later ones could store a parent without its child.
+    Refused(Error),
     /// Another connection may do better.
     Broke(Error),
     /// The server is hung, as far as this request goes.
@@ -197,8 +201,15 @@ impl Driver {
         link.admit().await?;
         let connection = dial::patiently(&link.addr).await;
         let connection = connection.map_err(|cause| link.give_up(&cause, Request::Ping))?;
+        if !connection.ours && self.inner.queue.lock().wants_our_server() {
+            return Err(Error::Refused(format!(
+                "Venti {} is not one that has a remote",
+                link.addr
+            )));
+        }
         match self.work(connection).await {
             Ok(()) => {}
+            Err(Ending::Refused(error)) => return Err(error),
             Err(Ending::Stalled(cause, request)) => return Err(link.give_up(&cause, request)),
             Err(Ending::Broke(cause)) if self.breaks >= MAX_BREAKS => {
                 return Err(link.give_up(&cause, Request::Ping));
@@ -256,10 +267,10 @@ impl Driver {
                         }
                         Ok(())
                     };
-                    let outcome = take_all();
+                    let (outcome, refusal) = (take_all(), queue.failure.clone());
                     drop(queue);
                     self.finish(finished);
-                    outcome.map_err(Ending::Broke)?;
+                    refusal.map_or(outcome.map_err(Ending::Broke), |why| Err(Ending::Refused(why)))?;
                 }
                 () = inner.work.notified() => {}
                 Some(Ok((asked, Err(cause)))) = liveness.join_next() => {

@@ -72,6 +72,9 @@ pub(super) struct Queue {
     unsynced: Vec<(u64, Block)>,
     /// The cost of all blocks here.
     pub kept: usize,
+    /// The cost of the blocks queued since the last sync, and since the connection was last woken.
+    pub since_sync: usize,
+    pub since_wake: usize,
     pub collided: Vec<Score>,
     /// Set once a written block may have been lost. Every later write and sync fails with it.
     pub failure: Option<Error>,
@@ -93,6 +96,10 @@ impl Queue {
 
     pub fn only_reads(&self) -> bool {
         self.waiting.iter().all(|(_, op)| matches!(op, Op::Read(..)))
+    }
+
+    pub fn wants_our_server(&self) -> bool {
+        self.waiting.iter().any(|(_, op)| matches!(op, Op::Sync { remote: true, .. }))
     }
 
     /// The oldest request in flight, unless it is a write or a sync, and when it was sent.
@@ -163,14 +170,12 @@ impl Queue {
                 }
                 finished.push((Op::Write(block), Err(refusal(&text))));
             }
-            (op @ Op::Sync { .. }, Reply::Error(text)) => {
-                // A proxy learns of collisions only when it syncs. All else is then safe.
-                match collisions_in(&text) {
-                    Some(scores) => self.collided.extend(scores),
-                    None => drop(self.failure.get_or_insert_with(|| refusal(&text))),
+            (op @ Op::Sync { remote, .. }, Reply::Error(text)) => {
+                // Blocks that have not reached the remote copy are not lost.
+                if !remote {
+                    self.failure.get_or_insert_with(|| refusal(&text));
                 }
-                self.release(order);
-                finished.push((op, Ok(vec![])));
+                finished.push((op, Err(refusal(&text))));
             }
             (op @ Op::Sync { remote: false, .. }, Reply::Sync)
             | (op @ Op::Sync { remote: true, .. }, Reply::SyncRemote) => {
@@ -208,10 +213,4 @@ impl Queue {
         }
         self.waiting.drain(..).map(|(_, op)| (op, Err(error.clone()))).collect()
     }
-}
-
-/// The scores in `score collision: SCORE SCORE ...`.
-fn collisions_in(text: &str) -> Option<Vec<Score>> {
-    let list = text.strip_prefix(COLLISION)?.strip_prefix(": ")?;
-    list.split(' ').map(|word| word.parse().ok()).collect()
 }

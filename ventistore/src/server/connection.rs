@@ -9,7 +9,7 @@ use tokio::task::{JoinSet, block_in_place};
 use tokio::time::timeout;
 
 use super::Visit;
-use super::session::{Limits, Session};
+use super::session::Session;
 use crate::proto::{self, Inbox, MAX_FRAME, Reply, Request, SERVER_NAME, Stream, Version};
 use crate::{Error, Result};
 
@@ -23,6 +23,13 @@ const LARGE: Limits = Limits { input: 512 << 10, output: 256 << 10 };
 /// How many connections at a time get large buffers.
 pub(super) const LARGE_BUFFERS: usize = 32;
 
+#[derive(Clone, Copy)]
+struct Limits {
+    input: usize,
+    /// A batch ends once its replies have this many bytes.
+    output: usize,
+}
+
 /// `greeting` yields the stream, and whether the client may only read.
 pub(super) async fn serve(
     visit: &Visit,
@@ -35,14 +42,18 @@ pub(super) async fn serve(
         Ok((stream, version, read_only))
     };
     let (mut stream, version, read_only) = within(HANDSHAKE, handshake).await?;
-    let mut session = Session::new(visit, version, read_only);
+    let (late, mut late_replies) = tokio::sync::mpsc::unbounded_channel();
+    let mut session = Session::new(visit, version, read_only, late);
     let (mut out, mut large, mut syncing) = (Vec::new(), None, JoinSet::new());
     loop {
         let limits = if large.is_some() { LARGE } else { SMALL };
         let ready = proto::split_frame(version, inbox.rest())?.is_some();
         if ready {
             let _turn = server.turns.acquire().await;
-            block_in_place(|| session.answer(&mut inbox, &mut out, limits))?;
+            block_in_place(|| session.answer(&mut inbox, &mut out, limits.output))?;
+        }
+        while let Ok(reply) = late_replies.try_recv() {
+            out.extend(reply);
         }
         if syncing.is_empty()
             && let Some(sync) = session.take_sync()
@@ -72,6 +83,7 @@ pub(super) async fn serve(
         let room = if resting && !partial { 4096 } else { limits.input };
         tokio::select! {
             filled = inbox.fill(&mut stream, room) => filled?,
+            Some(reply) = late_replies.recv() => out.extend(reply),
             Some(done) = syncing.join_next() => out.extend(done.map_err(Error::damaged)?),
             () = tokio::time::sleep(if resting { STALL } else { PAUSE }), if partial || !resting => {
                 if resting {

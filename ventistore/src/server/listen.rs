@@ -12,10 +12,11 @@ use tokio::sync::Semaphore;
 use super::{Server, connection, socket};
 use crate::addr::Place;
 use crate::proto::{self, Stream};
+use crate::tls::Gate;
 use crate::{Addr, Error, Result};
 
 /// Each listener has its own count, so a crowd on one cannot lock out another.
-pub(crate) const USUAL_CONNECTIONS: usize = 512;
+pub(crate) const USUAL_CONNECTIONS: u16 = 512;
 
 enum Socket {
     Tcp(TcpListener),
@@ -25,6 +26,7 @@ enum Socket {
 
 pub(super) struct Listener {
     socket: Socket,
+    gate: Option<Arc<Gate>>,
     pub addr: Addr,
     pub read_only: bool,
 }
@@ -39,13 +41,14 @@ impl Listener {
         let listener = socket::bind(&path, private).and_then(UnixListener::from_std);
         let addr = Addr(Place::Unix(path));
         let socket = Socket::Unix(listener.map_err(|cause| cannot_listen(&addr, cause))?, private);
-        Ok(Listener { socket, addr, read_only })
+        Ok(Listener { socket, gate: None, addr, read_only })
     }
 
     /// One listener for each of the host's addresses.
-    pub fn bind(addr: &Addr, read_only: bool) -> Result<Vec<Listener>> {
-        let (host, port) = match &addr.0 {
-            Place::Tcp(host, port) => (host, *port),
+    pub fn bind(addr: &Addr, read_only: bool, gate: Option<&Arc<Gate>>) -> Result<Vec<Listener>> {
+        let (host, port, gate) = match &addr.0 {
+            Place::Tcp(host, port) => (host, *port, None),
+            Place::Tls(host, port) if gate.is_some() => (host, *port, gate),
             Place::Unix(path) => return Ok(vec![Listener::unix(path.clone(), false, read_only)?]),
             _ => {
                 return Err(Error::Invalid(format!(
@@ -55,8 +58,9 @@ impl Listener {
         };
         let listeners = bind_tcp(host, port).map_err(|cause| cannot_listen(addr, cause))?;
         let wrap = |(listener, local): (TcpListener, SocketAddr)| {
-            let addr = Addr(Place::Tcp(local.ip().to_string(), local.port()));
-            if !local.ip().is_loopback() {
+            let place = if gate.is_some() { Place::Tls } else { Place::Tcp };
+            let addr = Addr(place(local.ip().to_string(), local.port()));
+            if gate.is_none() && !local.ip().to_canonical().is_loopback() {
                 let can = if read_only {
                     "read any block whose score they learn"
                 } else {
@@ -66,7 +70,7 @@ impl Listener {
                     "anyone who can reach {addr} can {can}; a tls! address prevents that"
                 );
             }
-            Listener { socket: Socket::Tcp(listener), addr, read_only }
+            Listener { socket: Socket::Tcp(listener), gate: gate.cloned(), addr, read_only }
         };
         Ok(listeners.into_iter().map(wrap).collect())
     }
@@ -89,8 +93,8 @@ impl Listener {
         }
     }
 
-    pub async fn run(self, server: Arc<Server>, connections: usize) {
-        let places = Arc::new(Semaphore::new(connections));
+    pub async fn run(self, server: Arc<Server>, connections: u16) {
+        let places = Arc::new(Semaphore::new(connections.into()));
         loop {
             let stream = match self.accept().await {
                 Ok(Some(stream)) => stream,
@@ -105,9 +109,12 @@ impl Listener {
                 server.metrics.turned_away.add(1);
                 continue;
             };
-            let (visit, read_only) = (server.visit(), self.read_only);
+            let (visit, read_only, gate) = (server.visit(), self.read_only, self.gate.clone());
             tokio::spawn(async move {
-                let greeting = async move { Ok((stream, read_only)) };
+                let greeting = async move {
+                    let Some(gate) = gate else { return Ok((stream, read_only)) };
+                    gate.admit(stream).await.map(|(stream, reader)| (stream, reader || read_only))
+                };
                 if let Err(why) = connection::serve(&visit, greeting).await {
                     tracing::debug!("connection {} ended: {why}", visit.number);
                 }
@@ -117,12 +124,19 @@ impl Listener {
     }
 }
 
-pub(super) fn cannot_listen(addr: &Addr, cause: io::Error) -> Error {
+pub(super) fn bind_http(addr: &Addr) -> Result<Vec<(TcpListener, SocketAddr)>> {
+    match &addr.0 {
+        Place::Tcp(host, port) => bind_tcp(host, *port).map_err(|cause| cannot_listen(addr, cause)),
+        _ => Err(Error::Invalid(format!("the status page needs HOST:PORT, not {addr}"))),
+    }
+}
+
+fn cannot_listen(addr: &Addr, cause: io::Error) -> Error {
     Error::io(format!("cannot listen on {addr}"), cause)
 }
 
 /// Binds every address of `host` that this machine has, all on one port.
-pub(super) fn bind_tcp(host: &str, mut port: u16) -> io::Result<Vec<(TcpListener, SocketAddr)>> {
+fn bind_tcp(host: &str, mut port: u16) -> io::Result<Vec<(TcpListener, SocketAddr)>> {
     // Linux takes IPv4 on an IPv6 wildcard too.
     let hosts = if host == "*" { vec!["::", "0.0.0.0"] } else { vec![host] };
     let (mut bound, mut last) = (Vec::new(), io::Error::from(io::ErrorKind::AddrNotAvailable));

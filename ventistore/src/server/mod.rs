@@ -1,12 +1,18 @@
 //! The server: a store, its listeners, and when to stop.
 
 mod connection;
+pub(crate) mod http;
 mod listen;
-pub(crate) mod metrics;
+mod metrics;
+mod page;
+mod proxy;
 mod session;
 pub(crate) mod socket;
+#[cfg(test)]
+mod tests;
 
-use std::path::Path;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,10 +27,13 @@ use crate::store::folder::Folders;
 use crate::store::lock::Lock;
 use crate::store::settings::Settings;
 use crate::store::{Store, Tuning};
+use crate::tls::Gate;
+use crate::trace::Tracer;
 use crate::{Addr, Error, Result};
 use listen::Listener;
 pub(crate) use listen::USUAL_CONNECTIONS;
 use metrics::Metrics;
+use proxy::Upstream;
 
 /// A server that a client started exits after this long without one.
 const IDLE: Duration = Duration::from_secs(2);
@@ -37,23 +46,29 @@ pub(crate) struct Options {
     pub listen: Vec<(Addr, bool)>,
     /// Makes every listener read-only.
     pub read_only: bool,
-    pub connections: usize,
+    pub certs: Option<PathBuf>,
+    pub http: Option<Addr>,
+    pub trace: Option<PathBuf>,
+    pub connections: u16,
     pub tuning: Tuning,
 }
 
 impl Default for Options {
     fn default() -> Options {
-        let tuning = Tuning::default();
-        Options { listen: Vec::new(), read_only: false, connections: USUAL_CONNECTIONS, tuning }
+        let (listen, read_only, certs, http, trace, tuning) = Default::default();
+        Options { listen, read_only, certs, http, trace, connections: USUAL_CONNECTIONS, tuning }
     }
 }
 
 struct Server {
     store: Arc<Store>,
+    upstream: Option<Upstream>,
+    tracer: Option<Tracer>,
     metrics: Metrics,
     clients: watch::Sender<usize>,
     turns: Semaphore,
     sync_turns: Semaphore,
+    remote_turns: Semaphore,
     large_buffers: Semaphore,
 }
 
@@ -64,6 +79,12 @@ struct Visit {
 }
 
 impl Server {
+    /// What needs somebody's attention, if anything does.
+    fn trouble(&self) -> Option<String> {
+        let far = || self.upstream.as_ref().and_then(|far| crate::Venti::trouble(&*far.client));
+        self.store.trouble().map(|error| error.to_string()).or_else(far)
+    }
+
     fn visit(self: &Arc<Server>) -> Visit {
         self.clients.send_modify(|clients| *clients += 1);
         Visit { server: self.clone(), number: self.metrics.connections.add(1) }
@@ -82,6 +103,8 @@ pub(crate) struct Running {
     server: Arc<Server>,
     /// Where it listens, after the store's own socket, and whether each is read-only.
     pub addresses: Vec<(Addr, bool)>,
+    /// Where its status page is.
+    pub pages: Vec<SocketAddr>,
     lock: Lock,
 }
 
@@ -91,7 +114,7 @@ impl Running {
         dir: &Path,
         lock: Lock,
         options: &Options,
-        change: impl FnOnce(&mut Settings, bool) -> Result<()>,
+        change: impl FnOnce(&Folders, &mut Settings, bool) -> Result<()>,
     ) -> Result<Running> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -100,9 +123,11 @@ impl Running {
         let entered = runtime.enter();
 
         // Clients that come while the store recovers wait in the listeners' queues.
+        let gate = options.certs.as_deref().map(Gate::open).transpose()?.map(Arc::new);
+        let pages = options.http.as_ref().map_or(Ok(Vec::new()), listen::bind_http)?;
         let mut listeners = Vec::new();
         for (addr, read_only) in &options.listen {
-            listeners.extend(Listener::bind(addr, *read_only || options.read_only)?);
+            listeners.extend(Listener::bind(addr, *read_only || options.read_only, gate.as_ref())?);
         }
         let addresses = listeners.iter().map(|l| (l.addr.clone(), l.read_only)).collect();
         listeners.push(Listener::private(dir, options.read_only)?);
@@ -111,23 +136,33 @@ impl Running {
         let found = Settings::load(&folders)?;
         let new = found.is_none();
         let mut settings = found.map_or_else(|| Id::random().map(Settings::new), Ok)?;
-        change(&mut settings, new)?;
+        change(&folders, &mut settings, new)?;
+        let upstream = settings.upstream.as_deref().map(str::parse).transpose()?;
+        let tracer = options.trace.as_deref().map(Tracer::create).transpose()?;
         let store = Arc::new(Store::open(folders, settings, options.tuning)?);
         store.start()?;
 
         let server = Arc::new(Server {
             store,
+            upstream: upstream.map(|addr| Upstream::new(addr, options.tuning.hash)),
+            tracer,
             metrics: Metrics::default(),
             clients: watch::Sender::new(0),
             turns: Semaphore::new(TURNS),
             sync_turns: Semaphore::new(TURNS),
+            remote_turns: Semaphore::new(TURNS),
             large_buffers: Semaphore::new(connection::LARGE_BUFFERS),
         });
         for listener in listeners {
             runtime.spawn(listener.run(server.clone(), options.connections));
         }
+        let serve_page = |(listener, addr)| {
+            runtime.spawn(http::run(listener, server.clone()));
+            addr
+        };
+        let pages = pages.into_iter().map(serve_page).collect();
         drop(entered);
-        Ok(Running { runtime, server, addresses, lock })
+        Ok(Running { runtime, server, addresses, pages, lock })
     }
 
     /// Takes over the process's signals, calls `ready`, and returns at SIGTERM or SIGINT, or with
@@ -173,6 +208,7 @@ impl Running {
                 let _ = std::fs::remove_file(path);
             }
         }
+        store.wind_down();
         drop(self.runtime);
         let closed = store.close();
         if self.lock.is_orphaned() { Ok(()) } else { closed }
@@ -188,7 +224,7 @@ pub(crate) fn serve_while_needed(
 ) -> Result<()> {
     let Some(lock) = Lock::try_take(dir, true)? else { return Ok(()) };
     in_own_process.inspect(|set_up| set_up());
-    let running = Running::start(dir, lock, &Options::default(), |_, _| Ok(()))?;
+    let running = Running::start(dir, lock, &Options::default(), |_, _, _| Ok(()))?;
     if in_own_process.is_some() {
         running.wait(true, ready)?;
     } else {

@@ -176,10 +176,6 @@ pub(crate) struct Listed<'a> {
 }
 
 impl Directory {
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
     pub fn add(&mut self, record: Listed) {
         self.0.put_u32(record.offset);
         self.0.put_u48(record.time);

@@ -86,7 +86,7 @@ impl Log {
         });
         let promised = vouched.fold(promised, u32::max);
         let (end, sealed) = sound_end(&scan, &tail, (id, start), promised)?;
-        let end = end.max(HEADER_LEN);
+        let mut end = end.max(HEADER_LEN);
         let torn = !sealed && u64::from(end) < size;
 
         if u64::from(promised) > size {
@@ -98,8 +98,9 @@ impl Log {
             );
         }
         let fresh = arena::header(id, number);
-        if !header.starts_with(&fresh) {
-            file.write(0, &[&fresh]).map_err(blame)?;
+        // A full disk must not keep the store from being read. The first append tries again.
+        if !header.starts_with(&fresh) && file.write(0, &[&fresh]).is_err() && end == HEADER_LEN {
+            end = 0;
         }
         if torn || u64::from(end) > size {
             file.resize(end.into()).map_err(blame)?;
@@ -109,7 +110,7 @@ impl Log {
             file.flush().map_err(blame)?;
         }
         let at = |offset| Position { arena: number, offset };
-        let head = Head { file, end: at(end), synced: at(promised), broken: None };
+        let head = Head { file, end: at(end), synced: at(promised.min(end)), broken: None };
         let summary = (end == HEADER_LEN).then(|| summary_of(&fresh));
         let appender = Mutex::new(Appender { summary, blocks: 0, sealed, hinted: end });
         let (head, flushing) = (Mutex::new(head), Mutex::default());
@@ -132,6 +133,7 @@ impl Log {
     /// Appends a record and returns its position. After a failure the log is as it was.
     pub fn append(&self, packed: Packed, table: Table, time: u64) -> Result<Position> {
         let mut appender = self.appender.lock();
+        self.begin()?;
         let full = u64::from(self.end().offset) >= self.arena_size;
         if full || appender.sealed || appender.blocks * 23 >= arena::FULL_DIRECTORY {
             self.roll(&mut appender)?;
@@ -153,6 +155,16 @@ impl Log {
         Ok(end)
     }
 
+    /// Writes the header of the open arena, if there was no room for it at the start.
+    fn begin(&self) -> Result<()> {
+        let Head { file, end, .. } = self.head()?;
+        if end.offset == 0 {
+            self.extend(&*file, end, &[&arena::header(self.id, end.arena)])?;
+            self.head.lock().end.offset = HEADER_LEN;
+        }
+        Ok(())
+    }
+
     fn extend(&self, file: &dyn Segment, end: Position, parts: &[&[u8]]) -> Result<()> {
         file.write(end.offset.into(), parts).map_err(|cause| {
             let _ = file.resize(end.offset.into());
@@ -160,9 +172,10 @@ impl Log {
         })
     }
 
-    /// Seals the open arena, however little it holds, and starts the next.
-    pub fn seal(&self) -> Result<()> {
-        self.roll(&mut self.appender.lock())
+    /// Seals an arena if it is still open, however little it holds, and starts the next.
+    pub fn seal(&self, arena: u32) -> Result<()> {
+        let mut appender = self.appender.lock();
+        if self.end().arena == arena { self.roll(&mut appender) } else { Ok(()) }
     }
 
     /// Finishes a seal that a crash interrupted.
@@ -172,6 +185,7 @@ impl Log {
     }
 
     fn roll(&self, appender: &mut Appender) -> Result<()> {
+        self.begin()?;
         let Head { file, end, .. } = self.head()?;
         if !appender.sealed {
             let (mut hash, directory) = match appender.summary.clone() {

@@ -25,6 +25,8 @@ pub(crate) struct Mark {
     pub waiting_since: u64,
     pub duplicate_blocks: u64,
     pub duplicate_bytes: u64,
+    /// The length of the arenas that are no longer here.
+    pub dropped_bytes: u64,
 }
 
 impl Mark {
@@ -36,6 +38,7 @@ impl Mark {
             waiting_since: body.u64()?,
             duplicate_blocks: body.u64()?,
             duplicate_bytes: body.u64()?,
+            dropped_bytes: body.u64()?,
         }))
     }
 
@@ -48,7 +51,11 @@ impl Mark {
 
     fn encode(&self, id: Id) -> Vec<u8> {
         let positions = [self.synced.bits(), self.uploaded.bits(), self.waiting_since];
-        let fields = positions.into_iter().chain([self.duplicate_blocks, self.duplicate_bytes]);
+        let fields = positions.into_iter().chain([
+            self.duplicate_blocks,
+            self.duplicate_bytes,
+            self.dropped_bytes,
+        ]);
         frame::encode(MAGIC, id.seed(), |body| fields.for_each(|field| body.put_u64(field)))
     }
 }
@@ -67,6 +74,11 @@ impl Marker {
         Marker { id, file: top.create(NAME).ok(), now: Mutex::new(now) }
     }
 
+    /// Durably puts `mark` in place of the stored one, before the store is opened.
+    pub fn replace(top: &(dyn Folder + 'static), id: Id, mark: Mark) -> Result<()> {
+        top.publish(NAME, |file| file.write(0, &[&mark.encode(id)]).map_err(top.blame(NAME)))
+    }
+
     pub fn get(&self) -> Mark {
         *self.now.lock()
     }
@@ -82,9 +94,5 @@ impl Marker {
         if let Some(file) = &self.file {
             let _ = file.write(0, &[&now.encode(self.id)]);
         }
-    }
-
-    pub fn flush(&self) {
-        let _ = self.file.as_ref().map(|file| file.flush());
     }
 }

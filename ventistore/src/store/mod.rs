@@ -2,25 +2,32 @@
 //!
 //! `docs/store-format.md` has the byte layouts and the order of writes.
 //!
-//! Lock order: a key's stripe, the index's `merging`, the log's `appender`, its `flushing`, and
-//! then any one of the short-lived locks. The intake's lock is released around all of these.
+//! Lock order: a key's stripe, the index's `merging`, the log's `appender`, its `flushing`, the
+//! uploader's state, and then any one of the short-lived locks. The intake's lock is released around all of these.
 
 pub(crate) mod arena;
+pub(crate) mod check;
 pub(crate) mod folder;
-mod frame;
+pub(crate) mod frame;
 pub(crate) mod index;
 mod intake;
 pub(crate) mod lock;
 mod log;
 pub(crate) mod mark;
 pub(crate) mod record;
+pub(crate) mod remote;
+mod room;
 pub(crate) mod settings;
-pub(crate) mod shelf;
+mod shelf;
+pub(crate) mod survey;
+#[cfg(test)]
+pub(crate) mod tests;
+mod upkeep;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -32,8 +39,10 @@ use intake::Intake;
 use log::Log;
 use mark::{Mark, Marker};
 use record::{Group, Key, Packed};
+use remote::{Remote, upload::Uploader};
+use room::Room;
 use settings::Settings;
-use shelf::Shelf;
+use shelf::{Shelf, Source};
 
 /// Seconds since 1970.
 pub(crate) fn now() -> u64 {
@@ -46,12 +55,18 @@ pub(crate) struct Tuning {
     /// Bytes of decoded records to keep.
     pub cache: usize,
     pub checkpoint_blocks: u64,
+    pub rebuild_index: bool,
     pub hash: fn(&[u8]) -> Score,
 }
 
 impl Default for Tuning {
     fn default() -> Tuning {
-        Tuning { cache: 48 << 20, checkpoint_blocks: 128 << 10, hash: Score::of }
+        Tuning {
+            cache: 48 << 20,
+            checkpoint_blocks: 128 << 10,
+            rebuild_index: false,
+            hash: Score::of,
+        }
     }
 }
 
@@ -77,6 +92,8 @@ pub(crate) struct Store {
     marker: Arc<Marker>,
     log: Log,
     intake: Intake,
+    uploader: Option<Uploader>,
+    room: Room,
     /// One is held from the search for a block until it is added, so no collision slips between.
     stripes: [Mutex<()>; 256],
     /// Whether a merge is wanted or under way.
@@ -88,27 +105,34 @@ pub(crate) struct Store {
 impl Store {
     /// Opens a store whose lock is held, and recovers it. It starts no thread.
     pub fn open(folders: Folders, settings: Settings, tuning: Tuning) -> Result<Store> {
-        let id = settings.id;
+        let (id, remote) = (settings.id, Remote::of(&settings)?);
         settings.save(&*folders.top)?;
-        let found = Mark::load(&*folders.top, id)?;
+        let (mut found, local) = (Mark::load(&*folders.top, id)?, arena::list(&*folders.arenas)?);
+        if local.is_empty() {
+            Marker::replace(&*folders.top, id, *found.get_or_insert_default())?;
+        }
         let marker = Arc::new(Marker::new(&*folders.top, id, found));
-        let shelf = Arc::new(Shelf::new(id, folders.arenas.clone(), None, tuning.cache));
+        let far = remote.clone().map(|remote| Arc::new(remote) as Arc<dyn Source>);
+        let shelf = Arc::new(Shelf::new(id, folders.arenas.clone(), far, tuning.cache));
+        if tuning.rebuild_index {
+            let names = folders.index.list().map_err(folders.index.blame(""))?;
+            names.iter().try_for_each(|name| {
+                folders.index.remove(name).map_err(folders.index.blame(name))
+            })?;
+        }
         let (memory, blocks) = (settings.index_memory, tuning.checkpoint_blocks);
         let index = Index::open(folders.index.clone(), shelf.clone(), memory, blocks)?;
 
-        let local = arena::list(&*folders.arenas)?;
-        if local.is_empty() && found.is_none() {
-            marker.update(|_| ());
-            marker.flush();
-        }
         let known = (index.covered(), found.map(|mark| mark.synced));
         let last =
             local.last().copied().unwrap_or(0).max(known.0.arena).max(marker.get().synced.arena);
-        let shape = (id, settings.arena_size.min(arena::USUAL_SIZE));
+        let shape = (id, settings.full_arena());
         let log = Log::open(folders.arenas.clone(), shape, marker.clone(), last, known)?;
         if let Err(error) = log.resume() {
             tracing::warn!("{error}");
         }
+        let first = local.first().copied().unwrap_or(last);
+        index.floor.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
         index.catch_up(log.end())?;
         Ok(Store {
             settings,
@@ -120,6 +144,8 @@ impl Store {
             marker,
             log,
             intake: Intake::default(),
+            uploader: remote.map(Uploader::new),
+            room: Room::new(first),
             stripes: [const { Mutex::new(()) }; 256],
             merging: (Mutex::new(true), Condvar::new()),
             stopping: AtomicBool::new(false),
@@ -127,50 +153,25 @@ impl Store {
         })
     }
 
-    /// Starts the threads that pack and merge. [`Store::close`] ends them.
-    pub fn start(self: &Arc<Store>) -> Result<()> {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        for _ in 0..cores.min(8) {
-            self.spawn("venti-pack", |store| store.intake.serve(&|g, p| store.commit(g, p)))?;
-        }
-        self.spawn("venti-merge", Store::keep_merging)
-    }
-
-    fn spawn(self: &Arc<Store>, name: &str, work: fn(&Store)) -> Result<()> {
-        let store = self.clone();
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || work(&store));
-        self.threads
-            .lock()
-            .push(thread.map_err(|cause| Error::io("cannot start a thread", cause))?);
-        Ok(())
-    }
-
-    fn keep_merging(&self) {
-        let (wanted, changed) = &self.merging;
-        let mut wanted = wanted.lock();
-        while !self.stopping.load(Relaxed) {
-            let merge = || self.index.merge(&self.stopping);
-            let merged = parking_lot::MutexGuard::unlocked(&mut wanted, merge);
-            if let (Err(error), false) = (&merged, self.stopping.load(Relaxed)) {
-                tracing::warn!("cannot merge the index: {error}");
-            }
-            *wanted = merged.is_ok() && self.index.wants_merge();
-            changed.wait_while(&mut wanted, |wanted| !*wanted && !self.stopping.load(Relaxed));
-        }
-    }
-
-    /// Whether there is work in the background that an idle server should stay for.
-    pub fn is_busy(&self) -> bool {
-        *self.merging.0.lock()
-    }
-
     pub fn mark(&self) -> Mark {
         self.marker.get()
     }
 
-    /// Why writes are being refused, if they are.
+    /// Why writes are being refused, or uploads are failing.
     pub fn trouble(&self) -> Option<Error> {
-        self.log.broken().or_else(|| self.intake.failure())
+        let uploads = || self.uploader.as_ref().and_then(Uploader::trouble);
+        self.log.broken().or_else(|| self.intake.failure()).or_else(uploads)
+    }
+
+    pub fn remote_requests(&self) -> u64 {
+        self.uploader.as_ref().map_or(0, |uploader| uploader.remote.requests.load(Relaxed))
+    }
+
+    /// A guess, from the index alone, that is nearly always right.
+    pub fn may_hold(&self, key: Key) -> bool {
+        let kept = |place: &arena::Position| place.arena >= self.index.floor.load(Relaxed);
+        self.intake.find(key, |_| ()).is_some()
+            || self.index.find(key).is_ok_and(|all| all.iter().any(kept))
     }
 
     pub fn score(&self, data: &[u8]) -> Score {
@@ -261,12 +262,17 @@ impl Store {
         if self.index.wants_checkpoint() {
             self.checkpoint()?;
         }
+        self.make_room()?;
         let place = self.log.append(packed, group.table(), now())?;
         self.index.insert(place, group.table());
+        if place.offset == arena::HEADER_LEN && place.arena > 0 {
+            self.uploader.iter().for_each(|uploader| uploader.schedule(Duration::ZERO));
+        }
         Ok(())
     }
 
-    fn checkpoint(&self) -> Result<()> {
+    /// Saves the index. No record may be committed meanwhile.
+    pub fn checkpoint(&self) -> Result<()> {
         let end = self.log.end();
         self.flush()?;
         self.index.checkpoint(end)?;
@@ -276,7 +282,12 @@ impl Store {
     }
 
     fn flush(&self) -> Result<()> {
-        self.counters.flushes.fetch_add(self.log.flush()?.into(), Relaxed);
+        if self.log.flush()? {
+            self.counters.flushes.fetch_add(1, Relaxed);
+            // The other half of the time is for the upload itself.
+            let delay = Duration::from_secs(self.settings.remote_lag.into()) / 2;
+            self.uploader.iter().for_each(|uploader| uploader.schedule(delay));
+        }
         Ok(())
     }
 
@@ -284,24 +295,6 @@ impl Store {
     pub fn sync(&self) -> Result<()> {
         self.intake.drain(&|group, packed| self.commit(group, packed))?;
         self.flush()
-    }
-
-    /// Syncs, ends the threads, and saves the index so that the next start has nothing to do.
-    /// No other call may be under way.
-    pub fn close(&self) -> Result<()> {
-        let synced = self.sync();
-        self.stopping.store(true, Relaxed);
-        self.intake.stop();
-        drop(self.merging.0.lock());
-        self.merging.1.notify_all();
-        for thread in std::mem::take(&mut *self.threads.lock()) {
-            let _ = thread.join();
-        }
-        self.marker.update(|_| ());
-        if let Err(error) = self.checkpoint() {
-            tracing::warn!("cannot save the index: {error}");
-        }
-        synced
     }
 }
 

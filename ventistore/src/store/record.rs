@@ -43,6 +43,11 @@ impl<'a> Table<'a> {
         out.put(self.0.as_flattened());
     }
 
+    /// The length of all the blocks.
+    pub fn bytes(self) -> usize {
+        self.rows().map(|(_, len)| len).sum()
+    }
+
     pub fn rows(self) -> impl ExactSizeIterator<Item = (Key, usize)> + 'a {
         self.0.iter().map(|&[score @ .., kind, high, low]| {
             (Key { score: Score(score), kind }, u16::from_be_bytes([high, low]).into())
@@ -175,19 +180,25 @@ impl<'a> Record<'a> {
         let bytes = &bytes[..bytes.len().min(MAX_LEN)];
         let Some(mut body) = frame::body(bytes, MAGIC, seed)? else { return Ok(None) };
         let len = body.rest().len() + frame::OVERHEAD;
-        let (time, synced, encoding) = (body.u48()?, body.u32()?, body.u8()?);
+        let (Ok(time), Ok(synced), Ok(encoding)) = (body.u48(), body.u32(), body.u8()) else {
+            return Ok(None);
+        };
         if encoding > ZSTD {
             return Err(frame::newer(format!("record encoding {encoding}")));
         }
-        let table = Table::take(&mut body)?;
-        Ok(Some(Record { len, time, synced, table, encoding, payload: body.rest() }))
+        let (table, payload) = (Table::take(&mut body).ok(), body.rest());
+        let fits = |table: &Table| match encoding {
+            PLAIN => table.bytes() == payload.len(),
+            _ => table.bytes() <= MAX_DATA,
+        };
+        Ok(table.filter(fits).map(|table| Record { len, time, synced, table, encoding, payload }))
     }
 
     pub fn group(&self) -> Result<Group> {
         thread_local!(static SPRING: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
 
-        let len: usize = self.table.rows().map(|(_, len)| len).sum();
-        let mut bytes = Vec::with_capacity(len.min(MAX_DATA));
+        let len = self.table.bytes();
+        let mut bytes = Vec::with_capacity(len);
         if self.encoding == PLAIN {
             bytes.put(self.payload);
         } else {
@@ -223,8 +234,8 @@ mod tests {
         assert_eq!(stored(&noise).len(), frame::OVERHEAD + FIXED + 16 * ROW + MAX_DATA);
         assert_eq!(stored(&[b"x".to_vec()]).len(), frame::OVERHEAD + FIXED + ROW + 1);
 
-        noise[7] = b"some text ".repeat(819);
-        assert!(stored(&noise).len() < 15 * 8192 + 1000);
+        noise[4..8].fill(b"some text ".repeat(819));
+        assert!(stored(&noise).len() < 13 * 8192);
     }
 
     #[test]

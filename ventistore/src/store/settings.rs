@@ -26,8 +26,10 @@ pub(crate) struct Settings {
     /// The S3 endpoint, if it is not Amazon's.
     pub endpoint: Option<String>,
     pub key_file: Option<PathBuf>,
-    /// The most seconds for which synced blocks wait for their upload to start.
-    pub remote_lag: u64,
+    /// Tells that key from any other.
+    pub key_check: Option<String>,
+    /// The seconds within which synced blocks should be in the remote.
+    pub remote_lag: u32,
     /// The Venti of which this store is only a cache.
     pub upstream: Option<String>,
 }
@@ -42,9 +44,16 @@ impl Settings {
             remote: None,
             endpoint: None,
             key_file: None,
+            key_check: None,
             remote_lag: 60,
             upstream: None,
         }
+    }
+
+    /// The size at which an arena is sealed. Several must fit in the local size.
+    pub fn full_arena(&self) -> u64 {
+        let size = self.arena_size.min(self.local_size.unwrap_or(u64::MAX) / 4);
+        size.clamp(arena::MIN_SIZE, arena::USUAL_SIZE)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Option<Settings>> {

@@ -153,7 +153,11 @@ impl Shelf {
         }
         let mut present = false;
         for source in self.sources() {
-            let Some(head) = source.stream(place, frame::HEAD)? else { continue };
+            let head = match source.stream(place, frame::HEAD) {
+                Ok(Some(head)) => head,
+                Err(error) if !present => return Err(error),
+                _ => continue,
+            };
             present = true;
             let len = frame::length(&head, record::MAGIC).unwrap_or(0).min(record::MAX_LEN);
             let stored = source.stream(place, len)?.unwrap_or_default();

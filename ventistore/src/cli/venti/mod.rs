@@ -1,6 +1,10 @@
 //! The `venti` program.
 
+mod bench;
 mod blocks;
+mod copy;
+mod inspect;
+mod secrets;
 mod serve;
 
 use std::process::ExitCode;
@@ -25,6 +29,14 @@ enum Command {
     Read(blocks::Read),
     Write(blocks::Write),
     Sync(blocks::Sync),
+    Copy(copy::Copy),
+    Check(inspect::Check),
+    RebuildIndex(inspect::RebuildIndex),
+    Roots(inspect::Roots),
+    Stats(inspect::Stats),
+    Bench(bench::Bench),
+    Keygen(secrets::Keygen),
+    Certs(secrets::Certs),
 }
 
 /// The whole of the `venti` program.
@@ -34,6 +46,14 @@ pub fn venti_main() -> ExitCode {
         Command::Read(args) => args.run(),
         Command::Write(args) => args.run(),
         Command::Sync(args) => args.run(),
+        Command::Copy(args) => args.run(),
+        Command::Check(args) => args.run(),
+        Command::RebuildIndex(args) => args.run(),
+        Command::Roots(args) => args.run(),
+        Command::Stats(args) => args.run(),
+        Command::Bench(args) => args.run(),
+        Command::Keygen(args) => args.run(),
+        Command::Certs(args) => args.run(),
     })
 }
 
@@ -53,6 +73,11 @@ impl Which {
     fn addr(self) -> Result<Addr> {
         self.venti.map_or_else(Addr::from_environment, Ok)
     }
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    println!("{}", serde_json::to_string_pretty(value)?);
+    Ok(())
 }
 
 fn block_type(text: &str) -> Result<BlockType, String> {

@@ -71,15 +71,15 @@ pub(crate) fn chain(folder: &(dyn Folder + 'static), id: Id) -> Result<(Vec<Run>
 }
 
 /// How often filters of `full` bytes must be halved to fit in `memory`.
-pub(crate) fn folds_for(full: u64, memory: Option<u64>) -> u32 {
+fn folds_for(full: u64, memory: Option<u64>) -> u32 {
     (0..=filter::MAX_FOLDS).take_while(|folds| memory.is_some_and(|m| full >> folds > m)).count()
         as u32
 }
 
-/// The memory that filters of `full` bytes take under a limit.
-pub(crate) fn filter_memory(full: u64, memory: Option<u64>) -> u64 {
+/// The memory that filters of `full` bytes take under a limit, with `recent` entries beside them.
+pub(crate) fn memory_for(full: u64, recent: u64, memory: Option<u64>) -> u64 {
     let folds = folds_for(full, memory);
-    if folds > filter::MAX_FOLDS { 0 } else { full >> folds }
+    recent * ENTRY_MEMORY + if folds > filter::MAX_FOLDS { 0 } else { full >> folds }
 }
 
 impl Index {
@@ -99,7 +99,10 @@ impl Index {
         }
         let mut stale = folder.list().map_err(folder.blame(""))?;
         stale.retain(|name| runs.iter().all(|run| run.span.name() != *name));
-        stale.iter().for_each(|name| drop(folder.remove(name)));
+        // The run that replaced them may have been named just before the server was killed.
+        if !stale.is_empty() && folder.flush().is_ok() {
+            stale.iter().for_each(|name| drop(folder.remove(name)));
+        }
 
         let end = runs.last().map_or(Position::default(), |run| run.span.log.end);
         let span = Span { log: end..end, ..Span::default() };
@@ -304,7 +307,7 @@ impl Index {
         while span.log.end < end {
             self.each_record(span.log.end..end, |place, table| {
                 entries.extend(table.rows().map(|(key, _)| (self.shelf.id.digest(key), place)));
-                span.bytes += table.rows().map(|(_, len)| len as u64).sum::<u64>();
+                span.bytes += table.bytes() as u64;
             })?;
             let next = span.log.end.arena.checked_add(1).map(Position::start_of);
             (span.log.end, span.blocks) =

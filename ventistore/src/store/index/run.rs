@@ -76,16 +76,20 @@ impl Run {
     /// Opens a run, without its filter.
     pub fn open(folder: &(dyn Folder + 'static), name: &str, id: Id) -> Result<Run> {
         let file = folder.open(name).map_err(folder.blame(name))?;
-        let path = folder.path().join(name).display().to_string();
-        let head = read_up_to(&*file, 0, PAGE).map_err(folder.blame(name))?;
+        Run::in_file(file, folder.path().join(name).display().to_string(), name, id)
+    }
+
+    fn in_file(file: Arc<dyn Segment>, path: String, name: &str, id: Id) -> Result<Run> {
+        let unreadable = |cause| Error::Damaged(format!("cannot read {path}: {cause}"));
+        let head = read_up_to(&*file, 0, PAGE).map_err(unreadable)?;
         let damaged = || Error::Damaged(format!("the index file {path} is damaged"));
         let mut body = frame::body(&head, MAGIC, id.seed())?.ok_or_else(damaged)?;
         let log = Position::from_bits(body.u64()?)..Position::from_bits(body.u64()?);
         let span = Span { log, blocks: body.u64()?, bytes: body.u64()? };
         let layout = Layout { lines: body.u64()?, homes: body.u64()?, pages: body.u64()? };
-        let size = file.size().map_err(folder.blame(name))?;
+        let size = file.size().map_err(unreadable)?;
         let fits = layout.lines.max(layout.pages).max(span.blocks) < size.min(1 << 48)
-            && layout.lines % (1 << MAX_FOLDS) == 0
+            && layout.lines.is_multiple_of(1 << MAX_FOLDS)
             && layout.homes <= layout.pages
             && layout.page_at(layout.pages) == size;
         if !fits || span.name() != name || span.log.is_empty() {
@@ -127,10 +131,6 @@ impl Run {
 
     pub fn filter_size(&self) -> u64 {
         (self.filter.read().0.0.len() * LINE) as u64
-    }
-
-    pub fn file_size(&self) -> u64 {
-        self.layout.page_at(self.layout.pages)
     }
 
     /// Loads the filter at a size halved `folds` times. Past the limit it keeps none.
@@ -200,6 +200,32 @@ impl Run {
                 piece(first).map_or_else(|e| (vec![], Some(e)), |all| (all, None));
             entries.into_iter().map(Ok).chain(error.map(Err))
         })
+    }
+}
+
+/// Reads a file whose checksums are right, and whose shape and pages come from `bytes`.
+pub(crate) fn exercise(bytes: &[u8], id: Id) {
+    let Some((shape, content)) = bytes.split_first_chunk::<5>() else { return };
+    let span = Span { log: Position::default()..Position::start_of(1), ..Span::default() };
+    let [blocks, lines, homes, pages, extreme] = shape.map(u64::from);
+    let layout = Layout { lines: lines % 4 * 4, homes: homes % 4, pages: pages % 4 };
+    let mut fields = [0, 1 << 32, blocks, 0, layout.lines, layout.homes, layout.pages, 0];
+    fields.get_mut(extreme as usize).into_iter().for_each(|field| *field = u64::MAX);
+    let mut file =
+        frame::encode(MAGIC, id.seed(), |body| fields.iter().for_each(|&f| body.put_u64(f)));
+    for number in 0..layout.pages {
+        let start = layout.page_at(number) as usize;
+        file.resize(start, 0);
+        file.extend(content.iter().chain([&0]).cycle().take(PAGE - 8));
+        let seed = xxh3_64_with_seed(span.name().as_bytes(), id.seed());
+        file.extend(page_sum(&[&file[start..], &[0; 8]].concat(), seed, number));
+    }
+    let memory = nix::sys::memfd::memfd_create("run", nix::sys::memfd::MFdFlags::MFD_CLOEXEC);
+    let Some(memory) = memory.ok().map(std::fs::File::from) else { return };
+    let _ = crate::device::Device::write(&memory, 0, &[&file]);
+    if let Ok(run) = Run::in_file(Arc::new(memory), String::new(), &span.name(), id) {
+        let _ = run.load_filter(extreme as u32 % 5);
+        run.entries().flatten().for_each(|(digest, _)| drop(run.find(digest, &mut Vec::new())));
     }
 }
 

@@ -1,0 +1,252 @@
+//! The figures in `docs/venti.md` and `docs/scale.md`: `cargo bench --bench venti -- [PART...]`.
+//!
+//! The parts are `tree`, `latency`, `index`, `distance` and `s3`. The last needs `s3s-fs`.
+
+#[path = "../tests/venti_common/mod.rs"]
+mod venti_common;
+
+use std::ops::Range;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+use venti_common::*;
+use ventistore::{BlockType, Client, Score, Venti};
+
+const MILLION: u64 = 1_000_000;
+
+fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
+    let start = Instant::now();
+    (work(), start.elapsed().as_secs_f64())
+}
+
+fn median(runs: u64, mut measure: impl FnMut(u64) -> f64) -> f64 {
+    let mut all: Vec<f64> = (0..runs).map(&mut measure).collect();
+    all.sort_by(f64::total_cmp);
+    all[all.len() / 2]
+}
+
+/// Has the kernel forget what it has cached of a store.
+fn chill(dir: &str) {
+    for file in files(dir).iter().flat_map(std::fs::File::open) {
+        posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
+    }
+}
+
+fn write_all(client: &Client, blocks: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<Score> {
+    let mut writer = client.writer();
+    let scores = blocks.map(|data| writer.write(BlockType::DATA, data.as_ref()).unwrap()).collect();
+    writer.sync().unwrap();
+    scores
+}
+
+fn read_all(client: &Client, scores: &[Score]) {
+    let (tell, told) = mpsc::channel();
+    for &score in scores {
+        let tell = tell.clone();
+        let done = move |data: ventistore::Result<Vec<u8>>| tell.send(data.map(drop)).unwrap();
+        client.read_later(score, BlockType::DATA, Box::new(done));
+    }
+    drop(tell);
+    told.iter().for_each(Result::unwrap);
+}
+
+/// The files of `/usr/include`, as 8 KiB blocks from memory.
+fn tree() {
+    let real =
+        files("/usr/include").into_iter().filter(|path| path.canonicalize().unwrap() == *path);
+    let contents: Vec<Vec<u8>> = real.map(|path| std::fs::read(path).unwrap()).collect();
+    let blocks = || contents.iter().flat_map(|file| file.chunks(8192));
+    println!(
+        "tree: {} files, {} bytes",
+        contents.len(),
+        contents.iter().map(Vec::len).sum::<usize>()
+    );
+    let scratch = Scratch::new();
+    let dir = |run| scratch.path(&format!("store{run}"));
+    let mut scores = Vec::new();
+    let [fresh, duplicate] = [(); 2].map(|()| {
+        median(5, |run| {
+            let server = Server::start(&dir(run), &[]);
+            let (written, seconds) = timed(|| write_all(&client(&dir(run)), blocks()));
+            server.stop();
+            scores = written;
+            seconds
+        })
+    });
+    let cold = median(5, |run| {
+        chill(&dir(run));
+        let _server = Server::start(&dir(run), &[]);
+        timed(|| read_all(&client(&dir(run)), &scores)).1
+    });
+    let size = bytes_in(dir(0));
+    println!(
+        "  fresh {fresh:.3} s, duplicate {duplicate:.3} s, cold read {cold:.3} s, {size} bytes stored"
+    );
+}
+
+fn latency() {
+    let scratch = Scratch::new();
+    let dir = scratch.path("store");
+    let server = Server::start(&dir, &[]);
+    let client = client(&dir);
+    store(&client, 0..20_000).unwrap();
+    let sync = median(201, |run| {
+        timed(|| store(&client, (0..4).map(|n| 20_000 + 4 * run + n)).unwrap()).1
+    });
+    server.stop();
+    let score = Score::of(&block(0)).to_string();
+    let read = || timed(|| ok(&["read", "-t", "0", "-h", &dir, &score])).1;
+    let start = median(5, |_| {
+        eventually("the server has gone", || !std::fs::exists(format!("{dir}/socket")).unwrap());
+        std::thread::sleep(Duration::from_millis(100));
+        read()
+    });
+    let [sync, start, running] = [sync, start, median(5, |_| read())].map(|seconds| seconds * 1e3);
+    println!("latency: connect, write 4 blocks and sync {sync:.2} ms");
+    println!(
+        "  `venti read` that starts the server {start:.1} ms, that finds it running {running:.1} ms"
+    );
+}
+
+fn index() {
+    let scratch = Scratch::new();
+    let dir = scratch.path("store");
+    let tiny = |numbers: Range<u64>| numbers.map(|n| u128::from(n + 1).to_be_bytes());
+    let start = |more: &[&str]| {
+        chill(&dir);
+        timed(|| Server::start(&dir, &[&["--http", ANY_PORT], more].concat()))
+    };
+    // Adds blocks, and prints what each cost.
+    let grow = |server: &Server, numbers: Range<u64>| {
+        let (before, added, total) =
+            (metric(server, "index_reads_total"), numbers.end - numbers.start, numbers.end);
+        let seconds = timed(|| write_all(&client(&dir), tiny(numbers))).1;
+        let reads = (metric(server, "index_reads_total") - before) as f64 / added as f64;
+        let per_block = |bytes: u64| bytes as f64 / total as f64;
+        let (index, process) =
+            (metric(server, "index_memory_bytes"), memory(server.pid(), "RssAnon"));
+        let some = (0..20_000).flat_map(|_| {
+            let number = fastrand::u64(..total);
+            tiny(number..number + 1)
+        });
+        let some: Vec<Score> = some.map(|data| Score::of(&data)).collect();
+        let lookups = timed(|| read_all(&client(&dir), &some)).1;
+        println!(
+            "  {total:>9} blocks: write {:.2} µs with {reads:.4} index reads, random read {:.1} µs, \
+             index {:.2} B/block, process {:.1} MiB = {:.1} B/block",
+            seconds * 1e6 / added as f64,
+            lookups * 1e6 / some.len() as f64,
+            per_block(index),
+            process as f64 / f64::from(1 << 20),
+            per_block(process),
+        );
+    };
+    println!("index: 16-byte blocks");
+    let (server, _) = start(&["--cache", "1M"]);
+    (0..10).for_each(|n| grow(&server, n * MILLION..(n + 1) * MILLION));
+    println!("  peak memory {} MiB", memory(server.pid(), "VmHWM") >> 20);
+    drop(server);
+    let (server, after_kill) = start(&[]);
+    server.stop();
+    let (server, after_stop) = start(&[]);
+    println!("  ready {after_kill:.3} s after a kill, {after_stop:.3} s after a stop");
+    println!(
+        "  memory then {} MiB, on disk {} bytes",
+        memory(server.pid(), "RssAnon") >> 20,
+        bytes_in(format!("{dir}/index"))
+    );
+    server.stop();
+    for (limit, first) in ["16M", "8M", "0"].into_iter().zip((10 * MILLION..).step_by(100_000)) {
+        println!("  with --index-memory {limit}:");
+        let (server, _) = start(&["--cache", "1M", "--index-memory", limit]);
+        grow(&server, first..first + 100_000);
+        server.stop();
+    }
+    chill(&dir);
+    println!("  rebuilt in {:.1} s", timed(|| ok(&["rebuild-index", &dir, "--json"])).1);
+}
+
+/// Writes 256 MiB through `addr`, and reads it back with `before_reading` in between.
+fn both_ways(what: &str, addr: &str, first: u64, before_reading: impl FnOnce()) {
+    let blocks: Vec<_> = (first..first + 32_768).map(block).collect();
+    let (scores, write) = timed(|| write_all(&client(addr), blocks.iter()));
+    before_reading();
+    let read = timed(|| read_all(&client(addr), &scores)).1;
+    println!("  {what}: write {:.0} MB/s, cold read {:.0} MB/s", 268.4 / write, 268.4 / read);
+}
+
+fn distance() {
+    let scratch = Scratch::new();
+    let (dir, certs) = (scratch.path("store"), scratch.path("certs"));
+    // SAFETY: no other thread of this process reads the environment meanwhile.
+    unsafe { std::env::set_var("VENTI_TLS", ok(&["certs", &certs, "--writer", "bench"])) };
+    let server = Server::start(&dir, &["-a", "tls!127.0.0.1!0", "--certs", &certs]);
+    let far = wire::far_away(server.addr(), Duration::from_millis(20));
+    let proxy = Server::start(&scratch.path("proxy"), &["--upstream", &far]);
+    println!("distance: 256 MiB of noise in 8 KiB blocks");
+    let ways = [
+        ("Unix socket", dir.as_str()),
+        ("TCP", server.addr()),
+        ("TLS", &server.addrs[1]),
+        ("20 ms away", &far),
+        ("20 ms away, through a proxy", proxy.addr()),
+    ];
+    for ((what, addr), first) in ways.into_iter().zip((0..).step_by(MILLION as usize)) {
+        both_ways(what, addr, first, || chill(&dir));
+    }
+    println!("  server's peak memory {} MiB", memory(server.pid(), "VmHWM") >> 20);
+}
+
+fn s3() {
+    const BLOCKS: u64 = 1 << 17;
+    let (s3, scratch) = (s3::S3::start(), Scratch::new());
+    let key = scratch.path("key");
+    ok(&["keygen", &key]);
+    let options =
+        ["-a", ANY_PORT, "--remote", "s3://bucket/x", "--key-file", &key, "--local-size", "256M"];
+    let start = |name| Server::run(s3.venti(&["serve", &scratch.path(name)]).args(options));
+    let report = |what: &str, seconds: f64, server: &Server| {
+        let mut traffic = s3.traffic.lock().unwrap();
+        let count =
+            |method| traffic.requests.iter().filter(|line| line.starts_with(method)).count();
+        let counts =
+            ["PUT", "GET", "HEAD", "DELETE"].map(|method| format!("{} {method}", count(method)));
+        let (peak, downloaded) = (memory(server.pid(), "VmHWM") >> 20, traffic.downloaded >> 20);
+        println!(
+            "  {what}: {seconds:.2} s, {}, {downloaded} MiB downloaded, peak memory {peak} MiB",
+            counts.join(", ")
+        );
+        (traffic.requests, traffic.downloaded) = (Vec::new(), 0);
+    };
+    println!("s3: 1 GiB of noise, encrypted, with a local size of 256 MiB");
+    let server = start("lost");
+    let (scores, seconds) = timed(|| {
+        let scores = write_all(&server.client(), (0..BLOCKS).map(block));
+        ok(&["sync", "--remote", "-h", server.addr()]);
+        scores
+    });
+    report("write and upload", seconds, &server);
+    drop(server);
+    let (server, seconds) = timed(|| start("heir"));
+    report("start from an empty directory", seconds, &server);
+    report("read", timed(|| read_all(&server.client(), &scores)).1, &server);
+}
+
+fn main() {
+    let asked: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let parts: [(&str, fn()); 5] = [
+        ("tree", tree),
+        ("latency", latency),
+        ("index", index),
+        ("distance", distance),
+        ("s3", s3),
+    ];
+    assert!(asked.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");
+    // `cargo test --all-targets` runs this too, without `--bench`.
+    if std::env::args().any(|arg| arg == "--bench") {
+        let chosen =
+            parts.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|a| a == name));
+        chosen.for_each(|(_, run)| run());
+    }
+}

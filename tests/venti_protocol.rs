@@ -1,0 +1,176 @@
+//! The server as other programs see it: the protocol byte by byte, its limits, TLS and HTTP.
+
+mod venti_common;
+
+use std::io::Write;
+use std::net::TcpStream;
+
+use venti_common::wire::Wire;
+use venti_common::*;
+use ventistore::{MAX_BLOCK, Score};
+
+fn tread(tag: u8, data: &[u8], kind: u8, count: &[u8]) -> Vec<u8> {
+    [&[12, tag], &Score::of(data).0[..], &[kind, 0], count].concat()
+}
+
+fn twrite(tag: u8, data: &[u8], kind: u8) -> Vec<u8> {
+    [&[14, tag, kind, 0, 0, 0], data].concat()
+}
+
+#[track_caller]
+fn refused(reply: Vec<u8>, why: &str) {
+    assert_eq!((reply[0], usize::from(reply[3]) + 4), (1, reply.len()));
+    says(&String::from_utf8_lossy(&reply), why);
+}
+
+#[test]
+fn both_versions_are_spoken_to_the_byte() {
+    let scratch = Scratch::new();
+    let server = Server::start(&scratch.path("store"), &[]);
+    for version in ["02", "04"] {
+        let (mut wire, data) = (Wire::dial(server.addr(), version), version.as_bytes());
+        assert_eq!(wire.call(&[2, 9]), [3, 9]);
+        refused(wire.call(&tread(1, data, 13, &[1, 0])), "no block");
+        assert_eq!(wire.call(&twrite(2, data, 13)), [&[15, 2], &Score::of(data).0[..]].concat());
+        assert_eq!(wire.call(&tread(3, data, 13, &[0, 2])), [&[13, 3], data].concat());
+        assert_eq!(wire.call(&tread(3, data, 13, &[0, 1, 0, 0])), [&[13, 3], data].concat());
+        assert_eq!(wire.call(&tread(4, b"", 13, &[0, 0])), [13, 4]);
+        refused(wire.call(&tread(5, data, 13, &[0, 1])), "has 2 bytes");
+        refused(wire.call(&tread(5, data, 2, &[1, 0])), "no block");
+        refused(wire.call(&twrite(6, data, 10)), "unknown block type");
+        refused(wire.call(&twrite(6, &[1; MAX_BLOCK + 1], 13)), "57345 bytes");
+        assert_eq!(wire.call(&twrite(6, &[1; MAX_BLOCK], 13))[0], 15);
+        refused(wire.call(&[99, 7]), "unknown request");
+        wire.send(&[16, 8]);
+        assert_eq!(wire.call(&[6, 0]), [17, 8]);
+        assert!(wire.is_dropped());
+    }
+}
+
+#[test]
+fn read_only_listeners_refuse_writes() {
+    let scratch = Scratch::new();
+    let (dir, socket) = (scratch.path("store"), format!("unix!{}", scratch.path("s")));
+    let server = Server::start(&dir, &["-a", &socket, "--read-only-addr", ANY_PORT]);
+    store(&client(&socket), 0..3).unwrap();
+    says(&store(&client(&server.addrs[2]), 3..4).unwrap_err().to_string(), "read-only");
+    verify(&client(&server.addrs[2]), 0..3);
+    assert!(!server.log().contains("anyone"));
+    server.stop();
+
+    let server = Server::start(&dir, &["-r"]);
+    for addr in [server.addr(), &dir] {
+        says(&store(&client(addr), 3..4).unwrap_err().to_string(), "read-only");
+        verify(&client(addr), 0..3);
+    }
+}
+
+#[test]
+fn a_crowd_of_slow_and_broken_clients_starves_nobody() {
+    let scratch = Scratch::new();
+    let server = Server::start(&scratch.path("store"), &[]);
+    let large = [7; MAX_BLOCK];
+    Wire::dial(server.addr(), "04").call(&twrite(0, &large, 13));
+    let misbehave = |n: usize| {
+        if n.is_multiple_of(5) {
+            return Wire::greet(TcpStream::connect(server.addr()).unwrap(), "04").unwrap();
+        }
+        let mut wire = Wire::dial(server.addr(), "04");
+        match n % 5 {
+            // Asks for 14 MB, and takes none of it.
+            1 => (0..=255).for_each(|tag| wire.send(&tread(tag, &large, 13, &[255, 255]))),
+            2 => wire.stream.write_all(&[&[0, 0, 255, 255], &large[..]].concat()).unwrap(),
+            3 => wire.stream.write_all(&[255; 4]).unwrap(),
+            _ => wire.send(&[12]),
+        }
+        wire
+    };
+    let mut crowd: Vec<Wire> = (0..500).map(misbehave).collect();
+    store(&server.client(), 0..2000).unwrap();
+    verify(&server.client(), 0..2000);
+    assert!(memory(server.pid(), "VmHWM") < 256 << 20);
+    // No hello, an absurd length, and a message that is cut short.
+    assert!([0, 3, 4].iter().all(|&n| crowd[n].is_dropped()));
+    server.stop();
+}
+
+#[test]
+fn each_listener_has_its_own_limit() {
+    let scratch = Scratch::new();
+    let server = Server::start(&scratch.path("store"), &["--max-connections", "2"]);
+    let two = [(); 2].map(|()| Wire::dial(server.addr(), "04"));
+    assert!(Wire::try_dial(server.addr(), "04").is_none());
+    store(&client(&scratch.path("store")), 0..1).unwrap();
+    drop(two);
+    verify(&server.client(), 0..1);
+}
+
+#[test]
+fn sigterm_syncs_what_nobody_synced() {
+    let scratch = Scratch::new();
+    let server = Server::start(&scratch.path("store"), &[]);
+    let mut wire = Wire::dial(server.addr(), "02");
+    wire.call(&twrite(0, &block(0), 13));
+    server.stop();
+    verify(&client(&scratch.path("store")), 0..1);
+}
+
+#[test]
+fn the_status_pages_show_no_score_and_escape_their_text() {
+    let scratch = Scratch::new();
+    let server = Server::start(&scratch.path("<b>&"), &["--http", ANY_PORT, "--arena-size", "64k"]);
+    let root = archive(&server.client(), "<script>", 0..40, None);
+    let page = http(&server, "GET /?x");
+    ["200 OK", "Healthy", "&#60;b&#62;&#38;", "0000000000<td>sealed"]
+        .iter()
+        .for_each(|text| says(&page, text));
+    assert!(!page.contains("<script>") && !page.contains(&root.to_string()[..8]));
+    assert_eq!([metric(&server, "blocks"), metric(&server, "syncs_total")], [43, 1]);
+    assert!(http(&server, "GET /health").ends_with("\r\n\r\nok\n"));
+    assert!(http(&server, "HEAD /health").ends_with("\r\n\r\n"));
+    for (request, status) in [("GET /x", "404"), ("POST /", "405"), ("\x01", "400")] {
+        says(&http(&server, request), &format!("HTTP/1.1 {status}"));
+    }
+}
+
+#[test]
+fn tls_lets_in_known_clients_only_with_their_own_rights() {
+    let scratch = Scratch::new();
+    let (certs, other) = (scratch.path("certs"), scratch.path("other"));
+    let files = ok(&["certs", &certs, "--writer", "desk", "--reader", "kiosk"]);
+    let (desk, kiosk) = files.split_once('\n').unwrap();
+    let stranger = ok(&["certs", &other, "--writer", "desk"]);
+    let listen = ["-a", "tls!127.0.0.1!0", "--certs", &certs];
+    let server = Server::start(&scratch.path("store"), &listen);
+    let with = |file: &str, args: &[&str]| {
+        let mut command = venti(args);
+        command.args(["-h", &server.addrs[1]]).env("VENTI_TLS", file);
+        command
+    };
+    let score = ok_with(&mut with(desk, &["write"]), b"secret");
+    assert_eq!(ok_with(&mut with(kiosk, &["read", &score]), b""), "secret");
+    says(&fails_with(&mut with(kiosk, &["write"]), b"x", 1), "read-only");
+    ok_with(&mut with(desk, &["bench", "--size", "8M"]), b"");
+
+    // A client that does not know the server, one that the server does not know, and no TLS.
+    let text = |path: &str| std::fs::read_to_string(path).unwrap();
+    let last = |text: &str| text.rfind("-----BEGIN").unwrap();
+    let (theirs, ours, mixed) = (text(&stranger), text(desk), scratch.path("mixed.pem"));
+    std::fs::write(&mixed, [&theirs[..last(&theirs)], &ours[last(&ours)..]].concat()).unwrap();
+    for file in [&stranger, &mixed] {
+        says(&fails_with(&mut with(file, &["read", &score]), b"", 1), "certificates");
+    }
+    let plain = server.addrs[1].replace("tls!", "tcp!");
+    assert!(!fails(&["read", "-h", &plain, &score]).contains("secret"));
+    says(&fails(&["sync", "-h", &server.addrs[1]]), "tls/127.0.0.1.pem");
+
+    // Clients come and go while the server runs, and their files may pass through Windows.
+    let late = ok(&["certs", &certs, "--writer", "late"]);
+    std::fs::write(&late, format!("\u{feff}{}", text(&late).replace('\n', " \r\n"))).unwrap();
+    std::fs::remove_file(format!("{certs}/writers/desk.crt")).unwrap();
+    eventually("the new client is in", || {
+        run_with(&mut with(&late, &["sync"]), b"").status.success()
+    });
+    says(&fails_with(&mut with(desk, &["read", &score]), b"", 1), "certificates");
+    says(&fails(&["certs", &certs, "--reader", "late"]), "known already");
+}

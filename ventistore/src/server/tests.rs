@@ -1,0 +1,52 @@
+//! Collisions, from the client to the store and back, under a hash that is weak on purpose.
+
+use super::*;
+use crate::{BlockType, Client, Score, Venti};
+
+/// Sees only the first byte.
+fn weak(data: &[u8]) -> Score {
+    Score::of(&data[..data.len().min(1)])
+}
+
+fn serve(dir: &Path, upstream: Option<&Path>) -> Running {
+    let options =
+        Options { tuning: Tuning { hash: weak, ..Tuning::default() }, ..Options::default() };
+    let set_up = |_: &Folders, settings: &mut Settings, _| {
+        settings.upstream = upstream.map(|dir| format!("unix!{}/socket", dir.display()));
+        Ok(())
+    };
+    Running::start(dir, Lock::take(dir).unwrap(), &options, set_up).unwrap()
+}
+
+#[test]
+fn a_collision_is_refused_and_all_else_is_stored() {
+    for through_proxy in [false, true] {
+        let scratch = tempfile::tempdir().unwrap();
+        let (far, near) = (scratch.path().join("far"), scratch.path().join("near"));
+        let servers = [serve(&near, Some(&far)), serve(&far, None)];
+        let client =
+            Client::with_hash(Addr(Place::Store(if through_proxy { near } else { far })), weak);
+        let mut writer = client.writer();
+        let mut write = |blocks: &[&str]| {
+            blocks
+                .iter()
+                .for_each(|text| _ = writer.write(BlockType::DATA, text.as_bytes()).unwrap());
+            writer.sync()
+        };
+        write(&["apple"]).unwrap();
+        // One collides with a block on the disk, and one with a block on its way there.
+        let Err(Error::Collision(scores)) =
+            write(&["avocado", "berry", "banana", "apple", "cherry"])
+        else {
+            panic!("no collision was reported");
+        };
+        let mut expected = [weak(b"a"), weak(b"b")];
+        expected.sort();
+        assert_eq!(scores, expected);
+        write(&["date"]).unwrap();
+        for text in ["apple", "berry", "cherry", "date"].map(str::as_bytes) {
+            assert_eq!(client.read(weak(text), BlockType::DATA).unwrap(), text);
+        }
+        servers.into_iter().for_each(|server| server.stop().unwrap());
+    }
+}

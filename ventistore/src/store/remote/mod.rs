@@ -1,0 +1,260 @@
+//! The remote copy of a store: `store`, `arenas/N` once sealed, and `tails/N/OFFSET` until then.
+
+pub(crate) mod attach;
+pub(crate) mod bucket;
+pub(crate) mod cipher;
+pub(super) mod upload;
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, watch};
+
+use super::arena::{self, Id, Position};
+use super::frame::{self, Magic};
+use super::settings::Settings;
+use super::shelf::Source;
+use crate::codec::Put;
+use crate::{Error, Result};
+use bucket::{Bucket, wait};
+use cipher::{Cipher, Secret};
+
+/// The object that says whose copy this is.
+const LABEL: &str = "store";
+const LABEL_MAGIC: &Magic = b"Vrem";
+/// Arenas are fetched and cached in pieces of this size.
+const PIECE: u64 = 1 << 20;
+const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(48).unwrap();
+const READ_AHEAD: u64 = 8;
+const CACHED_SIZES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+/// A read fails before its client would give up on the server. The fetch goes on.
+const READ_LIMIT: Duration = Duration::from_secs(9);
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    id: Id,
+    key_check: Option<String>,
+}
+
+impl Label {
+    fn encode(&self) -> Vec<u8> {
+        frame::encode(LABEL_MAGIC, 0, |body| {
+            body.put(&self.id.0);
+            body.put_string(self.key_check.as_deref().unwrap_or_default().as_bytes());
+        })
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Label> {
+        let body = frame::body(bytes, LABEL_MAGIC, 0)?;
+        let mut body =
+            body.ok_or_else(|| Error::damaged("the remote's `store` object is damaged"))?;
+        let (id, check) = (Id(body.array()?), String::from_utf8_lossy(body.string()?));
+        Ok(Label { id, key_check: (!check.is_empty()).then(|| check.into()) })
+    }
+}
+
+fn arena_object(number: u32) -> String {
+    format!("arenas/{}", arena::name(number))
+}
+
+fn tail_dir(number: u32) -> String {
+    format!("tails/{}", arena::name(number))
+}
+
+fn tail_object(start: Position) -> String {
+    format!("{}/{}", tail_dir(start.arena), arena::name(start.offset))
+}
+
+type Piece = Arc<OnceCell<Arc<Vec<u8>>>>;
+
+/// All lengths and ranges here are those of the clear text.
+pub(crate) struct Remote {
+    pub url: String,
+    endpoint: Option<String>,
+    label: Label,
+    cipher: Option<Cipher>,
+    bucket: Mutex<Option<Arc<Bucket>>>,
+    cancel: watch::Sender<bool>,
+    pub requests: Arc<AtomicU64>,
+    sizes: Mutex<LruCache<u32, u64>>,
+    pieces: Mutex<LruCache<(u32, u64), Piece>>,
+}
+
+impl Remote {
+    /// The remote that a store remembers, if any. This checks the key, and stays off the network.
+    pub fn of(settings: &Settings) -> Result<Option<Arc<Remote>>> {
+        let Some(url) = &settings.remote else { return Ok(None) };
+        let secret = settings.key_file.as_deref().map(Secret::load).transpose()?;
+        let cipher = secret.map(|secret| secret.for_store(settings.id));
+        let label =
+            Label { id: settings.id, key_check: cipher.as_ref().map(Cipher::check).transpose()? };
+        compare_keys(url, &settings.key_check, &label.key_check)?;
+        Ok(Some(Arc::new(Remote {
+            url: url.clone(),
+            endpoint: settings.endpoint.clone(),
+            label,
+            cipher,
+            bucket: Mutex::default(),
+            cancel: watch::Sender::new(false),
+            requests: Arc::default(),
+            sizes: Mutex::new(LruCache::new(CACHED_SIZES)),
+            pieces: Mutex::new(LruCache::new(CACHED_PIECES)),
+        })))
+    }
+
+    fn bucket(&self) -> Result<Arc<Bucket>> {
+        let mut bucket = self.bucket.lock();
+        if let Some(bucket) = &*bucket {
+            return Ok(bucket.clone());
+        }
+        let (cancelled, requests) = (self.cancel.subscribe(), self.requests.clone());
+        let opened = Bucket::open(&self.url, self.endpoint.as_deref(), cancelled, requests)?;
+        Ok(bucket.insert(Arc::new(opened)).clone())
+    }
+
+    /// Fails all requests, now and later.
+    pub fn cancel(&self) {
+        self.cancel.send_replace(true);
+    }
+
+    async fn stored_label(&self) -> Result<Option<Label>> {
+        let bucket = self.bucket()?;
+        let Some(size) = bucket.size(LABEL).await? else { return Ok(None) };
+        Label::decode(&bucket.read(LABEL, 0..size.min(4096)).await?).map(Some)
+    }
+
+    /// Makes sure that the URL leads to this store's copy, and not to an empty mount point.
+    async fn confirm(&self) -> Result<()> {
+        if self.stored_label().await?.as_ref() == Some(&self.label) {
+            return Ok(());
+        }
+        Err(Error::Unreachable(format!("remote {}: this store's copy is not there", self.url)))
+    }
+
+    fn clear_len(&self, stored: u64) -> u64 {
+        if self.cipher.is_some() { cipher::clear_len(stored) } else { stored }
+    }
+
+    async fn len(&self, name: &str) -> Result<Option<u64>> {
+        match self.bucket()?.size(name).await?.map(|stored| self.clear_len(stored)) {
+            Some(len) if len > arena::MAX_LEN as u64 => Err(self.damaged(name)),
+            len => Ok(len),
+        }
+    }
+
+    /// Reads `range` of an object of `len` bytes.
+    async fn fetch(&self, name: &str, len: u64, range: Range<u64>) -> Result<Vec<u8>> {
+        match &self.cipher {
+            None if range.is_empty() => Ok(Vec::new()),
+            None => self.bucket()?.read(name, range).await,
+            Some(cipher) => {
+                let key = cipher.object(name, len)?;
+                let stored = self.bucket()?.read(name, key.stored(&range)).await?;
+                key.open(&range, stored).ok_or_else(|| self.damaged(name))
+            }
+        }
+    }
+
+    fn damaged(&self, name: &str) -> Error {
+        Error::Damaged(format!("{}/{name} is damaged, or was tampered with", self.url))
+    }
+
+    async fn arena_len(&self, number: u32) -> Result<Option<u64>> {
+        if let Some(&len) = self.sizes.lock().get(&number) {
+            return Ok(Some(len));
+        }
+        let Some(len) = self.len(&arena_object(number)).await? else {
+            return self.confirm().await.map(|()| None);
+        };
+        self.sizes.lock().put(number, len);
+        Ok(Some(len))
+    }
+
+    /// Starts to fetch a piece of an arena, unless that is done or under way.
+    fn piece(
+        self: &Arc<Remote>,
+        number: u32,
+        len: u64,
+        index: u64,
+    ) -> tokio::task::JoinHandle<Result<Arc<Vec<u8>>>> {
+        let piece = self.pieces.lock().get_or_insert((number, index), Piece::default).clone();
+        let (this, range) = (self.clone(), index * PIECE..len.min((index + 1) * PIECE));
+        tokio::spawn(async move {
+            let fetch = async || this.fetch(&arena_object(number), len, range).await.map(Arc::new);
+            piece.get_or_try_init(fetch).await.cloned()
+        })
+    }
+
+    async fn cached(self: Arc<Remote>, from: Position, wanted: usize) -> Result<Option<Vec<u8>>> {
+        let Some(len) = self.arena_len(from.arena).await? else { return Ok(None) };
+        let (mut out, mut at) = (Vec::new(), u64::from(from.offset));
+        let end = len.min(at + wanted as u64);
+        while at < end {
+            let (index, within) = (at / PIECE, (at % PIECE) as usize);
+            let known = |index| self.pieces.lock().contains(&(from.arena, index));
+            let piece = self.piece(from.arena, len, index);
+            if index.checked_sub(1).is_some_and(known) {
+                let ahead =
+                    (index + 1..=index + READ_AHEAD).filter(|&n| n * PIECE < len && !known(n));
+                ahead.for_each(|next| drop(self.piece(from.arena, len, next)));
+            }
+            let piece = piece.await.map_err(Error::damaged)??;
+            let taken = (piece.len() - within).min((end - at) as usize);
+            out.put(&piece[within..within + taken]);
+            at += taken as u64;
+        }
+        Ok(Some(out))
+    }
+
+    /// The same bytes as [`Source::stream`] gives, if they lie in one piece that is at hand.
+    fn at_hand(&self, from: Position, len: usize) -> Option<Vec<u8>> {
+        let (index, within) =
+            (u64::from(from.offset) / PIECE, from.offset as usize % PIECE as usize);
+        let piece = self.pieces.lock().get(&(from.arena, index))?.get()?.clone();
+        piece.get(within..within + len).map(<[u8]>::to_vec)
+    }
+}
+
+fn compare_keys(url: &str, wanted: &Option<String>, given: &Option<String>) -> Result<()> {
+    let why = match (wanted, given) {
+        _ if wanted == given => return Ok(()),
+        (Some(_), None) => "is encrypted: give its key with --key-file",
+        (Some(_), Some(_)) => "is encrypted with another key than this",
+        (None, _) => "is not encrypted: leave out --key-file, or give a new, empty remote",
+    };
+    Err(Error::Refused(format!("the remote {url} {why}")))
+}
+
+impl Source for Arc<Remote> {
+    fn size(&self, arena: u32) -> Result<Option<u64>> {
+        let this = self.clone();
+        wait(async move { this.arena_len(arena).await })
+    }
+
+    fn read(&self, from: Position, wanted: usize) -> Result<Option<Vec<u8>>> {
+        let this = self.clone();
+        wait(async move {
+            let Some(len) = this.arena_len(from.arena).await? else { return Ok(None) };
+            let range = u64::from(from.offset)..len.min(u64::from(from.offset) + wanted as u64);
+            if range.is_empty() {
+                return Ok(Some(Vec::new()));
+            }
+            this.fetch(&arena_object(from.arena), len, range).await.map(Some)
+        })
+    }
+
+    fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
+        // A sequential reader's records straddle every boundary, which keeps read-ahead going.
+        if let Some(bytes) = self.at_hand(from, len) {
+            return Ok(Some(bytes));
+        }
+        let (read, url) = (self.clone().cached(from, len), self.url.clone());
+        let late = move |_| Error::Unreachable(format!("remote {url}: no answer in time"));
+        wait(async move { tokio::time::timeout(READ_LIMIT, read).await.map_err(late)? })
+    }
+}

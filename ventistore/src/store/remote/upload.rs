@@ -1,0 +1,270 @@
+//! Keeps the remote copy up with the log.
+//!
+//! Two servers on one prefix cannot undo each other's work. A piece of the open arena is named by
+//! where it starts and is only ever created, so the first to continue the log wins. An arena is
+//! uploaded only by a server that has put an empty piece, a stop, after the last real one, so it
+//! holds all the pieces that it replaces. A piece counts only if no such arena is there afterwards.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::bucket::wait;
+use super::{PIECE, Remote, arena_object, tail_dir, tail_object};
+use crate::store::arena::{self, Position, Scan};
+use crate::store::shelf::Source;
+use crate::store::{Store, now};
+use crate::{Error, Result};
+
+/// Those who wait are told of trouble after this many failed rounds.
+const TRIES: u32 = 3;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// Objects are read back in ranges of this size.
+const COMPARED: u64 = 8 << 20;
+
+#[derive(Default)]
+struct State {
+    /// When the next round starts.
+    due: Option<Instant>,
+    /// Failed rounds in a row, since somebody last asked for one.
+    failures: u32,
+    trouble: Option<Error>,
+    stopped: bool,
+}
+
+pub(crate) struct Uploader {
+    pub remote: Arc<Remote>,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+impl Uploader {
+    pub fn new(remote: Arc<Remote>) -> Uploader {
+        let state = Mutex::new(State { due: Some(Instant::now()), ..State::default() });
+        Uploader { remote, state, changed: Condvar::new() }
+    }
+
+    /// Asks for a round to start within `delay`, unless rounds are failing.
+    pub fn schedule(&self, delay: Duration) {
+        let (mut state, due) = (self.state.lock(), Instant::now() + delay);
+        if state.due.is_none_or(|planned| planned > due && state.trouble.is_none()) {
+            state.due = Some(due);
+            self.changed.notify_all();
+        }
+    }
+
+    pub fn trouble(&self) -> Option<Error> {
+        self.state.lock().trouble.clone()
+    }
+
+    pub fn has_given_up(&self) -> bool {
+        self.state.lock().failures >= TRIES
+    }
+
+    /// Starts a round now, and waits until `done`, or until several rounds have failed.
+    pub fn wait_until(&self, done: impl Fn() -> bool) -> Result<()> {
+        let mut state = self.state.lock();
+        if !done() {
+            (state.due, state.failures) = (Some(Instant::now()), 0);
+            self.changed.notify_all();
+        }
+        while !done() {
+            match &state.trouble {
+                Some(trouble) if state.failures >= TRIES => return Err(trouble.clone()),
+                _ if state.stopped => return Err(Error::Refused("the server is stopping".into())),
+                _ => self.changed.wait(&mut state),
+            }
+        }
+        Ok(())
+    }
+
+    /// Has those who wait look at their conditions again.
+    pub fn wake(&self) {
+        drop(self.state.lock());
+        self.changed.notify_all();
+    }
+
+    pub fn stop(&self) {
+        self.state.lock().stopped = true;
+        self.changed.notify_all();
+        self.remote.cancel();
+    }
+
+    /// The life of the uploading thread.
+    pub fn run(&self, store: &Store) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            match state.due {
+                None => self.changed.wait(&mut state),
+                Some(due) if due > Instant::now() => _ = self.changed.wait_until(&mut state, due),
+                Some(_) => {
+                    state.due = None;
+                    let outcome = MutexGuard::unlocked(&mut state, || self.round(store));
+                    match (&outcome, &state.trouble) {
+                        (Err(error), None) if !state.stopped => tracing::error!("{error}"),
+                        (Ok(()), Some(_)) => tracing::info!("the remote copy has caught up"),
+                        _ => {}
+                    }
+                    state.trouble = outcome.err();
+                    state.failures = if state.trouble.is_some() { state.failures + 1 } else { 0 };
+                    if let Some(more) = state.failures.checked_sub(1) {
+                        let pause = (FIRST_PAUSE * (1 << more.min(10))).min(LONGEST_PAUSE);
+                        state.due = Some(Instant::now() + pause);
+                    }
+                    self.changed.notify_all();
+                }
+            }
+        }
+    }
+
+    fn round(&self, store: &Store) -> Result<()> {
+        let (started, goal) = (now(), store.mark().synced);
+        if store.mark().uploaded < goal || store.room.is_short(store) {
+            self.ask(async |remote| remote.confirm().await)?;
+        }
+        loop {
+            store
+                .room
+                .trim(store, store.mark().uploaded.arena, |number| self.keep(store, number))?;
+            self.wake();
+            let (from, synced) = (store.mark().uploaded, store.mark().synced);
+            if from >= goal {
+                break;
+            }
+            let reached = match from.arena < synced.arena {
+                true => self.send_arena(store, from)?,
+                false => self.send_piece(store, from, synced.offset)?,
+            };
+            store.marker.update(|mark| mark.uploaded = reached);
+        }
+        store.marker.update(|mark| {
+            mark.waiting_since = if mark.uploaded >= mark.synced { 0 } else { started };
+        });
+        Ok(())
+    }
+
+    fn ask<T: Send + 'static, F>(&self, work: impl FnOnce(Arc<Remote>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        wait(work(self.remote.clone()))
+    }
+
+    fn len(&self, name: &str) -> Result<Option<u64>> {
+        let name = name.to_string();
+        self.ask(|remote| async move { remote.len(&name).await })
+    }
+
+    /// Makes sure, just before an arena is dropped here, that it is still there.
+    fn keep(&self, store: &Store, number: u32) -> Result<()> {
+        if self.len(&arena_object(number))? == store.shelf.local.size(number)? {
+            return Ok(());
+        }
+        self.send_arena(store, Position::start_of(number)).map(drop)
+    }
+
+    /// Sends the open arena from `from` to `end`. Returns how far the copy then reaches.
+    fn send_piece(&self, store: &Store, from: Position, end: u32) -> Result<Position> {
+        let name = tail_object(from);
+        let len = self.put(store, &name, from, (end - from.offset).into())?;
+        if self.len(&arena_object(from.arena))?.is_some() {
+            return Err(self.rival(&arena_object(from.arena)));
+        }
+        if len == 0 {
+            // The machine that this store came from stopped the arena, and was lost before it
+            // had sent it. Only a whole arena can follow.
+            store.log.seal(from.arena)?;
+        }
+        Ok(from.plus(len as usize))
+    }
+
+    /// Sends the sealed arena that the copy has up to `from`. Returns the start of the next.
+    fn send_arena(&self, store: &Store, mut from: Position) -> Result<Position> {
+        let (number, name) = (from.arena, arena_object(from.arena));
+        let (start, next) = (Position::start_of(number), Position::start_of(number + 1));
+        let present = self.len(&name)?.is_some();
+        let Some(len) = store.shelf.local.size(number)? else {
+            if !present {
+                tracing::error!("arena {} is neither here nor in the remote", arena::name(number));
+            }
+            return Ok(next);
+        };
+        if !present {
+            while let piece @ 1.. = self.put(store, &tail_object(from), from, 0)? {
+                from = from.plus(piece as usize);
+            }
+        }
+        if self.put(store, &name, start, len)? != len {
+            return Err(self.rival(&name));
+        }
+        // If the arena has rotted since its pieces went out, they are the better copy.
+        if from > start
+            && !Scan::of(&local(store, start, len)?, store.settings.id, start)?.gaps.is_empty()
+        {
+            tracing::error!(
+                "arena {} is damaged; its pieces stay in the remote",
+                arena::name(number)
+            );
+            return Ok(next);
+        }
+        let cleared = self.ask(|remote| async move {
+            let (bucket, dir) = (remote.bucket()?, tail_dir(number));
+            for (piece, _) in bucket.list(&dir).await? {
+                bucket.delete(&format!("{dir}/{piece}")).await?;
+            }
+            Ok(())
+        });
+        if let Err(error) = cleared {
+            tracing::warn!("some pieces that are no longer needed stay in the remote: {error}");
+        }
+        Ok(next)
+    }
+
+    /// Stores `len` bytes of the log as `name`, unless that exists. Either way it then reads the
+    /// object back, makes sure that it is what the log has at `from`, and returns its length.
+    fn put(&self, store: &Store, name: &str, from: Position, len: u64) -> Result<u64> {
+        let mut stored = self.len(name)?;
+        if stored.is_none() {
+            let key =
+                self.remote.cipher.as_ref().map(|cipher| cipher.object(name, len)).transpose()?;
+            let part = |at: u64| {
+                let clear = local(store, from.plus(at as usize), PIECE.min(len - at))?;
+                if clear.len() as u64 != PIECE.min(len - at) {
+                    return Err(Error::Damaged(format!("{from} is cut short")));
+                }
+                key.as_ref().map(|key| key.seal(at, &clear)).unwrap_or(Ok(clear))
+            };
+            let parts = (0..len.max(1)).step_by(PIECE as usize).map(part).collect::<Result<_>>()?;
+            let object = name.to_string();
+            self.ask(|remote| async move { remote.bucket()?.create(&object, parts).await })?;
+            stored = self.len(name)?;
+        }
+        let lost =
+            || Error::Unreachable(format!("remote {}: {name} did not arrive", self.remote.url));
+        let stored = stored.ok_or_else(lost)?;
+        for at in (0..stored).step_by(COMPARED as usize) {
+            let (object, end) = (name.to_string(), stored.min(at + COMPARED));
+            let theirs =
+                self.ask(|remote| async move { remote.fetch(&object, stored, at..end).await })?;
+            if theirs != local(store, from.plus(at as usize), end - at)? {
+                return Err(self.rival(name));
+            }
+        }
+        Ok(stored)
+    }
+
+    fn rival(&self, name: &str) -> Error {
+        Error::Refused(format!(
+            "uploads have stopped: {}/{name} differs from this store, so another server writes \
+             there, or one of the copies is damaged. Nothing was overwritten. Run `venti check`, \
+             and give this store another remote",
+            self.remote.url
+        ))
+    }
+}
+
+fn local(store: &Store, from: Position, len: u64) -> Result<Vec<u8>> {
+    Ok(store.shelf.local.read(from, len as usize)?.unwrap_or_default())
+}

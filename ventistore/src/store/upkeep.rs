@@ -1,0 +1,126 @@
+//! A served store's threads: packing, merging and uploading, and how they end.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::Store;
+use crate::{Error, Result};
+
+/// How long a server that is stopping gives its last upload.
+const LAST_UPLOAD: Duration = Duration::from_secs(5);
+
+impl Store {
+    /// Starts the threads. [`Store::close`] ends them.
+    pub fn start(self: &Arc<Store>) -> Result<()> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        for _ in 0..cores.min(8) {
+            self.spawn("venti-pack", |store| store.intake.serve(&|g, p| store.commit(g, p)))?;
+        }
+        if self.uploader.is_some() {
+            self.spawn("venti-upload", |store| store.uploader.iter().for_each(|up| up.run(store)))?;
+        }
+        self.spawn("venti-merge", Store::keep_merging)
+    }
+
+    fn spawn(self: &Arc<Store>, name: &str, work: fn(&Store)) -> Result<()> {
+        let store = self.clone();
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || work(&store));
+        self.threads
+            .lock()
+            .push(thread.map_err(|cause| Error::io("cannot start a thread", cause))?);
+        Ok(())
+    }
+
+    fn keep_merging(&self) {
+        let (wanted, changed) = &self.merging;
+        let mut wanted = wanted.lock();
+        while !self.stopping.load(Relaxed) {
+            let merged = MutexGuard::unlocked(&mut wanted, || self.index.merge(&self.stopping));
+            if let (Err(error), false) = (&merged, self.stopping.load(Relaxed)) {
+                tracing::warn!("cannot merge the index: {error}");
+            }
+            *wanted = merged.is_ok() && self.index.wants_merge();
+            changed.wait_while(&mut wanted, |wanted| !*wanted && !self.stopping.load(Relaxed));
+        }
+    }
+
+    /// Hurries the work that an idle server should stay for. Returns whether any is left.
+    pub fn is_busy(&self) -> bool {
+        let behind = self.mark().uploaded < self.mark().synced;
+        let uploader = self.uploader.as_ref().filter(|up| behind && !up.has_given_up());
+        uploader.inspect(|up| up.schedule(Duration::ZERO)).is_some() || *self.merging.0.lock()
+    }
+
+    /// Returns once the remote copy has all that has been synced.
+    pub fn sync_remote(&self) -> Result<()> {
+        let none = || Error::Refused("this store has no remote: see `venti serve --remote`".into());
+        let (uploader, goal) = (self.uploader.as_ref().ok_or_else(none)?, self.mark().synced);
+        let done = || self.mark().uploaded >= goal;
+        uploader.wait_until(|| done() || self.stopping.load(Relaxed))?;
+        if done() { Ok(()) } else { Err(Error::Refused("the server is stopping".into())) }
+    }
+
+    /// Keeps the local arenas within their limit, waiting for uploads if need be.
+    pub(super) fn make_room(&self) -> Result<()> {
+        if !self.room.is_short(self) {
+            return Ok(());
+        }
+        let Some(uploader) = &self.uploader else {
+            let dropped = |number| {
+                self.index.floor.store(number + 1, Relaxed);
+                Ok(())
+            };
+            let is_cache = self.settings.upstream.is_some();
+            return if is_cache { self.room.trim(self, u32::MAX, dropped) } else { Ok(()) };
+        };
+        let waited = match uploader.trouble() {
+            Some(trouble) if uploader.has_given_up() && !self.stopping.load(Relaxed) => {
+                Err(trouble)
+            }
+            _ => uploader.wait_until(|| self.stopping.load(Relaxed) || !self.room.is_short(self)),
+        };
+        waited.map_err(|why| {
+            Error::Refused(format!("the store has reached its local size, and {why}"))
+        })
+    }
+
+    /// Ends every wait for the remote, so that the requests under way can finish.
+    pub fn wind_down(&self) {
+        self.stopping.store(true, Relaxed);
+        self.uploader.iter().for_each(|uploader| uploader.wake());
+    }
+
+    /// Syncs, ends the threads, and saves the index so that the next start has nothing to do.
+    /// No other call may be under way.
+    pub fn close(&self) -> Result<()> {
+        self.wind_down();
+        let synced = self.sync();
+        if let Some(uploader) = &self.uploader {
+            let (finished, deadline) = mpsc::channel::<()>();
+            std::thread::scope(|scope| {
+                scope.spawn(move || {
+                    let _ = deadline.recv_timeout(LAST_UPLOAD);
+                    uploader.stop();
+                });
+                if uploader.wait_until(|| self.mark().uploaded >= self.mark().synced).is_err() {
+                    tracing::warn!("the remote copy is behind until the store is next served");
+                }
+                drop(finished);
+            });
+        }
+        self.intake.stop();
+        drop(self.merging.0.lock());
+        self.merging.1.notify_all();
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            let _ = thread.join();
+        }
+        self.marker.update(|_| ());
+        if let Err(error) = self.checkpoint() {
+            tracing::warn!("cannot save the index: {error}");
+        }
+        synced
+    }
+}

@@ -1,0 +1,195 @@
+//! TLS in the manner of SSH: each side has a certificate of its own, and a copy of the other's.
+//!
+//! The server's directory holds `server.pem`, and a certificate for each client in `writers/` or
+//! `readers/`. Deleting one shuts that client out. A client's file holds its key, its certificate
+//! and then the server's.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::version::TLS13;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::cli::{home, make_private_dir, read_text};
+use crate::proto::{Stream, broken};
+use crate::{Error, Result};
+
+const SERVER_FILE: &str = "server.pem";
+/// The server is known by its certificate, so the name in that is always the same.
+const SERVER_NAME: &str = "venti";
+/// The list of clients is read again when it is this old.
+const FRESH: Duration = Duration::from_secs(1);
+
+type Certificate = CertificateDer<'static>;
+
+#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds much faster")]
+pub(crate) fn provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+fn unusable(path: &Path, why: impl std::fmt::Display) -> Error {
+    Error::Invalid(format!("cannot use {} for TLS ({why}): see `venti certs`", path.display()))
+}
+
+/// The certificates in a file, and its key if it has one.
+fn load(path: &Path) -> Result<(Vec<Certificate>, Result<PrivateKeyDer<'static>>)> {
+    let text = read_text(path).map_err(|why| unusable(path, why))?;
+    let text = text.lines().map(str::trim).collect::<Vec<_>>().join("\n");
+    let certificates: Result<_, _> = Certificate::pem_slice_iter(text.as_bytes()).collect();
+    let key = PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| unusable(path, "no key"));
+    Ok((certificates.map_err(|why| unusable(path, why))?, key))
+}
+
+/// Opens a session with the file in `$VENTI_TLS`, else with `tls/HOST.pem` in the state directory.
+pub(crate) async fn connect(host: &str, stream: TcpStream) -> Result<Box<dyn Stream>> {
+    let path = match std::env::var_os("VENTI_TLS").filter(|path| !path.is_empty()) {
+        Some(path) => PathBuf::from(path),
+        None => home()?.join("tls").join(format!("{host}.pem")),
+    };
+    let (certificates, key) = load(&path)?;
+    let [own, server] =
+        <[_; 2]>::try_from(certificates).map_err(|_| unusable(&path, "it is no client's file"))?;
+    let (key, mut roots) = (key?, RootCertStore::empty());
+    let config = roots.add(server).and_then(|()| {
+        let config = ClientConfig::builder_with_provider(provider().into())
+            .with_protocol_versions(&[&TLS13])?;
+        config.with_root_certificates(roots).with_client_auth_cert(vec![own], key)
+    });
+    let connector = TlsConnector::from(Arc::new(config.map_err(|why| unusable(&path, why))?));
+    let name = ServerName::try_from(SERVER_NAME).map_err(Error::damaged)?;
+    Ok(Box::new(connector.connect(name, stream).await.map_err(broken)?))
+}
+
+struct Guests {
+    acceptor: TlsAcceptor,
+    /// Each client's certificate, and whether it may only read.
+    known: Vec<(Certificate, bool)>,
+    read: Instant,
+}
+
+/// The server's side.
+pub(crate) struct Gate {
+    dir: PathBuf,
+    guests: Mutex<Arc<Guests>>,
+}
+
+impl Gate {
+    pub fn open(dir: &Path) -> Result<Gate> {
+        Ok(Gate { dir: dir.into(), guests: Mutex::new(Arc::new(Guests::load(dir)?)) })
+    }
+
+    /// Yields the session, and whether the client may only read.
+    pub async fn admit(&self, stream: Box<dyn Stream>) -> Result<(Box<dyn Stream>, bool)> {
+        let guests = {
+            let mut guests = self.guests.lock();
+            if guests.read.elapsed() > FRESH {
+                *guests = Arc::new(Guests::load(&self.dir)?);
+            }
+            guests.clone()
+        };
+        let stream = guests.acceptor.accept(stream).await.map_err(broken)?;
+        // Only the very certificate counts, not one that a client has signed with it.
+        let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let guest = guests.known.iter().find(|(certificate, _)| Some(certificate) == shown);
+        let (_, read_only) =
+            guest.ok_or_else(|| Error::Refused("an unknown certificate".into()))?;
+        Ok((Box::new(stream), *read_only))
+    }
+}
+
+impl Guests {
+    fn load(dir: &Path) -> Result<Guests> {
+        let path = dir.join(SERVER_FILE);
+        let (own, key) = load(&path)?;
+        let (mut known, mut roots) = (Vec::new(), RootCertStore::empty());
+        for (list, read_only) in [("readers", true), ("writers", false)] {
+            for file in std::fs::read_dir(dir.join(list)).into_iter().flatten().flatten() {
+                // One bad file shuts out its own client only.
+                match load(&file.path()).map(|(certificates, _)| certificates.into_iter().next()) {
+                    Ok(Some(first)) if roots.add(first.clone()).is_ok() => {
+                        known.push((first, read_only))
+                    }
+                    _ => tracing::warn!("{} holds no certificate", file.path().display()),
+                }
+            }
+        }
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into());
+        let verifier = verifier.clear_root_hint_subjects().build();
+        let verifier = verifier.map_err(|_| unusable(dir, "it names no client"))?;
+        let (key, config) = (key?, ServerConfig::builder_with_provider(provider().into()));
+        let config = config.with_protocol_versions(&[&TLS13]).and_then(|config| {
+            config.with_client_cert_verifier(verifier).with_single_cert(own, key)
+        });
+        let mut config = config.map_err(|why| unusable(&path, why))?;
+        (config.session_storage, config.send_tls13_tickets) =
+            (Arc::new(NoServerSessionStorage {}), 0);
+        Ok(Guests { acceptor: Arc::new(config).into(), known, read: Instant::now() })
+    }
+}
+
+/// Creates a file that only its owner can read, and never replaces one.
+pub(crate) fn write_secret(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        let mut file =
+            std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()
+    };
+    write().map_err(|cause| Error::io(format!("cannot create {}", path.display()), cause))
+}
+
+/// A new key and its certificate, as PEM.
+fn identity(name: &str, purpose: rcgen::ExtendedKeyUsagePurpose) -> Result<(String, String)> {
+    let make = || -> Result<_, rcgen::Error> {
+        let mut params = rcgen::CertificateParams::new([SERVER_NAME.to_string()])?;
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        params.extended_key_usages.push(purpose);
+        let key = rcgen::KeyPair::generate()?;
+        Ok((key.serialize_pem(), params.self_signed(&key)?.pem()))
+    };
+    make().map_err(|why| Error::Refused(format!("cannot make a certificate: {why}")))
+}
+
+/// Lets a new client in, making the server's certificate first if there is none.
+/// Returns the file to hand to the client.
+pub(crate) fn enrol(dir: &Path, name: &str, read_only: bool) -> Result<PathBuf> {
+    let lists = ["writers", "readers"].map(|list| dir.join(list).join(format!("{name}.crt")));
+    if let Some(taken) = lists.iter().find(|path| path.exists()) {
+        return Err(Error::Invalid(format!(
+            "{name} is known already: delete {} first",
+            taken.display()
+        )));
+    }
+    ["writers", "readers", "clients"]
+        .iter()
+        .try_for_each(|list| make_private_dir(&dir.join(list)))?;
+    let server = dir.join(SERVER_FILE);
+    if !server.exists() {
+        let (key, certificate) =
+            identity("Venti server", rcgen::ExtendedKeyUsagePurpose::ServerAuth)?;
+        write_secret(&server, &(key + &certificate))?;
+    }
+    let text = read_text(&server)?;
+    let end = "-----END CERTIFICATE-----";
+    let found = text.find("-----BEGIN CERTIFICATE-----").zip(text.find(end));
+    let theirs = found.and_then(|(first, last)| text.get(first..last + end.len()));
+    let theirs = theirs.ok_or_else(|| unusable(&server, "no certificate"))?;
+    let (key, own) = identity(name, rcgen::ExtendedKeyUsagePurpose::ClientAuth)?;
+    let file = dir.join("clients").join(format!("{name}.pem"));
+    // One that is left from before belongs to a certificate that has been withdrawn.
+    let _ = std::fs::remove_file(&file);
+    write_secret(&file, &format!("{key}{own}{theirs}\n"))?;
+    write_secret(&lists[usize::from(read_only)], &own)?;
+    Ok(file)
+}
