@@ -63,6 +63,17 @@ impl Dir {
         let record = super::Index::of(blocks, self)?.lookup(blocks, self, name)?;
         record.map(|record| Item::load(blocks, &self.entries, record)).transpose()
     }
+
+    /// The first record with `name`. It stops there and checks no others, so it is the quickest way.
+    pub fn find_record(&self, blocks: &dyn Blocks, name: &[u8]) -> Result<Option<Record>> {
+        for number in 0..self.meta_blocks()? {
+            let block = self.scan_block(blocks, number)?;
+            if let Some(span) = metablock::find(&block, |found, _| found == name)? {
+                return Record::decode(&block[span]).map(Some);
+            }
+        }
+        Ok(None)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

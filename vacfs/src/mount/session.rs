@@ -113,14 +113,11 @@ pub fn prepare(point: &Path, needed: &[(&str, &Path)]) -> Result<PathBuf> {
         };
         bail!("cannot open /dev/fuse: {error}; {INSTALL_FUSE}, and {advice}");
     }
-    while table::all()?.iter().any(|mount| mount.point == point) {
-        // Unlike stat, statfs is never answered from the kernel's cache.
-        match nix::sys::statfs::statfs(&point) {
-            Err(Errno::ENOTCONN | Errno::ECONNABORTED) => unmount(&point, true)?,
-            _ => {
-                bail!("{0} is already mounted; end that with `fossil unmount {0}`", point.display())
-            }
+    while let Some(mount) = table::all()?.into_iter().rfind(|mount| mount.point == point) {
+        if !mount.is_dead() {
+            bail!("{0} is already mounted; end that with `fossil unmount {0}`", point.display());
         }
+        unmount(&point, true)?;
     }
     std::fs::create_dir_all(&point)
         .with_context(|| format!("cannot create the mount point {}", point.display()))?;

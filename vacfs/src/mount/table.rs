@@ -4,6 +4,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
+use nix::errno::Errno;
+
 /// One of fossil's or vacfs's mounts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mounted {
@@ -17,6 +19,14 @@ pub struct Mounted {
     /// The disk, or the score.
     pub source: PathBuf,
     pub owner: u32,
+}
+
+impl Mounted {
+    /// Whether its daemon has gone.
+    pub fn is_dead(&self) -> bool {
+        // Unlike stat, statfs is never answered from the kernel's cache.
+        matches!(nix::sys::statfs::statfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
 }
 
 /// Ours among the mounts, the topmost last.

@@ -1,0 +1,211 @@
+//! Copying frozen blocks to Venti as they are, with scores in place of local pointers.
+//!
+//! A block whose label has a score is not looked into, so the cost follows what changed. What has been
+//! sent is noted in the labels every so often, after a sync, so that an interrupted archive resumes.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering;
+
+use hashbrown::HashMap;
+use vacfs::error::{Error, Result};
+use vacfs::format::metablock::MetaBlock;
+use ventistore::builder::{self, Builder};
+use ventistore::entry::{Entry, MIN_BLOCK};
+use ventistore::tree::{self, Blocks};
+use ventistore::{BlockType, Score, Writer};
+
+use crate::disk::Ptr;
+use crate::fs::Fs;
+use crate::live::STUB;
+
+/// How many blocks are sent between two checkpoints.
+const CHECKPOINT: usize = if cfg!(test) { 64 } else { 1 << 17 };
+/// How many leaves are read from the disk at once.
+const RUN: usize = 128;
+
+/// The blocks of the directories that are written anew for each archive, by content and type, which
+/// need not be sent again.
+pub type Sent = HashMap<(Score, BlockType), Score>;
+
+/// Why a tree cannot be copied block by block.
+pub enum Snag {
+    /// It holds a stub, though its marks say otherwise. Another program may have dropped them.
+    Stub,
+    /// A leaf of this file has the score of different bytes.
+    Collides,
+    Failed(Error),
+}
+
+impl<E: Into<Error>> From<E> for Snag {
+    fn from(error: E) -> Snag {
+        Snag::Failed(error.into())
+    }
+}
+
+/// What a finished copy leaves to be remembered.
+#[derive(Default)]
+pub struct Learnt {
+    pub notes: HashMap<Ptr, Score>,
+    pub sent: Sent,
+}
+
+pub struct Copier<'a> {
+    pub fs: &'a Fs,
+    out: Box<dyn Writer>,
+    sent_before: &'a Sent,
+    /// Scores that collide.
+    avoid: &'a HashSet<Score>,
+    learnt: Learnt,
+    leaves: Vec<u8>,
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(
+        fs: &'a Fs,
+        out: Box<dyn Writer>,
+        sent_before: &'a Sent,
+        avoid: &'a HashSet<Score>,
+    ) -> Copier<'a> {
+        Copier { fs, out, sent_before, avoid, learnt: Learnt::default(), leaves: Vec::new() }
+    }
+
+    /// Returns once Venti has it all.
+    pub fn finish(mut self) -> Result<Learnt> {
+        self.out.sync()?;
+        Ok(self.learnt)
+    }
+
+    fn known(&self, score: Score) -> Option<Score> {
+        self.fs.disk().score_of(score).or_else(|| self.learnt.notes.get(&Ptr::of(score)?).copied())
+    }
+
+    fn send(&mut self, local: Score, kind: BlockType, block: &[u8]) -> Result<Score, Snag> {
+        let archiver = &self.fs.archiver;
+        if archiver.stopping.load(Ordering::Relaxed) {
+            return Err(Error::invalid("the file system is being unmounted").into());
+        }
+        let score = builder::put(&mut *self.out, kind, block)?;
+        if kind == BlockType::DATA && self.avoid.contains(&score) {
+            return Err(Snag::Collides);
+        }
+        archiver.bytes.fetch_add(self.fs.disk().block_size() as u64, Ordering::Relaxed);
+        self.learnt.notes.extend(Ptr::of(local).zip(Some(score)));
+        if self.learnt.notes.len() >= CHECKPOINT {
+            self.checkpoint()?;
+        }
+        Ok(score)
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        let unique = format!("fossil checkpoint {:032x}", fastrand::u128(..));
+        let witness = self.out.write(BlockType::DATA, unique.as_bytes())?;
+        self.out.sync()?;
+        self.fs.amend(true, |state| state.witness = Some(witness));
+        self.fs.commit()?;
+        self.learnt.notes.drain().try_for_each(|(ptr, score)| self.fs.disk().note(ptr, Some(score)))
+    }
+
+    /// `entry` as it is in Venti.
+    pub fn stream(&mut self, entry: Entry) -> Result<Entry, Snag> {
+        if entry == STUB {
+            return Err(Snag::Stub);
+        }
+        match self.block(&entry, entry.depth, entry.score) {
+            Err(Snag::Collides) => Ok(self.split(&entry)?),
+            score => Ok(Entry { score: score?, ..entry }),
+        }
+    }
+
+    fn block(&mut self, entry: &Entry, level: u8, score: Score) -> Result<Score, Snag> {
+        if let Some(known) = self.known(score) {
+            return Ok(known);
+        }
+        let (kind, source) = (entry.kind(level), &*self.fs.source);
+        if kind == BlockType::DATA {
+            let mut one = [score];
+            return self.data(entry, &mut one).map(|()| one[0]);
+        }
+        let block = tree::block(source, entry, level, score)?;
+        let mut copy = Vec::with_capacity(block.len());
+        if level == 0 {
+            for slot in 0..entry.slots_per_leaf() as usize {
+                let child =
+                    Entry::decode(&block, slot)?.map(|child| crate::deeper(|| self.stream(child)));
+                copy.extend(child.transpose()?.map_or([0; Entry::LEN], |child| child.encode()));
+            }
+        } else {
+            let mut children: Vec<Score> = tree::children(entry, &block).collect();
+            if kind.below() == BlockType::DATA {
+                children.chunks_mut(RUN).try_for_each(|run| self.data(entry, run))?;
+            } else {
+                for child in &mut children {
+                    *child = self.block(entry, level - 1, *child)?;
+                }
+            }
+            copy.extend(children.iter().flat_map(|child| child.0));
+        }
+        self.send(score, kind, &copy)
+    }
+
+    /// Sends a run of data leaves, and puts their scores in place of their pointers.
+    fn data(&mut self, entry: &Entry, run: &mut [Score]) -> Result<(), Snag> {
+        let mut fresh = Vec::new();
+        for place in run {
+            match self.known(*place) {
+                Some(known) => *place = known,
+                None => fresh.push(place),
+            }
+        }
+        let (size, mut leaves) = (usize::from(entry.dsize), std::mem::take(&mut self.leaves));
+        leaves.clear();
+        leaves.resize(fresh.len() * size, 0);
+        self.fs.source.fill(
+            &fresh.iter().map(|place| **place).collect::<Vec<_>>(),
+            size,
+            &mut leaves,
+        )?;
+        for (place, leaf) in fresh.into_iter().zip(leaves.chunks(size)) {
+            *place = self.send(*place, BlockType::DATA, leaf)?;
+        }
+        self.leaves = leaves;
+        Ok(())
+    }
+
+    /// Writes a file in the smallest blocks, which cut through the known collisions.
+    fn split(&mut self, entry: &Entry) -> Result<Entry> {
+        let source = &*self.fs.source;
+        // A directory's records are found by their blocks, so those cannot be cut differently.
+        let first = tree::read(source, entry, 0, entry.dsize.into())?;
+        if MetaBlock::decode(&first).is_ok_and(|block| !block.records.is_empty()) {
+            return Err(ventistore::Error::Collision(self.avoid.iter().copied().collect()).into());
+        }
+        let mut builder = Builder::new(Entry { dsize: MIN_BLOCK as u16, ..*entry });
+        let (mut next, dsize) = (0, u64::from(entry.dsize));
+        while let Some(leaf) = tree::next_data(source, entry, next)? {
+            builder.skip_to(&mut *self.out, leaf * dsize / MIN_BLOCK as u64)?;
+            for piece in tree::read(source, entry, leaf * dsize, dsize as usize)?.chunks(MIN_BLOCK)
+            {
+                builder.push(&mut *self.out, piece)?;
+            }
+            next = leaf + 1;
+        }
+        Ok(builder.finish(&mut *self.out, entry.size)?)
+    }
+}
+
+/// For directories that are written anew: most of their blocks are the same as last time.
+impl Writer for Copier<'_> {
+    fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
+        let key = (Score::of(data), kind);
+        let score = match self.sent_before.get(&key).or(self.learnt.sent.get(&key)) {
+            Some(score) => *score,
+            None => self.out.write(kind, data)?,
+        };
+        self.learnt.sent.insert(key, score);
+        Ok(score)
+    }
+
+    fn sync(&mut self) -> ventistore::Result<()> {
+        self.out.sync()
+    }
+}

@@ -1,0 +1,116 @@
+//! The directories that an archive cannot take as they are: those with hard links or unarchived
+//! directories below them, and the spine. They are written anew, and so stay on the disk.
+//!
+//! Each name of a linked file gets a full copy of its record and entry, for readers that know no link
+//! table. The archive's table only corrects the counts of files that have names elsewhere.
+
+use std::collections::BTreeMap;
+
+use vacfs::error::{Error, Result};
+use vacfs::format::record::part;
+use vacfs::format::{DirWriter, Item, Place, Qid, Record};
+
+use super::blocks::{Copier, Snag};
+
+/// Linked files that have not been seen under all their names yet, with the number seen.
+type Links = BTreeMap<Qid, (Item, u32)>;
+
+impl Copier<'_> {
+    /// The tree under `top`, as it is in Venti.
+    pub fn tree(&mut self, top: Item) -> Result<Item> {
+        let mut bare = top.clone();
+        bare.set_links(None);
+        if top.record.weight() == 0
+            && let Some(copy) = self.verbatim(&bare, 0)?
+        {
+            return Ok(copy);
+        }
+        let (children, top) = self.open_tree(top)?;
+        children.finish_item(self, top)
+    }
+
+    /// The children of `top`, and `top` with its other streams in Venti.
+    pub fn open_tree(&mut self, top: Item) -> Result<(DirWriter, Item)> {
+        let mut links = Links::new();
+        let (children, mut top) = self.open(&Place::top(&top)?, top, &mut links)?;
+        let mut table = DirWriter::new(self.fs.disk().block_size());
+        for (key, (mut item, names)) in links {
+            item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
+            table.add(self, item)?;
+        }
+        top.set_links(Some(table.finish(self, Record::default())?.dir()?));
+        Ok((children, top))
+    }
+
+    /// `item` with its streams from part `first` on copied block by block, unless they hold a stub.
+    fn verbatim(&mut self, item: &Item, first: usize) -> Result<Option<Item>> {
+        let mut copy = item.clone();
+        for stream in copy.streams[first..].iter_mut().flatten() {
+            *stream = match self.stream(*stream) {
+                Ok(stream) => stream,
+                Err(Snag::Stub | Snag::Collides) => return Ok(None),
+                Err(Snag::Failed(error)) => return Err(error),
+            };
+        }
+        Ok(Some(copy))
+    }
+
+    fn open(
+        &mut self,
+        place: &Place,
+        mut item: Item,
+        links: &mut Links,
+    ) -> Result<(DirWriter, Item)> {
+        let (reader, block_size) = (&self.fs.reader, self.fs.disk().block_size());
+        let slots = place.dir.entries.slots().try_into().unwrap_or(u32::MAX);
+        let mut children = DirWriter::keeping_slots(block_size, slots);
+        if !item.record.no_archive {
+            for record in reader.index(&place.dir)?.records(reader.blocks(), &place.dir) {
+                let child = crate::deeper(|| self.child(place, record?, links))?;
+                children.put_back(self, child)?;
+            }
+        }
+        item.set_links(None);
+        let item = self.verbatim(&item, part::XATTRS)?;
+        Ok((
+            children,
+            item.ok_or_else(|| Error::damaged("attributes have the entry of a hard link"))?,
+        ))
+    }
+
+    fn child(&mut self, place: &Place, record: Record, links: &mut Links) -> Result<Item> {
+        let (key, item) = (place.key(&record), self.fs.reader.load(place, record)?);
+        let plain = !item.record.is_dir() || item.record.weight() == 0;
+        let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
+            let (children, item) = self.open(&place.enter(&item)?, item, links)?;
+            return children.finish_item(self, item);
+        };
+        if copy.record.linked {
+            let seen = &mut links.entry(key).or_insert_with(|| (copy.clone(), 0)).1;
+            *seen += 1;
+            if *seen == copy.record.nlink {
+                links.remove(&key);
+            }
+        }
+        Ok(copy)
+    }
+
+    /// A directory of the spine, with the archives below it, each under the records on the way to it.
+    pub fn folder(&mut self, record: Record, below: Vec<(&[Record], &Item)>) -> Result<Item> {
+        let mut children = DirWriter::new(self.fs.disk().block_size());
+        let mut folders: BTreeMap<&[u8], (&Record, Vec<_>)> = BTreeMap::new();
+        for (above, item) in below {
+            match above {
+                [] => children.add(self, item.clone())?,
+                [first, rest @ ..] => {
+                    folders.entry(&first.name).or_insert((first, Vec::new())).1.push((rest, item))
+                }
+            }
+        }
+        for (record, below) in folders.into_values() {
+            let folder = self.folder(record.clone(), below)?;
+            children.add(self, folder)?;
+        }
+        children.finish(self, record)
+    }
+}

@@ -1,0 +1,287 @@
+//! Repairs, by copy on write, in `/active` and in each snapshot.
+//!
+//! A bad block that Venti has is replaced by its score. Otherwise a file keeps all that can be read, with
+//! a hole for the rest, and gets `.damaged` after its name, so that no program takes it for the original.
+//! Names that cannot be read are dropped. What this leaves unused is freed afterwards.
+
+use hashbrown::HashSet;
+use vacfs::error::{Errno, Result};
+use vacfs::format::record::{MAX_NAME, part};
+use vacfs::format::{Dir, DirWriter, Item, Kind, Place, Record};
+use ventistore::entry::Entry;
+use ventistore::{Score, tree};
+
+use super::Finding;
+use super::names::{Walk, join, life_of, live_places};
+use crate::disk::{Claim, Epoch, Life, Ptr};
+use crate::fs::Fs;
+use crate::live::{stub, top};
+use crate::pen::{Draft, Pen};
+
+struct Mender<'a> {
+    fs: &'a Fs,
+    walk: &'a Walk<'a>,
+    venti_lost: bool,
+    done: Vec<Finding>,
+}
+
+/// A bad block of a stream, and what is to take its place.
+struct Patch {
+    level: u8,
+    leaf: u64,
+    score: Option<Score>,
+}
+
+/// Returns what it changed.
+pub fn mend(fs: &Fs, walk: &Walk, venti_lost: bool) -> Result<Vec<Finding>> {
+    let (mut mender, mut tops) =
+        (Mender { fs, walk, venti_lost, done: Vec::new() }, fs.state(|state| state.tops.clone()));
+    let [active, orphans] = live_places(&tops)?;
+    for (top, path, place) in
+        [(top::ACTIVE, "/active", active), (top::ORPHANS, "(deleted files)", orphans)]
+    {
+        mender.directory(path.as_bytes(), &mut tops[top::index(top)], &place, Life::Active)?;
+    }
+    let links = &mut tops[top::index(top::LINKS)];
+    links.set_dir(mender.table(&links.dir()?, Life::Active)?);
+    for (top, path) in
+        [(top::SNAPSHOT, "/snapshot"), (top::ARCHIVE, "/archive"), (top::QUEUE, "(archive queue)")]
+    {
+        mender.spine(path.as_bytes(), &mut tops[top::index(top)])?;
+    }
+    tops.iter_mut().for_each(|top| top.assign_slots(|| 0));
+
+    // The labels go first: none may go on saying that Venti has what it has not.
+    let distrust = venti_lost || walk.survey.venti_faults > 0;
+    for (addr, label) in fs.disk().in_use().filter(|_| distrust) {
+        if let Ok(Some(label)) = label {
+            fs.disk().note(Ptr { addr, tag: label.tag }, None)?;
+        }
+    }
+    if distrust {
+        let what = "the next archive will send all local blocks again, which mends any that Venti has lost";
+        mender.done.push(Finding::new(fs.disk().medium.name.as_bytes(), what));
+    }
+    fs.amend(true, |state| {
+        state.tops = tops;
+        (state.snapshots.needed, state.archives.needed) = (true, true);
+        state.witness.take_if(|_| distrust);
+        state.last.take_if(|_| venti_lost);
+    });
+    fs.commit()?;
+    Ok(mender.done)
+}
+
+/// `None` for damage.
+fn readable<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.is_damage() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl<'a> Mender<'a> {
+    fn say(&mut self, path: &[u8], what: impl ToString) {
+        self.done.push(Finding::new(path, what));
+    }
+
+    fn pen(&self, life: Life) -> Pen<'a> {
+        Pen { source: &self.fs.source, life, claim: Claim::Upkeep, evicting: false }
+    }
+
+    fn patches(
+        &self,
+        entry: &Entry,
+        level: u8,
+        leaf: u64,
+        score: Score,
+        all: &mut Vec<Patch>,
+    ) -> Result<()> {
+        let (source, Some(verdict)) =
+            (&*self.fs.source, self.walk.survey.verdict(entry, level, score))
+        else {
+            return Ok(());
+        };
+        if verdict.bad {
+            let copy = Ptr::of(score).and_then(|_| source.disk.score_of(score));
+            let fetch = |copy| {
+                readable(tree::block(source, entry, level, copy).map(|_| copy).map_err(Into::into))
+            };
+            all.push(Patch { level, leaf, score: copy.map(fetch).transpose()?.flatten() });
+        } else if level > 0 {
+            for (index, child) in
+                (0..).zip(tree::children(entry, &tree::block(source, entry, level, score)?))
+            {
+                self.patches(entry, level - 1, leaf + index * entry.span(level - 1), child, all)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Mends a file's own streams, unless `life` is `None`. Returns the bytes of content that are lost.
+    fn streams(&mut self, path: &[u8], item: &mut Item, life: Option<Life>) -> Result<u64> {
+        let mut lost = 0;
+        for at in [part::DATA, part::XATTRS].into_iter().skip(item.record.is_dir().into()) {
+            let (Some(mut entry), mut patches) = (item.streams[at], Vec::new()) else { continue };
+            self.patches(&entry, entry.depth, 0, entry.score, &mut patches)?;
+            let mut missing = 0;
+            for &Patch { level, leaf, score } in &patches {
+                let start = leaf.saturating_mul(entry.dsize.into());
+                let len = entry
+                    .span(level)
+                    .saturating_mul(entry.dsize.into())
+                    .min(entry.size.saturating_sub(start));
+                missing += if score.is_none() { len } else { 0 };
+                if let Some(life) = life {
+                    self.pen(life)
+                        .replace(&mut entry, level, leaf, |_| Ok(score.unwrap_or(Score::ZERO)))?;
+                }
+            }
+            item.streams[at] = Some(entry);
+            if at == part::XATTRS && missing > 0 {
+                item.streams[at] = None;
+                self.say(path, "dropped its extended attributes");
+            } else if missing > 0 {
+                (lost, item.record.leaves) = (missing, None);
+            } else if !patches.is_empty() {
+                self.say(path, "now uses Venti's copy of its damaged blocks; nothing is lost");
+            }
+        }
+        Ok(lost)
+    }
+
+    /// Writes `dir` anew, with what `keep` makes of each child that can be read.
+    fn rewrite(
+        &mut self,
+        path: &[u8],
+        item: &mut Item,
+        life: Life,
+        mut keep: impl FnMut(&mut Self, Record) -> Result<Option<Item>>,
+    ) -> Result<()> {
+        let (fs, dir) = (self.fs, item.dir()?);
+        let (mut draft, mut writer) =
+            (Draft::new(self.pen(life)), DirWriter::new(fs.disk().block_size()));
+        let index = readable(fs.reader.index(&dir))?;
+        let mut whole = index.is_some();
+        for record in index.iter().flat_map(|index| index.records(&*fs.source, &dir)) {
+            let Some(record) = readable(record)? else {
+                whole = false;
+                continue;
+            };
+            let child = join(path, &record.name);
+            match readable(crate::deeper(|| keep(self, record)))? {
+                Some(Some(item)) => writer.add(&mut draft, item)?,
+                Some(None) => {}
+                None => self.say(&child, "dropped: nothing of it can be found"),
+            }
+        }
+        if !whole {
+            self.say(
+                path,
+                "dropped the files whose names cannot be read; `fossil diff` shows which they were",
+            );
+        }
+        *item = writer.finish_item(&mut draft, item.clone())?;
+        draft.keep();
+        Ok(())
+    }
+
+    fn directory(&mut self, path: &[u8], item: &mut Item, place: &Place, life: Life) -> Result<()> {
+        self.streams(path, item, Some(life))?;
+        if !self.walk.unsound.contains(&place.dir) {
+            return Ok(());
+        }
+        let mut renamed = HashSet::new();
+        self.rewrite(path, item, life, |mender, record| {
+            let (fs, path) = (mender.fs, join(path, &record.name));
+            let mut child = fs.reader.load(place, record.clone())?;
+            if record.is_dir() {
+                let inside = place.enter(&child)?;
+                return mender.directory(&path, &mut child, &inside, life).map(|()| Some(child));
+            }
+            // A file in the link table is mended there, and only renamed here.
+            let in_table = record.linked
+                && !Item::load(&*fs.source, &place.dir.entries, record.clone())
+                    .is_ok_and(|own| own == child);
+            let lost = mender.streams(&path, &mut child, (!in_table).then_some(life))?;
+            let mut child = if in_table { stub(record) } else { child };
+            if lost > 0 && child.record.kind == Kind::Symlink && !in_table {
+                return Err(vacfs::error::Error::damaged("the link's target is lost"));
+            } else if lost > 0 {
+                let (index, old) = (fs.reader.index(&place.dir)?, &child.record.name);
+                let name = |n: u32| {
+                    [
+                        &old[..old.len().min(MAX_NAME - 20)],
+                        b".damaged",
+                        n.to_string().trim_start_matches('0').as_bytes(),
+                    ]
+                    .concat()
+                };
+                let free = |name: &Vec<u8>| {
+                    !matches!(index.lookup(&*fs.source, &place.dir, name), Ok(Some(_)))
+                };
+                let name = (0..)
+                    .map(name)
+                    .filter(free)
+                    .find(|name| renamed.insert(name.clone()))
+                    .ok_or(Errno::EEXIST)?;
+                let shown = String::from_utf8_lossy(&name);
+                mender.say(
+                    &path,
+                    format!("up to {lost} bytes are lost, and read as zeros; renamed to {shown}"),
+                );
+                child.record.name = name;
+            }
+            Ok(Some(child))
+        })
+    }
+
+    fn table(&mut self, table: &Dir, life: Life) -> Result<Dir> {
+        if !self.walk.unsound.contains(table) {
+            return Ok(*table);
+        }
+        let (path, mut item) = (b"(link table)", Item::directory(Record::default(), *table));
+        self.rewrite(path, &mut item, life, |mender, record| {
+            let mut file = Item::load(&*mender.fs.source, &table.entries, record)?;
+            // What is lost has been said under each of its names.
+            let said = mender.done.len();
+            mender.streams(path, &mut file, Some(life))?;
+            mender.done.truncate(said);
+            let counted = mender.walk.names.as_ref().filter(|_| life == Life::Active);
+            let names = counted.map_or(file.record.nlink, |names| {
+                names.get(&file.record.qid).copied().unwrap_or(0)
+            });
+            if names != file.record.nlink {
+                mender.say(
+                    path,
+                    format!("file {} now counts its {names} name(s)", file.record.qid.0),
+                );
+            }
+            file.record.nlink = names;
+            Ok((names > 0).then_some(file))
+        })?;
+        item.dir()
+    }
+
+    fn spine(&mut self, path: &[u8], folder: &mut Item) -> Result<()> {
+        let dir = folder.dir()?;
+        if !self.walk.unsound.contains(&dir) {
+            return Ok(());
+        }
+        self.rewrite(path, folder, Life::Spine, |mender, record| {
+            let (path, life) = (join(path, &record.name), life_of(&record));
+            let mut item = Item::load(&*mender.fs.source, &dir.entries, record)?;
+            if !item.record.snapshot {
+                mender.spine(&path, &mut item)?;
+            } else if life != Life::Frozen(Epoch::NEVER) {
+                let place = Place::top(&item)?;
+                mender.directory(&path, &mut item, &place, life)?;
+                item.set_links(place.links.map(|table| mender.table(&table, life)).transpose()?);
+            } else if mender.venti_lost && mender.walk.unsound.contains(&item.dir()?) {
+                mender.say(&path, "dropped: it was in the Venti that is lost");
+                return Ok(None);
+            }
+            Ok(Some(item))
+        })
+    }
+}

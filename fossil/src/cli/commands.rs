@@ -1,0 +1,321 @@
+//! The subcommands of `fossil`.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use vacfs::mount::table::Mounted;
+use ventistore::cli::{self, parse_size, show_size};
+
+use super::values::{self, OrNone};
+use super::{mount, paths, show};
+use crate::archiver::Progress;
+use crate::control::{Call, call};
+use crate::fs::{Request, Restored, Status, Version};
+use crate::image;
+
+/// A file system that remembers: work in /active, and find its past in /snapshot and /archive
+#[derive(clap::Parser)]
+#[command(
+    name = "fossil",
+    after_help = "Examples:
+  fossil mount ~/fs                      mount the default disk and store
+  fossil snap                            take a snapshot
+  fossil snap -a                         archive to Venti, and print the score
+  fossil history ~/fs/active/notes.txt   list a file's versions
+  fossil restore ~/fs/snapshot/2026/0131/1500/notes.txt --force
+
+MNT may be any path inside a mount. Left out, it is the mount around the working directory, else your only one."
+)]
+pub struct Args {
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct Which {
+    /// Any path inside the mount
+    #[arg(value_name = "MNT")]
+    path: Option<PathBuf>,
+}
+
+impl Which {
+    fn mount(&self) -> Result<Mounted> {
+        paths::mount(self.path.as_deref())
+    }
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Mount a disk, making it if it does not exist
+    #[command(after_help = "Examples:
+  fossil mount ~/fs
+  fossil mount /mnt/fs --disk /var/lib/work.disk --size 500G --venti backup.example
+  fossil mount /mnt/fs --venti none --snap-every 10m --keep 2d")]
+    Mount(mount::Args),
+    /// Unmount, and return once all is durable and the disk is released
+    #[command(alias = "umount", after_help = "Example:\n  fossil unmount ~/fs")]
+    Unmount(Which),
+    /// Make all changes durable now
+    #[command(after_help = "Example:\n  fossil sync ~/fs")]
+    Sync(Which),
+    /// Take a snapshot and print its path, or with -a archive and print the score
+    #[command(after_help = "Examples:
+  fossil snap
+  fossil snap -a > work.vac
+  fossil snap -d /snapshot/before-upgrade
+  fossil snap -a -s /snapshot/2026/0131/1500 -d /archive/2026/0131")]
+    Snap(Snap),
+    /// List snapshots and archives, with the space that each holds and its score
+    #[command(after_help = "Example:\n  fossil snaps --json")]
+    Snaps(Which),
+    /// Drop snapshots; archives stay
+    #[command(after_help = "Examples:
+  fossil snapclean                   drop the automatic snapshots that have expired
+  fossil snapclean --older-than 2d   drop manual ones too
+  fossil snapclean --older-than 0    drop them all")]
+    Snapclean {
+        #[command(flatten)]
+        which: Which,
+        /// Drop every snapshot of at least this age, such as 12h or 7d
+        #[arg(long, value_name = "AGE", value_parser = values::age)]
+        older_than: Option<u64>,
+    },
+    /// Show or change the schedule, which the disk remembers
+    #[command(after_help = "Example:\n  fossil snaptime -s 15m -a 23:30 -t 14d")]
+    Snaptime {
+        #[command(flatten)]
+        which: Which,
+        /// The local time of the daily archive, or none
+        #[arg(short, long, value_name = "TIME", value_parser = values::time_of_day)]
+        archive_at: Option<OrNone<u16>>,
+        /// How often to take a snapshot, or none
+        #[arg(short, long, value_name = "INTERVAL", value_parser = values::interval)]
+        snap_every: Option<OrNone<u64>>,
+        /// How long automatic snapshots stay, or forever
+        #[arg(short = 't', long, value_name = "AGE", value_parser = values::interval)]
+        keep: Option<OrNone<u64>>,
+    },
+    /// Show space, archives and Venti's health; exit with 1 if something needs attention
+    #[command(after_help = "Example:\n  fossil status --json")]
+    Status(Which),
+    /// Print the last archive's score
+    #[command(after_help = "Example:\n  fossil last ~/.local/share/fossil/main.disk")]
+    Last {
+        /// A path inside a mount, or a disk
+        #[arg(value_name = "MNT|DISK")]
+        path: Option<PathBuf>,
+    },
+    /// Print a score for one archived directory
+    #[command(after_help = "Example:\n  fossil vac ~/fs/archive/2026/0131/thesis")]
+    Vac {
+        /// A directory under /archive
+        path: PathBuf,
+    },
+    /// List the versions of a file, deleted or not: when modified, size, and where to open it
+    #[command(after_help = "Example:\n  fossil history notes.txt")]
+    History {
+        /// The file, in /active or in the past
+        path: PathBuf,
+    },
+    /// List what was added, removed or changed between two directories
+    #[command(after_help = "Examples:
+  fossil diff ~/fs/snapshot/2026/0131/1500
+  fossil diff ~/fs/archive/2026/0130/src ~/fs/archive/2026/0131/src")]
+    Diff {
+        /// The earlier directory
+        from: PathBuf,
+        /// The later one [default: the same place in /active]
+        to: Option<PathBuf>,
+    },
+    /// Put a file or tree from the past back in /active
+    #[command(after_help = "Examples:
+  fossil restore ~/fs/archive/2026/0131/thesis
+  fossil restore ~/fs/snapshot/2026/0131/1500/notes.txt ~/fs/active/notes.old")]
+    Restore {
+        /// What to restore, under /snapshot or /archive
+        from: PathBuf,
+        /// The path that it is to have [default: where it was]
+        to: Option<PathBuf>,
+        /// Replace what is there, whole, after taking a snapshot
+        #[arg(short, long)]
+        force: bool,
+    },
+    /// Drop the local copy of all that is archived
+    #[command(after_help = "Example:\n  fossil evict && fossil snapclean --older-than 0")]
+    Evict(Which),
+    /// Make the disk larger
+    #[command(after_help = "Example:\n  fossil grow 200G ~/fs")]
+    Grow {
+        /// The new size. A block device must have been enlarged, and is used whole
+        #[arg(value_parser = parse_size)]
+        size: u64,
+        #[command(flatten)]
+        which: Which,
+    },
+}
+
+#[derive(clap::Args)]
+struct Snap {
+    #[command(flatten)]
+    which: Which,
+    /// Archive to Venti, and wait until it has synced
+    #[arg(short, long)]
+    archive: bool,
+    /// The directory to take, from the mount's root [default: /active]
+    #[arg(short, long, value_name = "SRC")]
+    source: Option<PathBuf>,
+    /// Its name, from the mount's root [default: by the date]
+    #[arg(short, long, value_name = "DST")]
+    destination: Option<PathBuf>,
+    /// Only queue the archive, and print its path
+    #[arg(long, requires = "archive")]
+    no_wait: bool,
+}
+
+pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
+    let score = |score: String| {
+        if json { show::json(&json!({ "score": score })) } else { show::line(&score, b"") }
+    };
+    let mut well = true;
+    match command {
+        Command::Mount(args) => return mount::run(args),
+        Command::Unmount(which) => mount::unmount(which.path.as_deref())?,
+        Command::Sync(which) => call(&which.mount()?, &Call::Sync)?,
+        Command::Snap(args) => snap(args, json)?,
+        Command::Snaps(which) => {
+            let mount = which.mount()?;
+            show::snaps(&mount, &call::<Vec<_>>(&mount, &Call::Snaps)?, json)?;
+        }
+        Command::Snapclean { which, older_than } => snapclean(&which.mount()?, older_than, json)?,
+        Command::Snaptime { which, archive_at, snap_every, keep } => {
+            let schedule = call(
+                &which.mount()?,
+                &Call::Snaptime(mount::reschedule(snap_every, archive_at, keep)),
+            )?;
+            if json { show::json(&schedule) } else { show::line(&show::schedule(&schedule), b"") }?;
+        }
+        Command::Status(which) => {
+            let mount = which.mount()?;
+            let status: Status = call(&mount, &Call::Status)?;
+            show::status(&mount, &status, json)?;
+            well = status.attention.is_empty();
+        }
+        Command::Last { path } => score(
+            last(path.as_deref())?
+                .context("nothing has been archived yet; run `fossil snap -a`")?,
+        )?,
+        Command::Vac { path } => {
+            let (mount, inside) = paths::place(&path, None)?;
+            score(call(&mount, &Call::Vac(inside))?)?;
+        }
+        Command::History { path } => {
+            let (mount, inside) = paths::place(&path, None)?;
+            let (versions, failures): (Vec<Version>, Vec<String>) =
+                call(&mount, &Call::History(inside))?;
+            show::history(&mount, &versions, json)?;
+            failures
+                .iter()
+                .for_each(|failure| eprintln!("fossil: some versions may be missing: {failure}"));
+            well = failures.is_empty();
+        }
+        Command::Diff { from, to } => {
+            let (mount, from) = paths::place(&from, None)?;
+            show::diff(
+                &call::<Vec<_>>(&mount, &Call::Diff(from, paths::also_in(&mount, to.as_deref())?))?,
+                json,
+            )?;
+        }
+        Command::Restore { from, to, force } => restore(&from, to.as_deref(), force, json)?,
+        Command::Evict(which) => match call::<u64>(&which.mount()?, &Call::Evict)? {
+            bytes if json => show::json(&json!({ "evicted": bytes }))?,
+            bytes => eprintln!(
+                "Evicted {}. What snapshots hold is freed when they go.",
+                show_size(bytes)
+            ),
+        },
+        Command::Grow { size, which } => match call::<u64>(&which.mount()?, &Call::Grow(size))? {
+            bytes if json => show::json(&json!({ "size": bytes }))?,
+            bytes => eprintln!("The disk holds {}.", show_size(bytes)),
+        },
+    }
+    Ok(if well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn snap(args: Snap, json: bool) -> Result<()> {
+    let mount = args.which.mount()?;
+    let [source, destination] =
+        [args.source, args.destination].map(|path| path.map(|path| paths::rooted(&mount, &path)));
+    let request = Request { archive: args.archive, automatic: false, source, destination };
+    let (wait, (done, waiting)) = (args.archive && !args.no_wait, mpsc::channel::<()>());
+    let (path, score): (Vec<u8>, Option<String>) = std::thread::scope(|scope| {
+        if wait && std::io::stderr().is_terminal() {
+            scope.spawn(|| follow_progress(&mount, waiting));
+        }
+        let _ends_the_bar = done;
+        call(&mount, &Call::Snap { request, wait })
+    })?;
+    match score {
+        _ if json => show::json(&show::in_mount(json!({ "score": score }), &mount, &path)),
+        Some(score) => show::line(&score, b""),
+        None => show::path(&paths::openable(&mount, &path)),
+    }
+}
+
+fn follow_progress(mount: &Mounted, waiting: mpsc::Receiver<()>) {
+    let bar = cli::progress(Some(0));
+    while waiting.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout) {
+        if let Ok(Some(Progress { path, bytes, total, .. })) = call(mount, &Call::Progress) {
+            bar.set_length(total);
+            bar.set_position(bytes);
+            bar.set_message(path);
+        }
+    }
+    bar.finish_and_clear();
+}
+
+fn snapclean(mount: &Mounted, age: Option<u64>, json: bool) -> Result<()> {
+    let dropped: Vec<Vec<u8>> = call(mount, &Call::Snapclean(age))?;
+    if json {
+        return show::json(
+            &dropped.iter().map(|path| show::in_mount(json!({}), mount, path)).collect::<Vec<_>>(),
+        );
+    }
+    eprintln!("Dropped {} snapshot(s).", dropped.len());
+    Ok(())
+}
+
+fn last(path: Option<&Path>) -> Result<Option<String>> {
+    let disk = match (paths::mount(path), path) {
+        (Ok(mount), _) => return call(&mount, &Call::Last),
+        (Err(_), Some(path)) if path.exists() && !path.is_dir() => path.into(),
+        (Err(error), Some(_)) => return Err(error),
+        (Err(error), None) => {
+            let mounted = vacfs::mount::table::all()?.iter().any(|mount| {
+                mount.program == "fossil" && mount.owner == nix::unistd::geteuid().as_raw()
+            });
+            Some(image::locate(None)?).filter(|usual| !mounted && usual.exists()).ok_or(error)?
+        }
+    };
+    Ok(image::peek(&disk)?.last.map(|(score, _)| format!("vac:{score}")))
+}
+
+fn restore(from: &Path, to: Option<&Path>, force: bool, json: bool) -> Result<()> {
+    let (mount, from) = paths::place(from, None)?;
+    let Restored { path, snapshot } =
+        call(&mount, &Call::Restore { from, to: paths::also_in(&mount, to)?, force })?;
+    let snapshot =
+        snapshot.map(|snapshot| paths::openable(&mount, &snapshot).display().to_string());
+    if json {
+        return show::json(&show::in_mount(json!({ "snapshot": snapshot }), &mount, &path));
+    }
+    snapshot.iter().for_each(|snapshot| eprintln!("What was there is kept in {snapshot}"));
+    show::path(&paths::openable(&mount, &path))
+}

@@ -1,0 +1,108 @@
+//! `flchk`: checks a disk.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::{show, values};
+use crate::check::{self, Finding, Report};
+use crate::clock::SystemClock;
+use crate::fs::{Fs, Options};
+use crate::image::{self, Image};
+
+const MEMORY: usize = 256 << 20;
+
+/// Check a fossil disk that is not mounted, and the blocks that it has in Venti
+///
+/// A crash needs no check. This is for damage: it names the paths that are affected, and exits with 1 if
+/// there are any. It writes nothing without --repair.
+#[derive(clap::Parser)]
+#[command(
+    name = "flchk",
+    after_help = "Examples:
+  flchk
+  flchk -f work.disk
+  flchk --repair work.disk
+  flchk --repair --venti-lost -h /mnt/new/store work.disk"
+)]
+pub struct Args {
+    /// Leave out the blocks in Venti
+    #[arg(short, long)]
+    fast: bool,
+    /// Use Venti's copy of damaged blocks, keep what can be read of the rest, and say what is dropped
+    #[arg(long)]
+    repair: bool,
+    /// The disk's Venti is gone for good: drop all that only it had, and use this new one from now on
+    #[arg(long, requires = "repair", conflicts_with = "fast")]
+    venti_lost: bool,
+    /// The Venti [default: the one that the disk remembers]; also -h ADDR
+    #[arg(long, value_name = "ADDR")]
+    venti: Option<String>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    /// A file or a block device [default: main.disk in $FOSSIL_HOME]
+    disk: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let image = Image::open(&image::locate(args.disk.as_deref())?, args.repair)?;
+    let state = image::peek(&image.path)?;
+    let venti = values::venti(args.venti.as_deref(), &state.settings.venti)?;
+    // Even a fast repair needs Venti, for its copies of damaged blocks.
+    let needed = (state.last.is_some() || state.witness.is_some()) && (args.repair || !args.fast);
+    let client = venti.client().filter(|_| needed);
+    let open = || {
+        let options = Options {
+            venti: client.clone(),
+            clock: Arc::new(SystemClock),
+            memory: MEMORY,
+            read_only: !args.repair,
+        };
+        Fs::open(image.file.clone(), &image.name(), options)
+    };
+    // With the wrong Venti, all that is archived would look lost.
+    if client.is_some() && !args.venti_lost {
+        open()?.check_venti().with_context(|| {
+            format!("{} (-f checks the disk alone)", venti.text().unwrap_or_default())
+        })?;
+    }
+    let remote = client.is_some() && !args.fast;
+    anyhow::ensure!(
+        remote || !needed || !args.venti_lost,
+        "--venti-lost needs a new Venti; give it with -h"
+    );
+    let report = if args.repair {
+        check::repair(open, remote, args.venti_lost)
+    } else {
+        check::check(&open()?, remote)
+    }?;
+    if args.venti_lost {
+        let address = venti.text()?;
+        open()?.configure(|settings| settings.venti = address)?;
+    }
+    if args.json { show::json(&report) } else { print(&report, args.repair) }?;
+    Ok(if report.problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn print(report: &Report, repaired: bool) -> Result<()> {
+    let Report { files, local_blocks, venti_blocks, problems, repairs, .. } = report;
+    for (before, findings) in [("repaired: ", repairs), ("", problems)] {
+        findings.iter().try_for_each(|Finding { path, what }| {
+            show::line(&format!("{before}{path}: {what}"), b"")
+        })?;
+    }
+    let verdict = match problems.len() {
+        0 => "no problems".into(),
+        count if repaired => format!("{count} problem(s) remain"),
+        count => format!("{count} problem(s); `flchk --repair` mends what it can"),
+    };
+    show::line(
+        &format!(
+            "checked {files} files, {local_blocks} local blocks and {venti_blocks} in Venti: {verdict}"
+        ),
+        b"",
+    )
+}

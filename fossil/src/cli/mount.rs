@@ -1,0 +1,246 @@
+//! `fossil mount` and `fossil unmount`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Parser;
+use vacfs::error::Error;
+use vacfs::mount::{self, Mount, background, table};
+use ventistore::cli::{self, Usage, parse_size};
+
+use super::paths;
+use super::values::{self, OrNone};
+use crate::clock::SystemClock;
+use crate::control::{self, Call, Connection, Reschedule};
+use crate::daemon::{Daemon, VENTI_PATIENCE, probe_venti};
+use crate::disk::Layout;
+use crate::format::Blueprint;
+use crate::fs::{Fs, Options};
+use crate::image::{self, DEFAULT_SIZE, Image};
+use crate::state::{Settings, WhenFull};
+
+pub const DEFAULT_BLOCK_SIZE: usize = 8192;
+const DEFAULT_MEMORY: u64 = 256 << 20;
+const MIN_MEMORY: u64 = 16 << 20;
+/// How long a Venti that has just been named gets to answer.
+const NEW_VENTI_PATIENCE: Duration = Duration::from_secs(8);
+/// How long `unmount` waits for a daemon with nothing left to commit.
+const END_PATIENCE: Duration = Duration::from_secs(30);
+/// Flags that `-o` takes as `name=value`, for /etc/fstab.
+const AS_OPTIONS: [&str; 7] =
+    ["size", "venti", "memory", "snap-every", "archive-at", "keep", "when-full"];
+
+#[derive(Parser)]
+pub struct Args {
+    /// The mount point, which is created if need be
+    #[arg(value_name = "MNT")]
+    point: PathBuf,
+    /// The disk, a file or a block device; a missing file is made [default: main.disk in $FOSSIL_HOME]
+    #[arg(long, value_name = "FILE")]
+    disk: Option<PathBuf>,
+    /// The size of a new disk, or a larger size for this one [default: 64G, sparse]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// The Venti, or none for snapshots without archives; also -h ADDR. The disk remembers it
+    #[arg(long, value_name = "ADDR|none")]
+    venti: Option<String>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options: ro, suid, dev, noexec, sync, allow_other, allow_root
+    #[arg(short, long, value_name = "OPT,...", value_delimiter = ',')]
+    options: Vec<String>,
+    /// The bound on caches and unwritten data [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// How often to take a snapshot, if anything changed [at first: 1h]
+    #[arg(long, value_name = "1h|none", value_parser = values::interval)]
+    snap_every: Option<OrNone<u64>>,
+    /// The local time of the daily archive [at first: 04:00]
+    #[arg(long, value_name = "04:00|none", value_parser = values::time_of_day)]
+    archive_at: Option<OrNone<u16>>,
+    /// How long automatic snapshots stay [at first: 7d]
+    #[arg(long, value_name = "7d|forever", value_parser = values::interval)]
+    keep: Option<OrNone<u64>>,
+    /// What to do when the disk is full of data that is not archived [at first: archive]
+    #[arg(long, value_name = "archive|fail")]
+    when_full: Option<WhenFull>,
+}
+
+/// What mount.fuse3 passes.
+#[derive(Parser)]
+#[command(name = "fossil")]
+pub struct FstabArgs {
+    disk: PathBuf,
+    point: PathBuf,
+    #[arg(short, value_delimiter = ',')]
+    options: Vec<String>,
+}
+
+pub fn run_for_fstab(args: FstabArgs) -> Result<ExitCode> {
+    if image::mounted_at(&image::locate(Some(&args.disk))?) == Some(table::resolve(&args.point)?) {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut words = vec!["fossil".into(), "--disk".into(), args.disk.into_os_string()];
+    for option in args.options {
+        let flag = option.split_once('=').map(|(name, value)| (name.replace('_', "-"), value));
+        words.push(match (flag.filter(|flag| AS_OPTIONS.contains(&&flag.0[..])), &option[..]) {
+            (Some((name, value)), _) => format!("--{name}={value}").into(),
+            // mount.fuse3 adds these two unasked.
+            (None, "suid" | "dev") => continue,
+            (None, "allow_suid" | "allow_dev") => option.replace("allow_", "-o").into(),
+            (None, _) => format!("--options={option}").into(),
+        });
+    }
+    words.extend(["--".into(), args.point.into_os_string()]);
+    run(Args::try_parse_from(words)
+        .map_err(|error| Usage(error.to_string().lines().take(1).collect()))?)
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mut options = mount::Options::default();
+    args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
+    let memory = args.memory.unwrap_or(DEFAULT_MEMORY);
+    if memory < MIN_MEMORY {
+        return Err(
+            Usage(format!("--memory must be at least {}", cli::show_size(MIN_MEMORY))).into()
+        );
+    }
+    let starting = background::start(args.foreground)?;
+    let signals = mount::catch_signals()?;
+    // A thread that panics may leave the trees half changed, and the disk has no need of a clean end.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        tracing::error!("{panic}");
+        report(panic);
+        std::process::abort();
+    }));
+
+    let (path, writing) = (image::locate(args.disk.as_deref())?, !options.read_only);
+    let existing =
+        (!writing || path.try_exists()?).then(|| Image::open(&path, writing)).transpose()?;
+    let remembered = existing
+        .as_ref()
+        .map(|_| image::peek(&path))
+        .transpose()?
+        .map(|state| state.settings.venti);
+    let venti = values::venti(args.venti.as_deref(), remembered.as_deref().unwrap_or_default())?;
+    let (address, client) = (venti.text()?, venti.client());
+    let store = venti.0.as_ref().and_then(|addr| addr.local_path()).map(|store| ("store", store));
+    let point = mount::prepare(&args.point, &[&[("disk", &*path)], store.as_slice()].concat())?;
+    let image = match existing {
+        Some(image) => image,
+        None => {
+            client.as_ref().map_or(Ok(()), |venti| venti.ping())?;
+            let (layout, size) =
+                (Layout::new(DEFAULT_BLOCK_SIZE)?, args.size.unwrap_or(DEFAULT_SIZE));
+            Image::create(
+                &path,
+                Blueprint { layout, size, settings: Settings::default(), origin: None },
+            )?
+        }
+    };
+    if args.foreground || cli::log_to_file(&image.beside("log")).is_err() {
+        cli::log_to_stderr();
+    }
+
+    let settings = Options {
+        venti: client,
+        clock: Arc::new(SystemClock),
+        memory: memory as usize,
+        read_only: !writing,
+    };
+    let fs = Arc::new(Fs::open(image.file.clone(), &image.name(), settings)?);
+    if venti.0.is_some() {
+        check_venti(&fs, &address, remembered.as_ref() == Some(&address))?;
+    } else if fs.last().is_some() {
+        eprintln!("fossil: warning: with no Venti, archives and evicted files cannot be read");
+    }
+    if writing {
+        if let Some(size) = args.size {
+            image.extend(size)?;
+            fs.grow()?;
+        }
+        fs.configure(|settings| args.configure(settings, &address))?;
+    }
+    fs.amend(false, |state| state.settings.venti = address);
+
+    let mount = Mount::new(fs.clone(), "fossil", &image.name(), &point, &options)?;
+    let daemon =
+        Daemon::start(fs, image, &mount).inspect_err(|_| drop(mount::unmount(&point, true)))?;
+    tracing::info!("mounted {} at {}", path.display(), point.display());
+    let served = starting.ready().map_err(Into::into).and_then(|()| mount.wait(signals));
+    let ended = daemon.stop().map_err(Into::into).and(served);
+    match &ended {
+        Ok(()) => tracing::info!("unmounted {}", point.display()),
+        Err(error) => tracing::error!("unmounting {}: {error:#}", point.display()),
+    }
+    ended.map(|()| ExitCode::SUCCESS)
+}
+
+impl Args {
+    fn configure(&self, settings: &mut Settings, venti: &str) {
+        reschedule(self.snap_every, self.archive_at, self.keep).apply(&mut settings.schedule);
+        settings.when_full = self.when_full.unwrap_or(settings.when_full);
+        settings.venti = venti.into();
+    }
+}
+
+pub fn reschedule(
+    every: Option<OrNone<u64>>,
+    at: Option<OrNone<u16>>,
+    keep: Option<OrNone<u64>>,
+) -> Reschedule {
+    Reschedule {
+        snap_every: every.map(|v| v.0),
+        archive_at: at.map(|v| v.0),
+        keep: keep.map(|v| v.0),
+    }
+}
+
+/// A `known` Venti may be away. A new one that does not answer is more likely a mistake.
+fn check_venti(fs: &Arc<Fs>, address: &str, known: bool) -> Result<()> {
+    match probe_venti(fs, if known { VENTI_PATIENCE } else { NEW_VENTI_PATIENCE }) {
+        Ok(()) => Ok(()),
+        Err(error @ Error::Store(ventistore::Error::Invalid(_))) => bail!("{address}: {error}"),
+        Err(error) if known => {
+            eprintln!("fossil: warning: {address}: {error}; archives will wait for it");
+            Ok(())
+        }
+        Err(error) => bail!("cannot use the Venti at {address}: {error}"),
+    }
+}
+
+pub fn unmount(path: Option<&Path>) -> Result<()> {
+    let mount = paths::any_mount(path)?;
+    if mount.program != "fossil" {
+        return mount::unmount(&mount.point, false);
+    }
+    let Some(end) = Connection::open(&mount)? else {
+        anyhow::ensure!(
+            mount.is_dead(),
+            "the daemon of {0} does not answer; try `umount {0}`",
+            mount.point.display()
+        );
+        eprintln!(
+            "fossil: the daemon of {} had died; the disk is as its last commit left it",
+            mount.point.display()
+        );
+        return mount::unmount(&mount.point, true);
+    };
+    end.call::<()>(&Call::AwaitEnd)?;
+    // A disk that has failed must still be unmounted, and the failure then reported.
+    let synced = control::call::<()>(&mount, &Call::Sync);
+    mount::unmount(&mount.point, false)?;
+    if let Some(other) = table::all()?
+        .into_iter()
+        .find(|other| other.device == mount.device && other.source == mount.source)
+    {
+        eprintln!("fossil: the disk is still mounted at {}", other.point.display());
+        return synced;
+    }
+    end.answer(Some(END_PATIENCE))
+}

@@ -1,0 +1,122 @@
+//! From the paths that people give to a mount and a place in it, and back.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use nix::unistd::Uid;
+use vacfs::mount::table::{self, Mounted};
+
+use crate::live::top;
+
+fn around(path: &Path) -> Result<Option<Mounted>> {
+    table::around(path).context("cannot read /proc/self/mountinfo")
+}
+
+/// The mount around `path`; with none given, the one around the working directory, else the user's only
+/// one. It may be a `vacfs`.
+pub fn any_mount(path: Option<&Path>) -> Result<Mounted> {
+    if let Some(path) = path {
+        let found = around(&table::resolve(path)?)?;
+        return found.with_context(|| {
+            format!("{} is not in a fossil mount; `fossil mount` makes one", path.display())
+        });
+    }
+    if let Some(mount) =
+        std::env::current_dir().ok().map(|here| around(&here)).transpose()?.flatten()
+    {
+        return Ok(mount);
+    }
+    let mut own = table::all()?;
+    own.retain(|mount| mount.program == "fossil" && mount.owner == Uid::effective().as_raw());
+    match &own[..] {
+        [] => bail!("you have no fossil mounted; `fossil mount DIR` mounts one"),
+        [first, rest @ ..] if rest.iter().all(|other| other.device == first.device) => {
+            Ok(first.clone())
+        }
+        _ => {
+            let points: Vec<_> =
+                own.iter().map(|mount| mount.point.display().to_string()).collect();
+            bail!("you have several mounts; name one of {}", points.join(", "))
+        }
+    }
+}
+
+fn fossil_only(mount: Mounted) -> Result<Mounted> {
+    if mount.program != "fossil" {
+        bail!(
+            "{} is a vacfs mount, which only shows one archive; name a fossil mount",
+            mount.point.display()
+        );
+    }
+    Ok(mount)
+}
+
+pub fn mount(path: Option<&Path>) -> Result<Mounted> {
+    fossil_only(any_mount(path)?)
+}
+
+fn from_root(mount: &Mounted, absolute: &Path) -> Option<Vec<u8>> {
+    Some(mount.root.join(absolute.strip_prefix(&mount.point).ok()?).into_os_string().into_vec())
+}
+
+fn starts_at_a_top(path: &Path) -> bool {
+    top::NAMES[..top::VISIBLE].iter().any(|top| path.starts_with(Path::new("/").join(top)))
+}
+
+/// The mount that `path` is in, and the path from its root. The last name is not followed if it is a
+/// link, and need not exist. A path that is in no mount may be from the root of `usual` already.
+pub fn place(path: &Path, usual: Option<&Mounted>) -> Result<(Mounted, Vec<u8>)> {
+    let absolute = std::path::absolute(path)?;
+    let unfollowed = absolute
+        .parent()
+        .zip(absolute.file_name())
+        .map(|(dir, name)| table::resolve(dir).map(|dir| dir.join(name)));
+    for resolved in unfollowed.into_iter().chain([table::resolve(path)]) {
+        let resolved = resolved?;
+        if let Some(mount) = around(&resolved)? {
+            let inside = from_root(&mount, &resolved).unwrap_or_default();
+            return Ok((fossil_only(mount)?, inside));
+        }
+    }
+    if !starts_at_a_top(path) {
+        bail!("{} is not in a fossil mount", path.display());
+    }
+    Ok((usual.cloned().map_or_else(|| mount(None), Ok)?, path.as_os_str().as_bytes().to_vec()))
+}
+
+/// A second path, which must be in the same mount as the first.
+pub fn also_in(mount: &Mounted, path: Option<&Path>) -> Result<Option<Vec<u8>>> {
+    let Some(path) = path else { return Ok(None) };
+    let (other, inside) = place(path, Some(mount))?;
+    if other.device != mount.device {
+        bail!(
+            "{} is not in {}; both paths must be in one mount",
+            path.display(),
+            mount.point.display()
+        );
+    }
+    Ok(Some(inside))
+}
+
+/// A path that is named from the mount's root, or with the mount point before it.
+pub fn rooted(mount: &Mounted, path: &Path) -> Vec<u8> {
+    let prefixed = table::resolve(path).ok().and_then(|absolute| from_root(mount, &absolute));
+    let prefixed =
+        prefixed.filter(|_| path.is_absolute() || !starts_at_a_top(&Path::new("/").join(path)));
+    prefixed
+        .filter(|inside| starts_at_a_top(Path::new(OsStr::from_bytes(inside))))
+        .unwrap_or_else(|| path.as_os_str().as_bytes().to_vec())
+}
+
+/// A path from the mount's root as one that can be opened.
+pub fn openable(mount: &Mounted, inside: &[u8]) -> PathBuf {
+    let inside = Path::new(OsStr::from_bytes(inside));
+    let below =
+        |mount: &Mounted| inside.strip_prefix(&mount.root).ok().map(|rest| mount.point.join(rest));
+    // A bind mount of `/active` does not show the past, but another mount of the same disk may.
+    let elsewhere =
+        || table::all().ok()?.iter().filter(|other| other.device == mount.device).find_map(below);
+    below(mount).or_else(elsewhere).unwrap_or_else(|| inside.into())
+}

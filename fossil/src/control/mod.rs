@@ -1,0 +1,161 @@
+//! The control socket, by which commands reach the daemon of a mount.
+//!
+//! It is an abstract Unix socket named after the mount's device number, so it needs no directory and
+//! never goes stale. The daemon serves only its owner and root, and a command talks only to a daemon of
+//! the mount's owner.
+
+pub mod wire;
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::Uid;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use vacfs::mount::table::Mounted;
+
+use crate::fs::Request;
+use crate::state::Schedule;
+
+/// Raised with every change to a call or to an answer.
+const VERSION: u32 = 1;
+const GREETING_TIME: Duration = Duration::from_secs(10);
+
+/// Changes to a [`Schedule`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Reschedule {
+    pub snap_every: Option<Option<u64>>,
+    pub archive_at: Option<Option<u16>>,
+    pub keep: Option<Option<u64>>,
+}
+
+impl Reschedule {
+    pub fn apply(self, schedule: &mut Schedule) {
+        schedule.snap_every = self.snap_every.unwrap_or(schedule.snap_every);
+        schedule.archive_at = self.archive_at.unwrap_or(schedule.archive_at);
+        schedule.keep = self.keep.unwrap_or(schedule.keep);
+    }
+}
+
+/// Paths are from the mount's root. [`crate::daemon`] shows what answers each.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Call {
+    Sync,
+    Snap {
+        request: Request,
+        wait: bool,
+    },
+    Snaps,
+    Snapclean(Option<u64>),
+    Snaptime(Reschedule),
+    Status,
+    Progress,
+    Last,
+    Vac(Vec<u8>),
+    History(Vec<u8>),
+    Diff(Vec<u8>, Option<Vec<u8>>),
+    Restore {
+        from: Vec<u8>,
+        to: Option<Vec<u8>>,
+        force: bool,
+    },
+    Evict,
+    Grow(u64),
+    /// Answered at once, and again when the disk has been released.
+    AwaitEnd,
+}
+
+pub type Answer<T> = Result<T, String>;
+
+fn prefix(mount: &Mounted) -> String {
+    format!("fossil/{}/", mount.device)
+}
+
+fn peer(stream: &UnixStream) -> Option<u32> {
+    getsockopt(stream, PeerCredentials).ok().map(|peer| peer.uid())
+}
+
+/// Anyone may take any abstract name, so this one has a part that nobody can guess.
+pub fn listen(mount: &Mounted) -> std::io::Result<UnixListener> {
+    let name = format!("{}{:016x}", prefix(mount), fastrand::u64(..));
+    UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
+}
+
+/// Greets a command, and returns its call if it may make one.
+pub fn accept(stream: &UnixStream) -> Option<Call> {
+    let allowed = peer(stream).is_some_and(|uid| uid == 0 || uid == Uid::effective().as_raw());
+    wire::send(stream, &(VERSION, allowed)).ok().filter(|()| allowed)?;
+    wire::receive::<_, { wire::MAX_CALL }>(stream).ok()
+}
+
+pub struct Connection(UnixStream);
+
+impl Connection {
+    /// `None` if the mount has no daemon any more.
+    pub fn open(mount: &Mounted) -> Result<Option<Connection>> {
+        let (point, prefix) = (mount.point.display(), prefix(mount));
+        let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
+        let sockets = String::from_utf8_lossy(&sockets);
+        for name in sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|line| line.1) {
+            let greet = || -> Option<(UnixStream, (u32, bool))> {
+                let address = SocketAddr::from_abstract_name(name)
+                    .ok()
+                    .filter(|_| name.starts_with(&prefix))?;
+                let stream = UnixStream::connect_addr(&address).ok()?;
+                stream
+                    .set_read_timeout(Some(GREETING_TIME))
+                    .ok()
+                    .filter(|()| peer(&stream) == Some(mount.owner))?;
+                let greeting = wire::receive::<_, 64>(&stream).ok()?;
+                stream.set_read_timeout(None).ok().map(|()| (stream, greeting))
+            };
+            match greet() {
+                None => {}
+                Some((_, (_, false))) => bail!(
+                    "{point} belongs to user {}; only they and root can control it",
+                    mount.owner
+                ),
+                Some((stream, (VERSION, _))) => return Ok(Some(Connection(stream))),
+                Some(_) => bail!(
+                    "{point} is served by another release of fossil; `umount` it and mount it again"
+                ),
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
+        wire::send(&self.0, call).context("cannot reach the daemon")?;
+        self.answer(None)
+    }
+
+    pub fn answer<T: DeserializeOwned>(&self, limit: Option<Duration>) -> Result<T> {
+        self.0.set_read_timeout(limit)?;
+        let answer: Answer<T> =
+            wire::receive::<_, { wire::MAX_ANSWER }>(&self.0).map_err(|error| {
+                match error.kind() {
+                    std::io::ErrorKind::WouldBlock => {
+                        anyhow!("the daemon is still at work; it may be mounted elsewhere too")
+                    }
+                    _ => anyhow!(
+                        "the daemon ended without an answer ({error}); see its log, beside the disk"
+                    ),
+                }
+            })?;
+        answer.map_err(|why| anyhow!(why))
+    }
+}
+
+/// Makes one call on the daemon of `mount`.
+pub fn call<T: DeserializeOwned>(mount: &Mounted, call: &Call) -> Result<T> {
+    let dead = || {
+        format!(
+            "the daemon of {0} does not answer; if it has died, `fossil mount {0}` again",
+            mount.point.display()
+        )
+    };
+    Connection::open(mount)?.with_context(dead)?.call(call)
+}

@@ -1,0 +1,264 @@
+//! The threads behind a mount: they commit, free, keep the schedule, archive, tell the kernel of changes
+//! and answer commands. All sleep while there is nothing to do.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use vacfs::error::{Error, Result};
+use vacfs::mount::{Kernel, Mount};
+use ventistore::Score;
+
+use crate::control::{self, Answer, Call, wire};
+use crate::fs::{Bell, Event, Fs, Request, Urgency};
+use crate::image::Image;
+use crate::live::Notice;
+
+/// How long a change waits for company. With the time that a commit takes, it stays under 5 seconds.
+const COMMIT_DELAY: Duration = Duration::from_secs(2);
+/// The longest wait before work that failed is tried again.
+const MAX_RETRY: Duration = Duration::from_secs(15);
+/// How long `fossil status`, and a mount, wait for a Venti to show that it is well.
+pub const VENTI_PATIENCE: Duration = Duration::from_secs(3);
+/// How many bytes of empty disk keep their space on the host, for the writes to come.
+const SPARE: u64 = 256 << 20;
+
+enum News {
+    Changed(Notice),
+    /// Dropped once all before it has been told.
+    Mark(#[expect(dead_code)] mpsc::Sender<()>),
+}
+
+pub struct Daemon {
+    fs: Arc<Fs>,
+    image: Image,
+    kernel: Kernel,
+    news: mpsc::Sender<News>,
+    rescheduled: Bell,
+    ending: AtomicBool,
+    /// Commands that wait for the disk to be released.
+    mourners: Mutex<Vec<UnixStream>>,
+}
+
+/// The outcome of [`Fs::check_venti`], unless that takes longer than `limit`.
+pub fn probe_venti(fs: &Arc<Fs>, limit: Duration) -> Result<()> {
+    let ((done, outcome), probed) = (mpsc::channel(), fs.clone());
+    std::thread::spawn(move || done.send(probed.check_venti().map(drop)));
+    outcome.recv_timeout(limit).unwrap_or_else(|_| {
+        let silent = || {
+            format!(
+                "the Venti at {} does not answer",
+                fs.state(|state| state.settings.venti.clone())
+            )
+        };
+        Err(ventistore::Error::Unreachable(
+            fs.source.venti().and_then(|venti| venti.trouble()).unwrap_or_else(silent),
+        )
+        .into())
+    })
+}
+
+fn append_score(log: &Path, path: &[u8], score: Score) -> std::io::Result<()> {
+    let mut file = std::fs::File::options().create(true).append(true).mode(0o600).open(log)?;
+    let time = chrono::Local::now().format("%Y-%m-%dT%H:%M:%S%:z");
+    file.write_all(
+        format!("{time} vac:{score} {}\n", String::from_utf8_lossy(path).escape_debug()).as_bytes(),
+    )?;
+    file.sync_all()
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+/// Does `work` whenever `bell` has been rung, and until it succeeds.
+fn persist(bell: &Bell, work: impl Fn() -> Result<()>) {
+    loop {
+        let mut pause = Duration::from_secs(1);
+        bell.reset();
+        while work().is_err() {
+            std::thread::sleep(pause);
+            pause = MAX_RETRY.min(2 * pause);
+        }
+        bell.wait(Urgency::Soon, None);
+    }
+}
+
+impl Daemon {
+    pub fn start(fs: Arc<Fs>, image: Image, mount: &Mount) -> std::io::Result<Arc<Daemon>> {
+        let (listener, (news, inbox)) = (control::listen(&mount.mounted)?, mpsc::channel());
+        let (outbox, scores) = (news.clone(), image.beside("scores"));
+        fs.listener.get_or_init(|| {
+            Box::new(move |event| match event {
+                Event::Changed(notice) => drop(outbox.send(News::Changed(notice))),
+                Event::Archived { path, score } => append_score(&scores, &path, score)
+                    .unwrap_or_else(|error| {
+                        tracing::error!("cannot add vac:{score} to {}: {error}", scores.display())
+                    }),
+            })
+        });
+        let (kernel, (rescheduled, ending, mourners)) = (mount.kernel.clone(), Default::default());
+        let daemon = Arc::new(Daemon { fs, image, kernel, news, rescheduled, ending, mourners });
+
+        let run = |name: &str, work: fn(&Daemon)| {
+            let daemon = daemon.clone();
+            spawn(name, move || work(&daemon))
+        };
+        if daemon.fs.may_write().is_ok() {
+            run("commit", Daemon::commit)?;
+            run("schedule", Daemon::keep_schedule)?;
+            run("reap", |daemon| persist(&daemon.fs.knell, || daemon.fs.reap()))?;
+            if daemon.fs.source.venti().is_some() {
+                run("archive", |daemon| {
+                    persist(&daemon.fs.archiver.bell, || daemon.fs.archive_pending())
+                })?;
+            }
+        }
+        // The kernel may make a notice wait for a request, so no thread that requests wait for sends one.
+        let kernel = daemon.kernel.clone();
+        spawn("notify", move || {
+            for news in inbox {
+                match news {
+                    News::Changed(Notice::Name(dir, name)) => kernel.name_changed(dir, &name),
+                    News::Changed(Notice::File(ino)) => kernel.file_changed(ino),
+                    News::Mark(_) => {}
+                }
+            }
+        })?;
+        let server = daemon.clone();
+        spawn("control", move || {
+            for stream in
+                listener.incoming().flatten().filter(|_| !server.ending.load(Ordering::SeqCst))
+            {
+                let server = server.clone();
+                // With no thread to be had, the command sees its connection close.
+                let _ = spawn("command", move || server.serve(stream));
+            }
+        })?;
+        Ok(daemon)
+    }
+
+    fn commit(&self) {
+        let fs = &self.fs;
+        while fs.disk().failure().is_none() {
+            fs.bell.wait(Urgency::Soon, None);
+            fs.bell.wait(Urgency::Now, Some(COMMIT_DELAY));
+            fs.bell.reset();
+            match fs.commit() {
+                Ok(()) => fs.disk().trim(SPARE / fs.disk().block_size() as u64),
+                Err(error) => {
+                    tracing::error!("cannot commit: {error}");
+                    std::thread::sleep(COMMIT_DELAY);
+                    fs.bell.ring(Urgency::Now);
+                }
+            }
+        }
+    }
+
+    fn keep_schedule(&self) {
+        loop {
+            self.rescheduled.reset();
+            let flush = || self.flush().unwrap_or_else(|error| tracing::warn!("{error}"));
+            let pause = self.fs.tick(&flush).unwrap_or_else(|error| {
+                tracing::error!("the schedule cannot be kept: {error}");
+                60
+            });
+            self.rescheduled.wait(Urgency::Now, Some(Duration::from_secs(pause)));
+        }
+    }
+
+    fn flush(&self) -> Result<()> {
+        Ok(self
+            .kernel
+            .flush_mappings()
+            .map_err(|cause| ventistore::Error::io("cannot fetch mapped pages", cause))?)
+    }
+
+    /// Returns once the kernel has been told of all changes so far, so that they show when the command ends.
+    fn reply<T: Serialize>(&self, stream: &UnixStream, result: Result<T>) {
+        let (mark, passed) = mpsc::channel();
+        let _ = self.news.send(News::Mark(mark));
+        // A notice can wait for a request that waits for Venti; it will be delivered all the same.
+        let _ = passed.recv_timeout(Duration::from_secs(30));
+        let answer: Answer<T> = result.map_err(|error| error.to_string());
+        // A command that has gone needs no answer.
+        let _ = wire::send(stream, &answer);
+    }
+
+    fn serve(&self, stream: UnixStream) {
+        let (Some(call), fs, to) = (control::accept(&stream), &self.fs, &stream) else { return };
+        let text = |score: Score| format!("vac:{score}");
+        match call {
+            Call::Sync => self.reply(to, self.flush().and_then(|()| fs.commit())),
+            Call::Snap { request, wait } => self
+                .reply(to, self.snap(&request, wait).map(|(path, score)| (path, score.map(text)))),
+            Call::Snaps => self.reply(to, fs.listings()),
+            Call::Snapclean(age) => {
+                self.reply(to, fs.snapclean(age).inspect(|_| fs.disk().trim(0)))
+            }
+            Call::Snaptime(change) => {
+                let changed = fs.configure(|settings| change.apply(&mut settings.schedule));
+                self.rescheduled.ring(Urgency::Now);
+                self.reply(to, changed.map(|()| fs.state(|state| state.settings.schedule)));
+            }
+            Call::Status => {
+                let trouble = fs.source.venti().and_then(|_| probe_venti(fs, VENTI_PATIENCE).err());
+                self.reply(to, Ok(fs.status(trouble.map(|error| error.to_string()))));
+            }
+            Call::Progress => self.reply(to, Ok(fs.archiver.progress())),
+            Call::Last => self.reply(to, Ok(fs.last().map(text))),
+            Call::Vac(path) => self.reply(to, fs.vac(&path).map(text)),
+            Call::History(path) => self.reply(to, self.flush().and_then(|()| fs.history(&path))),
+            Call::Diff(from, other) => {
+                self.reply(to, self.flush().and_then(|()| fs.diff(&from, other.as_deref())))
+            }
+            Call::Restore { from, to: place, force } => {
+                self.reply(
+                    to,
+                    self.flush().and_then(|()| fs.restore(&from, place.as_deref(), force)),
+                );
+            }
+            Call::Evict => {
+                let bytes = |blocks: u64| blocks * fs.disk().block_size() as u64;
+                self.reply(to, fs.evict().map(bytes).inspect(|_| fs.disk().trim(0)));
+            }
+            Call::Grow(size) => {
+                let extended = fs.may_write().and_then(|()| {
+                    self.image.extend(size).map_err(|e| Error::invalid(format!("{e:#}")))
+                });
+                self.reply(to, extended.and_then(|()| fs.grow()).map(|()| fs.status(None).size));
+            }
+            Call::AwaitEnd => {
+                let mut mourners = self.mourners.lock();
+                let _ = wire::send(to, &Answer::Ok(()));
+                mourners.push(stream);
+            }
+        }
+    }
+
+    fn snap(&self, request: &Request, wait: bool) -> Result<(Vec<u8>, Option<Score>)> {
+        self.flush()?;
+        let taken = self.fs.snap(request)?;
+        Ok((
+            taken.path,
+            (request.archive && wait).then(|| self.fs.await_archive(taken.qid)).transpose()?,
+        ))
+    }
+
+    /// Commits for the last time, releases the disk, and says so to those who wait.
+    pub fn stop(&self) -> Result<()> {
+        self.ending.store(true, Ordering::SeqCst);
+        let closed = self.fs.close();
+        self.image.release();
+        for stream in self.mourners.lock().drain(..) {
+            let _ = wire::send(&stream, &closed.as_ref().map_err(ToString::to_string));
+        }
+        closed
+    }
+}

@@ -1,0 +1,112 @@
+//! The table of labels: read on demand, changed in memory, and written a page at a time.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use vacfs::error::{Error, Result};
+use ventistore::cache::Recent;
+use ventistore::tree::Block;
+
+use super::Medium;
+use super::label::{Addr, Epoch, Label};
+use super::layout::{CHUNK, PAGE};
+
+pub const PER_PAGE: u32 = (PAGE / Label::LEN) as u32;
+
+/// How many blocks of users' files are in the live tree.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub archived: u64,
+    pub unarchived: u64,
+}
+
+impl Tally {
+    pub fn count(&mut self, label: Option<&Label>, by: i64) {
+        if let Some(label) = label.filter(|l| l.closed.is_none() && l.epoch != Epoch::NEVER) {
+            let count =
+                if label.score.is_some() { &mut self.archived } else { &mut self.unarchived };
+            *count = count.saturating_add_signed(by);
+        }
+    }
+}
+
+pub struct Labels {
+    medium: Arc<Medium>,
+    /// Pages by number, newest first: changed, being written, and as on the disk.
+    dirty: HashMap<u32, Block>,
+    writing: BTreeMap<u32, Block>,
+    clean: Recent<u32>,
+    pub tally: Tally,
+}
+
+impl Labels {
+    pub fn new(medium: Arc<Medium>, budget: usize) -> Labels {
+        let (dirty, writing, tally) = Default::default();
+        Labels { medium, dirty, writing, clean: Recent::new(budget), tally }
+    }
+
+    fn page(&mut self, number: u32) -> Result<Block> {
+        if let Some(page) = self.dirty.get(&number).or_else(|| self.writing.get(&number)) {
+            return Ok(page.clone());
+        }
+        if let Some(page) = self.clean.get(&number) {
+            return Ok(page);
+        }
+        let mut page = [0; PAGE];
+        self.medium.read(self.medium.layout.label(Addr(number * PER_PAGE)), &mut page)?;
+        let page = Block::from(page);
+        self.clean.insert(number, page.clone());
+        Ok(page)
+    }
+
+    pub fn get(&mut self, addr: Addr) -> Result<Option<Label>> {
+        let page = self.page(addr.0 / PER_PAGE)?;
+        Label::decode(addr, &page.as_chunks().0[(addr.0 % PER_PAGE) as usize]).map_err(|_| {
+            let (name, offset) = (&self.medium.name, self.medium.layout.label(addr));
+            Error::damaged(format!("the label of {addr} is damaged, at offset {offset} of {name}"))
+        })
+    }
+
+    pub fn set(&mut self, addr: Addr, label: Option<&Label>) -> Result<()> {
+        let number = addr.0 / PER_PAGE;
+        if !self.dirty.contains_key(&number) {
+            let page = self.page(number)?;
+            self.clean.remove(&number);
+            self.dirty.insert(number, page);
+        }
+        let page = Arc::make_mut(self.dirty.entry(number).or_default());
+        let place = &mut page.as_chunks_mut().0[(addr.0 % PER_PAGE) as usize];
+        self.tally.count(Label::decode(addr, place).unwrap_or(None).as_ref(), -1);
+        self.tally.count(label, 1);
+        *place = Label::encode(addr, label);
+        Ok(())
+    }
+
+    /// Gives a chunk that was never used its first labels. What the disk has there means nothing.
+    pub fn start_chunk(&mut self, chunk: u32) {
+        for number in chunk * CHUNK / PER_PAGE..(chunk + 1) * CHUNK / PER_PAGE {
+            let addrs = (number * PER_PAGE..(number + 1) * PER_PAGE).map(Addr);
+            let page: Vec<_> = addrs.map(|addr| Label::encode(addr, None)).collect();
+            self.dirty.insert(number, page.as_flattened().into());
+        }
+    }
+
+    pub fn dirty_bytes(&self) -> usize {
+        self.dirty.len() * PAGE
+    }
+
+    /// The pages to write, in order. They stay at hand until [`Labels::written`].
+    pub fn start_writing(&mut self) -> Vec<(u32, Block)> {
+        self.writing.extend(self.dirty.drain());
+        self.writing.iter().map(|(number, page)| (*number, page.clone())).collect()
+    }
+
+    pub fn written(&mut self) {
+        for (number, page) in std::mem::take(&mut self.writing) {
+            if !self.dirty.contains_key(&number) {
+                self.clean.insert(number, page);
+            }
+        }
+    }
+}

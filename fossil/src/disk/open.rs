@@ -1,0 +1,125 @@
+//! Formatting a disk, and opening one. Opening writes nothing, and is the same after a crash as ever.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use vacfs::error::{Error, Result};
+use ventistore::cache::Recent;
+use ventistore::device::Device;
+
+use super::labels::Labels;
+use super::layout::{CHUNK, PAGE};
+use super::{Addr, Disk, Epoch, Label, Layout, Medium, Pool, Space, Superblock};
+
+impl Disk {
+    /// Makes `device` a disk of `size` bytes with no block in use and `state` in its superblock.
+    pub fn format(
+        device: Arc<dyn Device>,
+        name: &str,
+        layout: Layout,
+        size: u64,
+        state: Vec<u8>,
+    ) -> Result<()> {
+        let medium = Medium { device, name: name.into(), layout };
+        let blocks = layout.blocks_in(size)?;
+        let slot = Superblock { commit: 0, epoch: Epoch(1), blocks, chunks: 0, state }.encode()?;
+        // No header may stand over the superblocks of an earlier disk.
+        medium.write(0, &[&[0; 2 * PAGE], &slot, &slot])?;
+        medium.flush()?;
+        medium.write(0, &[&layout.header()?])?;
+        medium.flush()
+    }
+
+    /// Whether both copies of the header are whole. If `mend`, they are afterwards.
+    pub fn check_header(&self, mend: bool) -> Result<bool> {
+        let (medium, header) = (&self.medium, self.medium.layout.header()?);
+        let mut stored = vec![0; header.len()];
+        let whole = medium.read(0, &mut stored).is_ok() && stored == header;
+        if mend && !whole {
+            medium.write(0, &[&header]).and_then(|()| medium.flush())?;
+        }
+        Ok(whole)
+    }
+
+    /// Reads no more of a disk than its newest superblock.
+    pub fn peek(device: Arc<dyn Device>, name: &str) -> Result<(Medium, Superblock)> {
+        let medium = Medium { layout: Layout::read(&*device, name)?, device, name: name.into() };
+        let superblock = Superblock::read(&medium)?;
+        Ok((medium, superblock))
+    }
+
+    /// Returns the disk and the state in its superblock. Closed blocks stay held until
+    /// [`Disk::all_pinned`]. Its caches take about `memory` bytes.
+    pub fn open(device: Arc<dyn Device>, name: &str, memory: usize) -> Result<(Disk, Vec<u8>)> {
+        let (medium, superblock) = Disk::peek(device, name)?;
+        let size = medium.device.size().map_err(|cause| medium.fault("measuring", cause))?;
+        if size < medium.layout.size_of(superblock.blocks) {
+            return Err(Error::damaged(format!(
+                "{name} has been cut short, from {} bytes to {size}; restore its length with \
+                 truncate(1), then run flchk",
+                medium.layout.size_of(superblock.blocks)
+            )));
+        }
+        // A daemon that was killed may have left its last superblock in the kernel's cache only. The
+        // blocks that it freed must not be used while the one before could still come back.
+        medium.flush()?;
+        let medium = Arc::new(medium);
+        let mut pool = Pool {
+            labels: Labels::new(medium.clone(), memory / 4),
+            space: Space::new(superblock.blocks, superblock.chunks),
+            open: Default::default(),
+            writing: Default::default(),
+            cache: Recent::new(memory / 4 * 3),
+            closed: Vec::new(),
+            unpinned: Vec::new(),
+            commit: superblock.commit + 1,
+            epoch: superblock.epoch,
+            last_tag: fastrand::u32(..),
+            failure: None,
+            host_full: false,
+        };
+        for chunk in 0..superblock.chunks {
+            pool.scan(&medium, chunk, superblock.commit)?;
+        }
+        Ok((Disk { medium, pool: Mutex::new(pool) }, superblock.state))
+    }
+}
+
+impl Pool {
+    fn scan(&mut self, medium: &Medium, chunk: u32, commit: u64) -> Result<()> {
+        let mut bytes = vec![0; CHUNK as usize * Label::LEN];
+        let start = medium.layout.chunk(chunk);
+        if medium.read(start, &mut bytes).is_err() {
+            for (at, page) in (start..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
+                medium.read(at, page).unwrap_or_else(|_| page.fill(0));
+            }
+        }
+        let mut empty = true;
+        for (addr, bytes) in (chunk * CHUNK..).map(Addr).zip(bytes.as_chunks().0) {
+            let inside = addr.0 < self.space.blocks();
+            // A block with an illegible label may be in use, so it is never handed out.
+            let Ok(stored) = Label::decode(addr, bytes) else {
+                empty &= !inside;
+                continue;
+            };
+            self.labels.tally.count(stored.as_ref(), 1);
+            let label = stored.and_then(|label| label.as_of(commit));
+            if label != stored {
+                // The numbers of the lost commits will be used again, so the next commit erases this.
+                self.labels.set(addr, label.as_ref())?;
+            }
+            match label {
+                _ if !inside => continue,
+                None => self.space.free(addr),
+                Some(Label { epoch, closed: Some(end), .. }) => {
+                    self.space.retire(addr, epoch..end.epoch)
+                }
+                Some(_) => {}
+            }
+            empty &= label.is_none_or(|label| label.closed.is_some());
+        }
+        // Such a chunk may have been given back to the host. If not, asking for it again is cheap.
+        self.space.set_backed(chunk, !empty);
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! Reading blocks. The disk is read with no lock held, and what it returns is checked.
+
+use vacfs::error::{Error, Result};
+use ventistore::BlockType;
+use ventistore::tree::Block;
+
+use super::layout::CHUNK;
+use super::{Disk, Pool, Ptr};
+
+impl Pool {
+    fn in_memory(&mut self, ptr: Ptr) -> Option<Block> {
+        let dirty = self.open.get(&ptr.addr).or_else(|| self.writing.get(&ptr.addr));
+        match dirty {
+            Some(dirty) => (dirty.tag == ptr.tag).then(|| dirty.data.clone()),
+            None => self.cache.get(&ptr),
+        }
+    }
+}
+
+impl Disk {
+    fn checksum(&self, pool: &mut Pool, ptr: Ptr, kind: BlockType) -> Result<u64> {
+        let label = pool.label(&self.medium, ptr)?;
+        if label.kind != kind {
+            return Err(Error::damaged(format!(
+                "{} of {} has the wrong type",
+                ptr.addr, self.medium.name
+            )));
+        }
+        Ok(label.checksum)
+    }
+
+    pub fn read(&self, ptr: Ptr, kind: BlockType) -> Result<Block> {
+        let mut pool = self.pool.lock();
+        if let Some(block) = pool.in_memory(ptr) {
+            return Ok(block);
+        }
+        let checksum = self.checksum(&mut pool, ptr, kind)?;
+        drop(pool);
+        let (offset, mut block) = (self.medium.layout.block(ptr.addr), vec![0; self.block_size()]);
+        self.medium.read(offset, &mut block)?;
+        if ptr.checksum(&block) != checksum {
+            let (addr, name) = (ptr.addr, &self.medium.name);
+            return Err(Error::damaged(format!("{addr} is damaged, at offset {offset} of {name}")));
+        }
+        let block = Block::from(block);
+        self.pool.lock().cache.insert(ptr, block.clone());
+        Ok(block)
+    }
+
+    /// Reads data blocks side by side into `out`, neighbours in one call, and caches none. Returns the
+    /// positions that it did not fill: those with no pointer, and those that [`Disk::read`] would refuse.
+    pub fn read_data(&self, ptrs: &[Option<Ptr>], out: &mut [u8]) -> Vec<usize> {
+        let size = self.block_size();
+        let (mut missed, mut at_hand, mut stored) = (Vec::new(), Vec::new(), Vec::new());
+        let mut pool = self.pool.lock();
+        for (at, ptr) in ptrs.iter().enumerate() {
+            match ptr.map(|ptr| (ptr, pool.in_memory(ptr))) {
+                Some((_, Some(block))) => at_hand.push((at, block)),
+                Some((ptr, None)) => match self.checksum(&mut pool, ptr, BlockType::DATA) {
+                    Ok(checksum) => stored.push((at, ptr, checksum)),
+                    Err(_) => missed.push(at),
+                },
+                None => missed.push(at),
+            }
+        }
+        drop(pool);
+        for (at, block) in at_hand {
+            out[at * size..][..size].copy_from_slice(&block);
+        }
+        let adjacent = |a: &(usize, Ptr, u64), b: &(usize, Ptr, u64)| {
+            b.0 == a.0 + 1 && b.1.addr.0 == a.1.addr.0 + 1 && !b.1.addr.0.is_multiple_of(CHUNK)
+        };
+        for run in stored.chunk_by(adjacent) {
+            let (first, ptr, _) = run[0];
+            let room = &mut out[first * size..][..run.len() * size];
+            let read = self.medium.read(self.medium.layout.block(ptr.addr), room);
+            for (&(at, ptr, checksum), block) in run.iter().zip(room.chunks_mut(size)) {
+                if read.is_err() || ptr.checksum(block) != checksum {
+                    block.fill(0);
+                    missed.push(at);
+                }
+            }
+        }
+        missed
+    }
+}

@@ -1,0 +1,180 @@
+//! Making a file system: empty, or from an archive, of which it copies no more than the list of days.
+
+use std::sync::Arc;
+
+use nix::unistd::{Gid, Uid};
+use vacfs::error::{Error, Result};
+use vacfs::format::{Archive, Dir, Item, Kind, Place, Qid, Reader, Record};
+use ventistore::device::Device;
+use ventistore::{Score, Venti};
+
+use crate::archiver::ROOT_NAME;
+use crate::clock::Clock;
+use crate::disk::{Disk, Layout};
+use crate::fs::{Fs, Options};
+use crate::live::spine::{Info, MAX_DEPTH};
+use crate::live::top;
+use crate::source::screened;
+use crate::state::{Chore, Settings, State};
+
+/// Smaller qids are the root's and the tops'.
+const FIRST_QID: u64 = 16;
+/// Ten archives a day for a century.
+const MAX_ARCHIVES: usize = 365_000;
+const MEMORY: usize = 64 << 20;
+
+/// What a new disk takes from an archive.
+pub struct Origin {
+    score: Score,
+    active: Item,
+    /// Each with its names below `/archive`, oldest first.
+    archives: Vec<(Vec<Vec<u8>>, Item)>,
+    next_qid: u64,
+}
+
+pub struct Blueprint {
+    pub layout: Layout,
+    pub size: u64,
+    pub settings: Settings,
+    pub origin: Option<Origin>,
+}
+
+impl Origin {
+    /// Reads all that formatting will need, so that a bad score fails before a disk is touched.
+    pub fn fetch(venti: Arc<dyn Venti>, score: Score) -> Result<Origin> {
+        let reader = Reader::new(Arc::new(screened(venti, MEMORY)), MEMORY);
+        let Archive { root, top } = Archive::open(reader.blocks(), score)?;
+        // Plan 9 needs this section, and we can do without.
+        let used = top
+            .record
+            .qid_space
+            .map_or(1 << 40, |space| space.offset.wrapping_add(space.max) % (1 << 60));
+        let mut origin = Origin {
+            score,
+            active: top.clone(),
+            archives: Vec::new(),
+            next_qid: FIRST_QID.max(used + 1),
+        };
+
+        let place = Place::top(&top)?;
+        let index = reader.index(&place.dir)?;
+        index.whole().map_err(|error| error.at(format!("vac:{score}").as_bytes()))?;
+        let dir = |name: &str| {
+            reader
+                .lookup(&place, name.as_bytes())
+                .map(|item| item.filter(|item| item.record.is_dir()))
+        };
+        let whole = root.name.split(' ').next() == Some(ROOT_NAME) && index.len() == top::VISIBLE;
+        match (dir("active")?, dir("archive")?, dir("snapshot")?) {
+            (Some(active), Some(archive), Some(_)) if whole => {
+                origin.active = active;
+                origin.gather(&reader, &place.enter(&archive)?, &mut Vec::new(), &mut 0)?;
+                origin.archives.sort_by_key(|(_, item)| item.record.qid);
+            }
+            _ => origin.active.record.unix = false,
+        }
+        let record = &mut origin.active.record;
+        if !std::mem::replace(&mut record.unix, true) {
+            // It was made for reading, or on another system: whoever formats the disk must be able to write.
+            record.set_owner(Uid::effective().as_raw(), Gid::effective().as_raw());
+            record.perm |= 0o700;
+        }
+        Ok(origin)
+    }
+
+    fn gather(
+        &mut self,
+        reader: &Reader,
+        place: &Place,
+        names: &mut Vec<Vec<u8>>,
+        seen: &mut usize,
+    ) -> Result<()> {
+        for record in reader.index(&place.dir)?.records(reader.blocks(), &place.dir) {
+            let item = reader.load(place, record?)?;
+            *seen += 1;
+            if !item.record.is_dir() || *seen > MAX_ARCHIVES {
+                return Err(Error::damaged(format!(
+                    "the /archive of vac:{} is no list of archives",
+                    self.score
+                )));
+            }
+            names.push(item.record.name.clone());
+            if item.record.snapshot || names.len() == MAX_DEPTH {
+                self.archives.push((names.clone(), item));
+            } else {
+                self.gather(reader, &place.enter(&item)?, names, seen)?;
+            }
+            names.pop();
+        }
+        Ok(())
+    }
+
+    /// Fills an empty file system, in one commit.
+    fn plant(self, fs: &Fs) -> Result<()> {
+        let (Origin { score, mut active, archives, next_qid }, now) = (self, fs.clock.now().secs);
+        fs.amend(true, |state| state.next_qid = next_qid);
+        let unscored =
+            archives.iter().rposition(|(_, item)| Info::of(&item.record).score.is_none());
+        for (at, (names, mut item)) in archives.into_iter().enumerate() {
+            let info = Info::of(&item.record);
+            // A root cannot hold its own score.
+            let score = info.score.or((Some(at) == unscored).then_some(score));
+            item.record.sections.clear();
+            Info { epoch: None, pending: false, score, ..info }.store(&mut item.record);
+            let names: Vec<&[u8]> = names.iter().map(Vec::as_slice).collect();
+            fs.attempt(|live| live.record_past(top::ARCHIVE, &names, false, &item, None))?;
+        }
+        fs.amend(true, |state| {
+            if let Some(links) = active.links() {
+                state.tops[top::index(top::LINKS)].set_dir(links);
+            }
+            let top = &mut state.tops[top::index(top::ACTIVE)];
+            let Record { name, qid, .. } = top.record.clone();
+            active.record = Record {
+                name,
+                qid,
+                snapshot: false,
+                tree: false,
+                sections: Vec::new(),
+                ..active.record
+            };
+            active.set_links(None);
+            active.assign_slots(|| 0);
+            *top = active;
+            state.last = Some((score, now));
+        });
+        fs.commit()
+    }
+}
+
+/// Writes a file system over whatever `device` holds.
+pub fn format(
+    device: Arc<dyn Device>,
+    name: &str,
+    blueprint: Blueprint,
+    clock: Arc<dyn Clock>,
+) -> Result<()> {
+    let (Blueprint { layout, size, settings, origin }, now) = (blueprint, clock.now());
+    let tops = top::ALL.map(|ino| {
+        let (name, uid, gid) =
+            (top::NAMES[top::index(ino)], Uid::effective().as_raw(), Gid::effective().as_raw());
+        let record = Record::new(name.as_bytes(), Kind::Directory, 0o755, uid, gid, now);
+        Item::directory(Record { qid: Qid(ino.0), ..record }, Dir::empty(layout.block_size))
+    });
+    let chore = Chore { time: now.secs, needed: false };
+    let state = State {
+        tops,
+        next_qid: FIRST_QID,
+        snapshots: chore,
+        archives: chore,
+        settings,
+        ..State::default()
+    };
+    Disk::format(device.clone(), name, layout, size, state.encode())?;
+    let Some(origin) = origin else { return Ok(()) };
+    origin.plant(&Fs::open(
+        device,
+        name,
+        Options { venti: None, clock, memory: MEMORY, read_only: false },
+    )?)
+}

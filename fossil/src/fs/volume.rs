@@ -1,0 +1,254 @@
+//! The file system as a mount sees it: each call goes to the live trees or to the view of the past.
+
+use std::ops::Range;
+
+use vacfs::ahead;
+use vacfs::error::{Errno, Result};
+use vacfs::format::{Kind, Record, Xattrs};
+use vacfs::volume::{self, Change, Ino, Listed, NewFile, Rename, Space, Stat, Volume, XattrChange};
+use ventistore::entry::{Entry, MAX_SIZE};
+use ventistore::tree::{self, Blocks};
+use ventistore::{BlockType, Score, haste};
+
+use super::{Fs, Urgency};
+use crate::disk::{Claim, is_local};
+use crate::live::{Live, top};
+
+fn is_remote(score: Score) -> bool {
+    !is_local(score) && !score.is_zero()
+}
+
+impl Fs {
+    fn admit(&self, live: &mut Live, dir: Ino, record: Record) -> Result<Stat> {
+        if record.snapshot && live.is_spine(dir) {
+            return Ok(self.view.graft(dir, live.load(dir, record)?));
+        }
+        live.admit(dir, record)
+    }
+
+    /// Makes a change, if all the files that it is to are in `/active`.
+    fn alter<T>(&self, files: &[Ino], mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+        self.with_room(|live| {
+            let refused =
+                live.closing || files.iter().any(|&ino| ino.is_frozen() || live.is_spine(ino));
+            if refused { Err(Errno::EROFS.into()) } else { call(live) }
+        })
+    }
+
+    /// A live file's entry and the leaves that a read needs, whose fetching it starts.
+    fn locate(
+        &self,
+        live: &mut Live,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+    ) -> Result<(Entry, Vec<Score>)> {
+        let (blocks, data) = (&*self.source, live.item(ino)?.data());
+        if offset == 0 && is_remote(data.score) {
+            let (entries, slot) = live.surroundings(ino)?;
+            ahead::neighbours(blocks, &entries, slot);
+        }
+        let scores = tree::leaf_scores(blocks, &data, tree::leaves_of(&data, offset, len))?;
+        if scores.iter().copied().any(is_remote) {
+            blocks.prefetch(&scores, BlockType::DATA);
+            self.ahead.note(blocks, ino, &data, offset, len);
+        }
+        Ok((data, scores))
+    }
+}
+
+impl Volume for Fs {
+    fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Stat>> {
+        if dir.is_frozen() {
+            return self.view.lookup(dir, name);
+        }
+        self.attempt(|live| match dir {
+            Ino::ROOT => {
+                let at = top::NAMES[..top::VISIBLE].iter().position(|top| top.as_bytes() == name);
+                at.map(|at| live.stat(top::ALL[at])).transpose()
+            }
+            _ => live.find(dir, name)?.map(|record| self.admit(live, dir, record)).transpose(),
+        })
+    }
+
+    fn forget(&self, ino: Ino, lookups: u64) {
+        if ino.is_frozen() {
+            return self.view.forget(ino, lookups);
+        }
+        let mut live = self.live.lock();
+        live.release(ino, lookups);
+        if live.has_doomed() && self.disk().backlog() < self.max_backlog {
+            // Most files go in one step. The background thread sees to the rest, and to failures.
+            let _ = haste::hurry(|| live.reap());
+            self.bell.ring(Urgency::Soon);
+        }
+        if live.has_doomed() {
+            self.knell.ring(Urgency::Now);
+        }
+    }
+
+    fn stat(&self, ino: Ino) -> Result<Stat> {
+        if ino.is_frozen() { self.view.stat(ino) } else { self.attempt(|live| live.stat(ino)) }
+    }
+
+    fn parent(&self, dir: Ino) -> Ino {
+        if dir.is_frozen() { self.view.parent(dir) } else { self.live.lock().parent(dir) }
+    }
+
+    fn describe(&self, ino: Ino) -> String {
+        let (above, below) =
+            if ino.is_frozen() { self.view.path(ino) } else { (ino, String::new()) };
+        haste::hurry(|| self.live.lock().path(above)) + &below
+    }
+
+    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>> {
+        if dir.is_frozen() {
+            return self.view.list(dir, from, max);
+        }
+        self.attempt(|live| {
+            if dir != Ino::ROOT {
+                return Listed::page(live.page(dir, from, max)?, |record| {
+                    self.admit(live, dir, record)
+                });
+            }
+            let listed = |at: usize| {
+                let (name, stat) = (top::NAMES[at].into(), Some(live.stat(top::ALL[at])?));
+                Ok(Listed { name, kind: Kind::Directory, next: at as u64 + 1, stat })
+            };
+            (from.min(top::VISIBLE as u64) as usize..top::VISIBLE).take(max).map(listed).collect()
+        })
+    }
+
+    fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+        if ino.is_frozen() {
+            return self.view.read(ino, offset, len);
+        }
+        let mut failed = None;
+        loop {
+            let (data, scores) = self.attempt(|live| self.locate(live, ino, offset, len))?;
+            // With no lock held, a block may be overwritten and its place used again before it is read.
+            match tree::assemble(&*self.source, &data, &scores, offset, len) {
+                Err(ventistore::Error::Damaged(_)) if failed.as_ref() != Some(&scores) => {
+                    failed = Some(scores)
+                }
+                result => return Ok(result?),
+            }
+        }
+    }
+
+    fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        if ino.is_frozen() {
+            return self.view.read_link(ino);
+        }
+        self.attempt(|live| live.item(ino)?.target(&*self.source))
+    }
+
+    fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
+        if ino.is_frozen() {
+            return self.view.seek(ino, offset, hole);
+        }
+        // A hole may be far off, so it is sought a stretch at a time, with the lock let go between them.
+        let mut from = offset;
+        loop {
+            let (found, more) = self.attempt(|live| {
+                let data = live.item(ino)?.data();
+                let stretch = from.saturating_add(data.span(1) * u64::from(data.dsize) * 64);
+                let size = if hole { data.size.min(stretch) } else { data.size };
+                if is_remote(data.score) {
+                    return Ok((Err(data), false));
+                }
+                let found = volume::seek(&*self.source, &Entry { size, ..data }, from, hole)?;
+                Ok((Ok(found), found == size && size < data.size))
+            })?;
+            from = found.or_else(|remote| volume::seek(&*self.source, &remote, from, hole))?;
+            if !more {
+                return Ok(from);
+            }
+        }
+    }
+
+    fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
+        match ino {
+            Ino::ROOT => Ok(Xattrs::default()),
+            _ if ino.is_frozen() => self.view.xattrs(ino),
+            _ => self.attempt(|live| live.item(ino)?.xattrs(&*self.source)),
+        }
+    }
+
+    fn space(&self) -> Space {
+        let (usage, block_size) = (self.disk().usage(), self.disk().block_size() as u32);
+        Space { block_size, blocks: usage.used + usage.available, free: usage.available }
+    }
+
+    fn writable(&self, ino: Ino) -> Result<()> {
+        if ino.is_frozen() { Err(Errno::EROFS.into()) } else { self.may_write() }
+    }
+
+    fn create(&self, dir: Ino, name: &[u8], new: &NewFile) -> Result<Stat> {
+        self.alter(&[dir], |live| live.create(dir, Some(name), new))
+    }
+
+    fn create_unnamed(&self, dir: Ino, new: &NewFile) -> Result<Stat> {
+        self.alter(&[dir], |live| live.create(dir, None, new))
+    }
+
+    fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Stat> {
+        self.alter(&[dir], |live| {
+            if ino.is_frozen() { Err(Errno::EXDEV.into()) } else { live.link(ino, dir, name, true) }
+        })
+    }
+
+    fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
+        self.alter(&[dir], |live| live.remove(dir, name, is_dir))
+    }
+
+    fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.alter(&[from.0, to.0], |live| live.rename(from, to, how))
+    }
+
+    fn change(&self, ino: Ino, change: &Change) -> Result<Stat> {
+        if let Some(size) = change.size {
+            while !self.alter(&[ino], |live| live.resize(ino, size))? {
+                haste::may_wait()?;
+            }
+        }
+        self.alter(&[ino], |live| live.change(ino, change))
+    }
+
+    fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.alter(&[ino], |live| live.write(ino, offset, data))
+    }
+
+    fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> Result<()> {
+        if extend && range.end > MAX_SIZE {
+            return Err(Errno::EFBIG.into());
+        }
+        let mut end = range.end;
+        while zero && end > range.start {
+            if end < range.end {
+                haste::may_wait()?;
+            }
+            end = self.alter(&[ino], |live| live.punch(ino, range.start..end))?;
+        }
+        self.alter(&[ino], |live| {
+            if !extend || live.item(ino)?.data().size >= range.end {
+                return Ok(());
+            }
+            live.with_content(ino, Claim::Grow, true, |content| content.extend(range.end))
+        })
+    }
+
+    fn change_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        change: XattrChange,
+        keep_setgid: bool,
+    ) -> Result<()> {
+        self.alter(&[ino], |live| live.change_xattr(ino, name, change, keep_setgid))
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.commit()
+    }
+}

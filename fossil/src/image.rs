@@ -1,0 +1,167 @@
+//! The file or block device that holds a disk: finding it, locking it, and making it.
+
+use std::fs::{File, TryLockError};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use vacfs::mount::table;
+use ventistore::cli;
+use ventistore::device::Device;
+
+use crate::clock::SystemClock;
+use crate::disk::Disk;
+use crate::format::{Blueprint, format};
+use crate::state::State;
+
+/// The size of a new disk. The file is sparse, so it takes only what is stored.
+pub const DEFAULT_SIZE: u64 = 64 << 30;
+/// A daemon that has just been unmounted holds the lock until its last commit is done.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Image {
+    pub path: PathBuf,
+    pub file: Arc<File>,
+}
+
+/// The absolute path of the disk that was named, or of the default one.
+pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
+    let path = named
+        .map_or_else(|| cli::home().map(|home| home.join("main.disk")), |path| Ok(path.into()))?;
+    table::resolve(&path).with_context(|| format!("cannot use {} as a disk", path.display()))
+}
+
+/// Where the disk at `path` is mounted, if its daemon is alive.
+pub fn mounted_at(path: &Path) -> Option<PathBuf> {
+    let alive = |mount: &table::Mounted| !mount.is_dead();
+    table::all()
+        .ok()?
+        .into_iter()
+        .filter(|mount| mount.source == path)
+        .find(alive)
+        .map(|mount| mount.point)
+}
+
+/// The state in the newest superblock, whether or not the disk is mounted.
+pub fn peek(path: &Path) -> Result<State> {
+    let file = Image::open_file(path, false)?;
+    Ok(State::decode(&Disk::peek(Arc::new(file), &path.display().to_string())?.1.state)?)
+}
+
+impl Image {
+    fn open_file(path: &Path, write: bool) -> Result<File> {
+        let kind = path
+            .metadata()
+            .with_context(|| format!("cannot open the disk {}", path.display()))?
+            .file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            bail!("{} is not a fossil disk: a disk is a file or a block device", path.display());
+        }
+        // For a block device, this keeps out the kernel's own file systems.
+        let exclusive = if write && kind.is_block_device() { libc::O_EXCL } else { 0 };
+        let file = File::options().read(true).write(write).custom_flags(exclusive).open(path);
+        file.with_context(|| format!("cannot open the disk {}", path.display()))
+    }
+
+    /// Opens and locks: alone to `write`, else with other readers.
+    pub fn open(path: &Path, write: bool) -> Result<Image> {
+        let start = Instant::now();
+        loop {
+            let busy = |error: &anyhow::Error| {
+                error.downcast_ref::<std::io::Error>().and_then(|e| e.raw_os_error())
+                    == Some(libc::EBUSY)
+            };
+            match Image::open_file(path, write) {
+                Err(error) if busy(&error) => {}
+                Err(error) => return Err(error),
+                Ok(file) => match if write { file.try_lock() } else { file.try_lock_shared() } {
+                    Ok(()) => return Ok(Image { path: path.into(), file: Arc::new(file) }),
+                    Err(TryLockError::WouldBlock) => {}
+                    Err(TryLockError::Error(error)) => {
+                        bail!("cannot lock the disk {}: {error}", path.display())
+                    }
+                },
+            }
+            if let Some(point) = mounted_at(path) {
+                bail!(
+                    "the disk {} is already mounted at {1}; use it there, or `fossil unmount {1}`",
+                    path.display(),
+                    point.display()
+                );
+            } else if start.elapsed() > LOCK_PATIENCE {
+                bail!(
+                    "the disk {0} is in use by another program; `fuser -v {0}` shows which",
+                    path.display()
+                );
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+
+    /// Makes a disk where there is nothing. It appears whole or not at all.
+    pub fn create(path: &Path, blueprint: Blueprint) -> Result<Image> {
+        let (dir, failed) = (path.parent().unwrap_or(Path::new("/")), || {
+            format!("cannot create the disk {}", path.display())
+        });
+        blueprint.layout.blocks_in(blueprint.size)?;
+        cli::make_private_dir(dir)?;
+        let draft =
+            tempfile::Builder::new().prefix(".new-disk-").tempfile_in(dir).with_context(failed)?;
+        let image = Image { path: path.into(), file: Arc::new(draft.as_file().try_clone()?) };
+        image.file.lock().with_context(failed)?;
+        image.format(blueprint)?;
+        draft.persist_noclobber(path).map_err(|error| error.error).with_context(failed)?;
+        File::open(dir).and_then(|dir| dir.sync_all()).with_context(failed)?;
+        Ok(image)
+    }
+
+    pub fn name(&self) -> String {
+        self.path.display().to_string()
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| !metadata.is_file())
+    }
+
+    /// Erases all that it holds.
+    pub fn format(&self, blueprint: Blueprint) -> Result<()> {
+        blueprint.layout.blocks_in(blueprint.size)?;
+        // A size that the host refuses must be refused before anything is erased.
+        self.extend(blueprint.size)?;
+        if !self.is_device() {
+            self.file.set_len(0).with_context(|| format!("cannot erase {}", self.name()))?;
+            self.extend(blueprint.size)?;
+        }
+        Ok(format(self.file.clone(), &self.name(), blueprint, Arc::new(SystemClock))?)
+    }
+
+    /// Makes it at least `size` bytes long, durably.
+    pub fn extend(&self, size: u64) -> Result<()> {
+        let now = self.file.size()?;
+        if size > now && self.is_device() {
+            bail!("the device {} has only {}; enlarge it first", self.name(), cli::show_size(now));
+        } else if size > now {
+            let extended = self.file.set_len(size).and_then(|()| self.file.sync_all());
+            extended.with_context(|| {
+                format!("cannot make {} {} long", self.name(), cli::show_size(size))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// The path of a file that goes with the disk: beside it, or for a device in the state directory.
+    pub fn beside(&self, extension: &str) -> PathBuf {
+        let home =
+            cli::home().ok().filter(|home| self.is_device() && cli::make_private_dir(home).is_ok());
+        home.zip(self.path.file_name())
+            .map_or(self.path.clone(), |(home, name)| home.join(name))
+            .with_added_extension(extension)
+    }
+
+    pub fn release(&self) {
+        // The end of the process would release it anyway, only later.
+        let _ = self.file.unlock();
+    }
+}

@@ -1,0 +1,119 @@
+//! Changing a file's owner, permissions, times and extended attributes.
+
+use vacfs::error::{Errno, Result};
+use vacfs::format::record::part;
+use vacfs::format::{Item, Xattrs};
+use vacfs::volume::{Change, Ino, Stat, When, XattrChange};
+
+use super::Live;
+use super::acl::{ACCESS, Acl};
+use super::edit::Edit;
+use crate::disk::Claim;
+use crate::pen::Draft;
+
+/// Linux's limits on one value, and on the list of a file's names.
+const MAX_XATTR: usize = 64 << 10;
+
+impl Live {
+    /// Applies all of `change` but the size.
+    pub fn change(&mut self, ino: Ino, change: &Change) -> Result<Stat> {
+        let (mut item, now) = (self.changeable(ino, Claim::Shrink)?, self.now());
+        let record = &mut item.record;
+        if change.drop_privileges && !record.is_dir() {
+            // Without group execution, setgid asks for mandatory locking and grants nothing.
+            record.perm &= if record.perm & 0o010 != 0 { !0o6000 } else { !0o4000 };
+        }
+        if change.uid.is_some() || change.gid.is_some() {
+            record.set_owner(change.uid.unwrap_or(record.uid), change.gid.unwrap_or(record.gid));
+        }
+        for (time, when) in [(&mut record.atime, change.atime), (&mut record.mtime, change.mtime)] {
+            match when {
+                Some(When::Now) => *time = now,
+                Some(When::At(given)) => *time = given,
+                None => {}
+            }
+        }
+        let mut xattrs = None;
+        if let Some(perm) = change.perm {
+            record.perm = perm;
+            let mut all = item.xattrs(&*self.source)?;
+            if let Some(stored) = all.0.get_mut(ACCESS) {
+                let mut acl = Acl::decode(stored)?;
+                acl.set_perm(perm);
+                *stored = acl.encode();
+                xattrs = Some(all);
+            }
+        }
+        // These take no space for good, and people need them to get at what they want to delete.
+        self.store(ino, item, xattrs.as_ref(), Claim::Shrink)
+    }
+
+    pub fn change_xattr(
+        &mut self,
+        ino: Ino,
+        name: &[u8],
+        change: XattrChange,
+        keep_setgid: bool,
+    ) -> Result<()> {
+        let claim = if change == XattrChange::Remove { Claim::Shrink } else { Claim::Grow };
+        let mut all = self.item(ino)?.xattrs(&*self.source)?;
+        let value = match (change, all.0.remove(name)) {
+            (XattrChange::Create(_), Some(_)) => return Err(Errno::EEXIST.into()),
+            (XattrChange::Remove, None) if name.starts_with(b"system.posix_acl_") => return Ok(()),
+            (XattrChange::Replace(_) | XattrChange::Remove, None) => {
+                return Err(Errno::ENODATA.into());
+            }
+            (XattrChange::Remove, Some(_)) => None,
+            (
+                XattrChange::Set(value) | XattrChange::Create(value) | XattrChange::Replace(value),
+                _,
+            ) => Some(value),
+        };
+        let namespaces: [&[u8]; 4] = [b"user.", b"trusted.", b"security.", b"system.posix_acl_"];
+        if value.is_some() && !namespaces.iter().any(|space| name.starts_with(space)) {
+            return Err(Errno::EOPNOTSUPP.into());
+        }
+        if name.len() > 255 || value.is_some_and(|value| value.len() > MAX_XATTR) {
+            return Err(Errno::E2BIG.into());
+        }
+        all.0.extend(value.map(|value| (name.to_vec(), value.to_vec())));
+        if all.list().len() > MAX_XATTR {
+            return Err(Errno::ENOSPC.into());
+        }
+        let mut item = self.changeable(ino, claim)?;
+        if let Some(value) = value.filter(|_| name == ACCESS) {
+            let mut acl = Acl::decode(value)?;
+            let special = item.record.perm & if keep_setgid { 0o7000 } else { 0o5000 };
+            item.record.perm = special | acl.perm();
+            if acl.is_trivial() {
+                all.0.remove(ACCESS);
+            }
+        }
+        self.store(ino, item, Some(&all), claim).map(drop)
+    }
+
+    fn store(
+        &mut self,
+        ino: Ino,
+        mut item: Item,
+        xattrs: Option<&Xattrs>,
+        claim: Claim,
+    ) -> Result<Stat> {
+        let (source, parent, mut edit) = (self.source.clone(), self.parent(ino), Edit::default());
+        let pen = self.pen(&source, parent, claim)?;
+        let (mut draft, mut old_stream) = (Draft::new(pen), None);
+        if let Some(all) = xattrs {
+            let old_weight = item.record.weight();
+            old_stream = item.streams[part::XATTRS];
+            item.set_xattrs(all, |bytes| draft.stream(bytes))?;
+            self.reweigh(&mut edit, parent, old_weight, item.record.weight())?;
+        }
+        item.record.ctime = self.now();
+        let stat = self.stat_of(ino, &item);
+        edit.set(ino, item);
+        self.finish(edit, claim)?;
+        draft.keep();
+        old_stream.iter().for_each(|stream| pen.release_stream(stream));
+        Ok(stat)
+    }
+}

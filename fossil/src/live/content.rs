@@ -1,0 +1,240 @@
+//! Changing what files contain.
+
+use std::ops::Range;
+
+use vacfs::error::{Errno, Result};
+use vacfs::format::Item;
+use vacfs::volume::Ino;
+use ventistore::entry::{Entry, MAX_SIZE};
+use ventistore::{Score, tree};
+
+use super::edit::Edit;
+use super::place::Change;
+use super::{Home, Live, orphans, top};
+use crate::disk::Claim;
+use crate::pen::Pen;
+
+/// How many pointer blocks' worth of leaves one call punches.
+const STEP: usize = 64;
+
+/// A file's content while it is being changed.
+pub struct Content<'a> {
+    pen: Pen<'a>,
+    pub data: Entry,
+    leaves: i64,
+}
+
+impl Content<'_> {
+    fn dsize(&self) -> u64 {
+        self.data.dsize.into()
+    }
+
+    /// Changes part of one leaf.
+    fn patch(&mut self, leaf: u64, change: impl FnOnce(&mut [u8])) -> Result<()> {
+        let (score, mut block) =
+            (tree::pointer(self.pen.source, &self.data, 0, leaf)?, vec![0; self.dsize() as usize]);
+        tree::Blocks::fill(self.pen.source, &[score], block.len(), &mut block)?;
+        change(&mut block);
+        self.leaves += self.pen.put_leaf(&mut self.data, leaf, &block)?;
+        Ok(())
+    }
+
+    pub fn extend(&mut self, size: u64) -> Result<()> {
+        let leaves = size.div_ceil(self.dsize());
+        self.pen.deepen(&mut self.data, leaves)?;
+        self.data.size = self.data.size.max(size);
+        Ok(())
+    }
+
+    pub fn write(&mut self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
+        let dsize = self.dsize();
+        // A write that has no room must fail before it has changed anything.
+        self.pen.source.disk.ensure(bytes.len() as u64 / dsize * 21 / 20 + 8, self.pen.claim)?;
+        while !bytes.is_empty() {
+            let (leaf, within) = (offset / dsize, (offset % dsize) as usize);
+            let (part, rest) = bytes.split_at(bytes.len().min(dsize as usize - within));
+            if part.len() as u64 == dsize {
+                self.leaves += self.pen.put_leaf(&mut self.data, leaf, part)?;
+            } else {
+                self.patch(leaf, |block| block[within..][..part.len()].copy_from_slice(part))?;
+            }
+            (offset, bytes) = (offset + part.len() as u64, rest);
+            self.extend(offset)?;
+        }
+        Ok(())
+    }
+
+    /// Points a leaf that is a hole at a block in Venti.
+    pub fn graft(&mut self, leaf: u64, score: Score) -> Result<()> {
+        self.leaves +=
+            i64::from(self.pen.replace(&mut self.data, 0, leaf, |_| Ok(score))?.is_zero());
+        Ok(())
+    }
+
+    /// The last leaf in `leaves` that is not a hole.
+    fn last_data(&self, leaves: Range<u64>) -> Result<Option<u64>> {
+        let next = |from| {
+            tree::next_data(self.pen.source, &self.data, from)
+                .map(|at| at.filter(|at| leaves.contains(at)))
+        };
+        let (Some(mut found), mut end) = (next(leaves.start)?, leaves.end) else { return Ok(None) };
+        let mut probe = end - 1;
+        while found + 1 < end {
+            match next(probe)? {
+                Some(later) => found = later,
+                None => end = probe,
+            }
+            probe = (found + end).div_ceil(2);
+        }
+        Ok(Some(found))
+    }
+
+    /// Zeroes `range` from its end, a bounded amount at a time. Returns where the zeros start so far.
+    fn zero(&mut self, range: Range<u64>, cut: bool) -> Result<u64> {
+        let (dsize, fanout) = (self.dsize(), self.data.fanout());
+        let mut end =
+            if range.end >= self.data.size { self.data.leaves() * dsize } else { range.end };
+        let mut steps = 0..STEP;
+        while end > range.start && steps.next().is_some() {
+            let (leaf, first_whole) = ((end - 1) / dsize, range.start.div_ceil(dsize));
+            if !end.is_multiple_of(dsize) || leaf < first_whole {
+                let start = range.start.max(leaf * dsize);
+                self.patch(leaf, |block| {
+                    block[(start % dsize) as usize..=((end - 1) % dsize) as usize].fill(0)
+                })?;
+                end = start;
+            } else if let Some(last) = self.last_data(first_whole..leaf + 1)? {
+                let first = first_whole.max(last / fanout * fanout);
+                self.leaves -= self.pen.punch(&mut self.data, first..last + 1)? as i64;
+                end = first * dsize;
+            } else {
+                end = first_whole * dsize;
+            }
+            if cut {
+                self.data.size = self.data.size.min(end);
+            }
+        }
+        Ok(end.max(range.start))
+    }
+}
+
+impl Live {
+    /// The item of a file that is about to change. A linked file is first moved to the link table.
+    pub(super) fn changeable(&mut self, ino: Ino, claim: Claim) -> Result<Item> {
+        let item = self.item(ino)?;
+        if item.record.linked && self.parent(ino) != top::LINKS {
+            self.enter_table(ino, claim)?;
+            return self.item(ino);
+        }
+        Ok(item)
+    }
+
+    fn non_directory(&mut self, ino: Ino, claim: Claim) -> Result<Item> {
+        let item = self.changeable(ino, claim)?;
+        if item.record.is_dir() { Err(Errno::EISDIR.into()) } else { Ok(item) }
+    }
+
+    pub fn native(&self, data: &Entry) -> bool {
+        let shape = Entry::empty(false, self.source.disk.block_size());
+        data.dsize == shape.dsize && data.fanout() == shape.fanout() && data.psize <= shape.dsize
+    }
+
+    fn emptied(&self, data: &Entry) -> Entry {
+        Entry { generation: data.generation, ..Entry::empty(false, self.source.disk.block_size()) }
+    }
+
+    /// Runs `change` on a file's content, and stores as much as it did. Unless `stamp`, times stay.
+    pub fn with_content<T>(
+        &mut self,
+        ino: Ino,
+        claim: Claim,
+        stamp: bool,
+        change: impl FnOnce(&mut Content) -> Result<T>,
+    ) -> Result<T> {
+        let (source, item) = (self.source.clone(), self.non_directory(ino, claim)?);
+        let (Home { dir, slot }, mut data) = (self.home(ino)?, item.data());
+        if data.size == 0 && data.score.is_zero() {
+            data = self.emptied(&data);
+        } else if !self.native(&data) {
+            return self.misfit(ino);
+        }
+        let mut plan = self.plan(
+            Change { dir, old: Some(slot), new: Some(item), node: Some(ino) },
+            claim,
+            &[],
+        )?;
+        let mut content = Content { pen: self.pen(&source, dir, claim)?, data, leaves: 0 };
+        let result = change(&mut content);
+        if result.is_err() && content.data == data && content.leaves == 0 {
+            return result;
+        }
+        if let Some((item, _)) = &mut plan.new {
+            item.set_data(content.data);
+            item.record.leaves =
+                item.record.leaves.map(|count| count.saturating_add_signed(content.leaves));
+            if stamp {
+                item.record.mtime = self.now();
+                item.record.ctime = item.record.mtime;
+            }
+        }
+        self.apply(vec![plan])?;
+        result
+    }
+
+    pub fn write(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        if offset.saturating_add(bytes.len() as u64) > MAX_SIZE {
+            return Err(Errno::EFBIG.into());
+        }
+        self.with_content(ino, Claim::Grow, true, |content| content.write(offset, bytes))
+    }
+
+    /// Moves the end of a file towards `size`. True once it is there.
+    pub fn resize(&mut self, ino: Ino, size: u64) -> Result<bool> {
+        if size > MAX_SIZE {
+            return Err(Errno::EFBIG.into());
+        }
+        let old = self.item(ino)?.data().size;
+        if size == 0 {
+            return self.empty(ino).map(|()| true);
+        }
+        if size >= old {
+            return self
+                .with_content(ino, Claim::Grow, true, |content| content.extend(size))
+                .map(|()| true);
+        }
+        self.with_content(ino, Claim::Shrink, true, |content| {
+            Ok(content.zero(size..u64::MAX, true)? == size)
+        })
+    }
+
+    /// Cuts a file to nothing at once, however long it is and without Venti.
+    fn empty(&mut self, ino: Ino) -> Result<()> {
+        let (old, now) = (self.non_directory(ino, Claim::Shrink)?, self.now());
+        let mut item = old.clone();
+        item.set_data(self.emptied(&old.data()));
+        (item.record.leaves, item.record.mtime, item.record.ctime) = (Some(0), now, now);
+        let mut edit = Edit::default();
+        let long = old.data().depth > 1;
+        if long {
+            edit.put(
+                top::ORPHANS,
+                None,
+                orphans::orphaned(Item::file(old.record.clone(), old.data())),
+                None,
+            );
+        }
+        edit.set(ino, item);
+        let slots = self.finish(edit, Claim::Shrink)?;
+        if long {
+            self.doomed.push_back(slots[0]);
+        } else {
+            self.pen(&self.source, self.parent(ino), Claim::Shrink)?.release_stream(&old.data());
+        }
+        Ok(())
+    }
+
+    /// Zeroes some of the end of `range`. Returns the end of what is left to do.
+    pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
+        self.with_content(ino, Claim::Shrink, true, |content| content.zero(range, false))
+    }
+}

@@ -1,0 +1,112 @@
+//! Edits: several changes to names and records that happen together or not at all.
+
+use vacfs::error::Result;
+use vacfs::format::place::inner_offset;
+use vacfs::format::{Item, Qid, Record};
+use vacfs::volume::Ino;
+
+use super::place::Change;
+use super::{Home, Live, STUB, top};
+use crate::disk::Claim;
+
+#[derive(Default)]
+pub struct Edit {
+    changes: Vec<Change>,
+    /// Records that change where they are.
+    updates: Vec<(Ino, Item)>,
+}
+
+impl Edit {
+    /// Stores `item` in `dir`, in place of the record in slot `old` if there is one.
+    pub fn put(&mut self, dir: Ino, old: Option<u32>, item: Item, node: Option<Ino>) {
+        self.changes.push(Change { dir, old, new: Some(item), node });
+    }
+
+    /// Stores `item` where `ino` is. The edit must have no other change to it.
+    pub fn set(&mut self, ino: Ino, item: Item) {
+        self.updates.push((ino, item));
+    }
+
+    pub fn remove(&mut self, dir: Ino, slot: u32) {
+        self.changes.push(Change { dir, old: Some(slot), new: None, node: None });
+    }
+}
+
+/// What stands beside a name of a file that is in the link table.
+pub fn stub(record: Record) -> Item {
+    Item::file(Record { linked: true, inline_xattrs: Vec::new(), ..record }, STUB)
+}
+
+impl Live {
+    /// The item of `ino`, to be stored back where it is by [`Live::finish`].
+    pub fn update<'a>(&mut self, edit: &'a mut Edit, ino: Ino) -> Result<&'a mut Item> {
+        // Ancestors are asked for in order, so a search from the end is short.
+        let at = match edit.updates.iter().rposition(|(updated, _)| *updated == ino) {
+            Some(at) => at,
+            None => {
+                edit.updates.push((ino, self.item(ino)?));
+                edit.updates.len() - 1
+            }
+        };
+        Ok(&mut edit.updates[at].1)
+    }
+
+    /// Records in `dir` that the name `gone` has left it and the name `come` has joined it.
+    pub(super) fn note_names(
+        &mut self,
+        edit: &mut Edit,
+        dir: Ino,
+        gone: Option<&Record>,
+        come: Option<&Record>,
+    ) -> Result<()> {
+        let now = self.now();
+        let record = &mut self.update(edit, dir)?.record;
+        (record.mtime, record.ctime) = (now, now);
+        let is_dir = |record: Option<&Record>| i32::from(record.is_some_and(Record::is_dir));
+        if record.nlink > 1 {
+            record.nlink = record.nlink.saturating_add_signed(is_dir(come) - is_dir(gone)).max(2);
+        }
+        self.reweigh(edit, dir, gone.map_or(0, Record::weight), come.map_or(0, Record::weight))
+    }
+
+    /// Replaces a child's weight in the marks of `dir` and of all above it.
+    pub(super) fn reweigh(&mut self, edit: &mut Edit, dir: Ino, old: u64, new: u64) -> Result<()> {
+        if old == new || dir == Ino::ROOT || self.is_spine(dir) {
+            return Ok(());
+        }
+        for ino in self.ancestry(dir).filter(|&ino| ino != top::ORPHANS).collect::<Vec<_>>() {
+            let marks = &mut self.update(edit, ino)?.record.marks;
+            *marks = marks.saturating_add(new).saturating_sub(old);
+        }
+        Ok(())
+    }
+
+    /// Renumbers a record that leaves `from` for `to`, so that it and all below it keep their keys.
+    pub(super) fn renumber(&self, record: &mut Record, from: Ino, to: Ino) -> Result<()> {
+        let (old, new) = (self.folder(from)?.offset, self.folder(to)?.offset);
+        if old != new {
+            let inside = inner_offset(old, record);
+            record.qid = Qid(record.qid.0.wrapping_add(old).wrapping_sub(new));
+            if record.is_dir() {
+                let drift = inside.wrapping_sub(inner_offset(new, record));
+                let space = record.qid_space.get_or_insert_default();
+                space.offset = space.offset.wrapping_add(drift);
+            }
+        }
+        Ok(())
+    }
+
+    /// Carries out an edit. Returns the slot of each record that it put, in order, and 0 for a removal.
+    pub fn finish(&mut self, edit: Edit, claim: Claim) -> Result<Vec<u32>> {
+        let Edit { mut changes, updates } = edit;
+        for (ino, item) in updates {
+            let Home { dir, slot } = self.home(ino)?;
+            changes.push(Change { dir, old: Some(slot), new: Some(item), node: Some(ino) });
+        }
+        let mut plans = Vec::with_capacity(changes.len());
+        for change in changes {
+            plans.push(self.plan(change, claim, &plans)?);
+        }
+        self.apply(plans)
+    }
+}

@@ -1,0 +1,237 @@
+//! Eviction: swapping local pointers for the scores in their labels, by copy on write.
+//!
+//! A block is swapped only when nothing local hangs from it but data leaves, so a step's work is bounded
+//! and no node is left holding a pointer that has been released.
+
+use vacfs::error::Result;
+use vacfs::format::record::part;
+use vacfs::volume::Ino;
+use ventistore::entry::Entry;
+use ventistore::{BlockType, Score};
+
+use super::{Home, Live, top};
+use crate::disk::{Claim, Ptr, is_local};
+use crate::pen::Pen;
+use crate::source::{Source, pointers};
+
+/// How many blocks one step looks at.
+const STEP: u64 = 4096;
+
+/// A walk over the live tree that can be left and resumed. It holds the directories on its way.
+pub struct Eviction {
+    /// Whether directories go too, or only what files contain.
+    directories: bool,
+    /// Each file on the way, with the slot of its next child and the leaf that its own streams are at.
+    way: Vec<Stop>,
+    /// The blocks given up so far.
+    pub released: u64,
+}
+
+struct Stop {
+    ino: Ino,
+    next_child: Option<u64>,
+    part: usize,
+    leaf: u64,
+}
+
+impl Stop {
+    fn new(ino: Ino, is_dir: bool) -> Stop {
+        Stop { ino, next_child: is_dir.then_some(0), part: 0, leaf: 0 }
+    }
+}
+
+impl Eviction {
+    pub fn new(directories: bool) -> Eviction {
+        let way = [top::LINKS, top::ACTIVE].map(|ino| Stop::new(ino, true)).into();
+        Eviction { directories, way, released: 0 }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.way.is_empty()
+    }
+}
+
+/// One pass over a stream, from a leaf on.
+struct Sweep<'a> {
+    pen: Pen<'a>,
+    entry: Entry,
+    from: u64,
+    budget: u64,
+    /// Level, first leaf and score of each block to swap, children first.
+    found: Vec<(u8, u64, Score)>,
+    /// The leaf at which the budget ran out.
+    stopped: Option<u64>,
+    blocks: u64,
+}
+
+impl Sweep<'_> {
+    /// Whether the block will be gone once `found` has been swapped.
+    fn visit(&mut self, score: Score, level: u8, first: u64) -> bool {
+        let (Some(ptr), source) = (Ptr::of(score), self.pen.source) else { return true };
+        let span = self.entry.span(level);
+        if first.saturating_add(span) <= self.from || self.stopped.is_some() {
+            return false;
+        }
+        if self.budget == 0 {
+            self.stopped = Some(first.max(self.from));
+            return false;
+        }
+        self.budget -= 1;
+        let (kind, archived) = (self.entry.kind(level), source.disk.score_of(score));
+        let mut bare = true;
+        if kind != BlockType::DATA {
+            let Ok(block) = source.disk.read(ptr, kind) else { return false };
+            if level == 0 {
+                bare = !pointers(kind, &block).into_iter().any(is_local);
+            } else if archived.is_some() && kind == BlockType::in_tree(false, 1) {
+                let leaves =
+                    pointers(kind, &block).into_iter().filter(|&leaf| is_local(leaf)).count()
+                        as u64;
+                (self.blocks, self.budget) =
+                    (self.blocks + leaves, self.budget.saturating_sub(leaves));
+            } else {
+                let step = self.entry.span(level - 1);
+                for (index, child) in (0..).zip(ventistore::tree::children(&self.entry, &block)) {
+                    bare &= self.visit(child, level - 1, first + index * step);
+                }
+            }
+        }
+        let swap = archived.filter(|_| bare).map(|score| (level, first, score));
+        self.blocks += u64::from(swap.is_some());
+        self.found.extend(swap);
+        swap.is_some()
+    }
+
+    fn swap(&mut self) -> Result<()> {
+        // Where a block and its parent both go, swapping the parent is enough.
+        let mut outermost: Vec<(u8, u64, Score)> = Vec::new();
+        for &(level, first, score) in &self.found {
+            while outermost.pop_if(|last| last.0 < level && last.1 >= first).is_some() {}
+            outermost.push((level, first, score));
+        }
+        for (level, first, score) in outermost {
+            let old = self.pen.replace(&mut self.entry, level, first, |_| Ok(score))?;
+            self.pen.release_tree(&self.entry, level, old);
+        }
+        Ok(())
+    }
+}
+
+impl Live {
+    /// Does a bounded part of an eviction.
+    pub fn evict(&mut self, eviction: &mut Eviction) -> Result<()> {
+        let (source, mut budget) = (self.source.clone(), STEP);
+        while let Some(stop) = eviction.way.last_mut().filter(|_| budget > 0) {
+            budget -= 1;
+            let outcome = match stop.next_child {
+                Some(from) => self.next_child(stop, from).map(|child| eviction.way.extend(child)),
+                None if stop.part <= part::XATTRS => self
+                    .evict_part(&source, stop, eviction.directories, &mut budget)
+                    .map(|n| eviction.released += n),
+                None => {
+                    self.leave(eviction);
+                    Ok(())
+                }
+            };
+            match outcome {
+                // What cannot be read stays where it is, for flchk to find.
+                Err(error) if error.is_damage() && source.disk.failure().is_none() => {
+                    self.leave(eviction)
+                }
+                other => other?,
+            }
+        }
+        Ok(())
+    }
+
+    fn leave(&mut self, eviction: &mut Eviction) {
+        if let Some(stop) = eviction.way.pop() {
+            self.release(stop.ino, 1);
+        }
+    }
+
+    /// Gives up what an eviction holds.
+    pub fn abandon(&mut self, mut eviction: Eviction) {
+        while !eviction.is_done() {
+            self.leave(&mut eviction);
+        }
+    }
+
+    /// Moves on by one child, and returns it if it has anything local.
+    fn next_child(&mut self, stop: &mut Stop, from: u64) -> Result<Option<Stop>> {
+        if from == 0 && self.item(stop.ino)?.record.no_archive {
+            (stop.next_child, stop.part) = (None, part::COUNT);
+            return Ok(None);
+        }
+        let local = is_local(self.folder(stop.ino)?.dir.entries.score);
+        let Some(record) = (if local { self.page(stop.ino, from, 1)?.pop() } else { None }) else {
+            stop.next_child = None;
+            return Ok(None);
+        };
+        let (next, is_dir) = (u64::from(record.slot()) + 1, record.is_dir());
+        // A linked file's blocks are met in the link table.
+        let wanted = match self.load(stop.ino, record.clone()) {
+            Ok(item) => item.parts().any(|(_, stream)| is_local(stream.score)),
+            Err(error) if error.is_damage() => false,
+            Err(error) => return Err(error),
+        };
+        let child =
+            if wanted { Some(Stop::new(self.admit(stop.ino, record)?.ino, is_dir)) } else { None };
+        stop.next_child = Some(next);
+        Ok(child)
+    }
+
+    /// Returns the number of blocks that it gave up.
+    fn evict_part(
+        &mut self,
+        source: &Source,
+        stop: &mut Stop,
+        directories: bool,
+        budget: &mut u64,
+    ) -> Result<u64> {
+        let (item, Home { dir, slot }) = (self.item(stop.ino)?, self.home(stop.ino)?);
+        let stream = item.streams[stop.part].filter(|_| directories || !item.record.is_dir());
+        let Some(entry) = stream.filter(|stream| is_local(stream.score)) else {
+            (stop.part, stop.leaf) = (stop.part + 1, 0);
+            return Ok(0);
+        };
+        let pen = Pen { evicting: true, ..self.pen(source, dir, Claim::Shrink)? };
+        let mut sweep = Sweep {
+            pen,
+            entry,
+            from: stop.leaf,
+            budget: STEP,
+            found: Vec::new(),
+            stopped: None,
+            blocks: 0,
+        };
+        sweep.visit(entry.score, entry.depth, 0);
+        *budget = budget.saturating_sub(STEP - sweep.budget);
+        if !sweep.found.is_empty() {
+            let own_slot = item.record.slots[stop.part].unwrap_or_default();
+            if dir != Ino::ROOT {
+                self.touch_way(dir, pen)?;
+                self.touch_slots(dir, pen, &[own_slot])?;
+            }
+            let swapped = sweep.swap();
+            if let Some(folder) = self.folders.get_mut(&stop.ino) {
+                match stop.part {
+                    part::DATA => folder.dir.entries = sweep.entry,
+                    part::META => folder.dir.meta = sweep.entry,
+                    _ => {}
+                }
+                // Blocks that were touched for its children may be among those that went.
+                self.next_round();
+            }
+            if dir == Ino::ROOT {
+                self.state.tops[slot as usize].streams[stop.part] = Some(sweep.entry);
+            } else {
+                self.put_entry(dir, own_slot, Some(sweep.entry))
+                    .map_err(|error| self.ruin(error))?;
+            }
+            swapped?;
+        }
+        (stop.part, stop.leaf) = sweep.stopped.map_or((stop.part + 1, 0), |leaf| (stop.part, leaf));
+        Ok(sweep.blocks)
+    }
+}

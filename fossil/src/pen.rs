@@ -1,0 +1,276 @@
+//! Changing hash trees on the disk, by copy on write.
+//!
+//! To *touch* a block is to make it, and the path to it, changeable in place. That alters no content, so
+//! it may fail at any point; the entry is valid after each step, and must be stored even after an error.
+
+use vacfs::error::{Errno, Error, Result};
+use ventistore::entry::{Entry, MAX_DEPTH};
+use ventistore::tree::{self, Block};
+use ventistore::{BlockType, Score, Writer};
+
+use crate::disk::{Claim, Life, Ptr, Wanted, is_local};
+use crate::source::{self, Source};
+
+#[derive(Clone, Copy)]
+pub struct Pen<'a> {
+    pub source: &'a Source,
+    pub life: Life,
+    pub claim: Claim,
+    /// The changes only swap pointers for equal ones, so copies keep their originals' scores.
+    pub evicting: bool,
+}
+
+impl Pen<'_> {
+    /// A new block that starts with `content`, and goes on with holes or zeros.
+    fn allocate(
+        &self,
+        kind: BlockType,
+        content: &[u8],
+        score: Option<Score>,
+        hot: bool,
+    ) -> Result<Ptr> {
+        let size = self.source.disk.block_size();
+        let data = if content.len() == size {
+            Block::from(content)
+        } else {
+            let mut data = Vec::with_capacity(size);
+            data.extend_from_slice(content);
+            data.resize(size, 0);
+            Block::from(data)
+        };
+        self.source
+            .disk
+            .allocate(data, Wanted { kind, life: self.life, claim: self.claim, score, hot })
+    }
+
+    /// A new pointer block for a tree with `fanout`.
+    fn allocate_pointers(
+        &self,
+        kind: BlockType,
+        content: &[u8],
+        fanout: u64,
+        score: Option<Score>,
+    ) -> Result<Ptr> {
+        let scores: Vec<_> = (0..fanout).map(|index| tree::child(content, index).0).collect();
+        self.allocate(kind, scores.as_flattened(), score, true)
+    }
+
+    /// The block itself if it can be changed, else a copy that takes its place.
+    fn own(&self, entry: &Entry, level: u8, score: Score) -> Result<Ptr> {
+        let (disk, kind) = (&self.source.disk, entry.kind(level));
+        if let Some(ptr) = Ptr::of(score)
+            && disk.reopen(ptr, self.life, self.evicting)?
+        {
+            return Ok(ptr);
+        }
+        let old = tree::block(self.source, entry, level, score)?;
+        let kept = if self.evicting { disk.score_of(score) } else { None };
+        let copy = match level {
+            0 => self.allocate(kind, &old[..old.len().min(entry.dsize.into())], kept, true)?,
+            _ => self.allocate_pointers(kind, &old, entry.fanout(), kept)?,
+        };
+        self.release(score);
+        Ok(copy)
+    }
+
+    /// Deepens the tree until it can hold `leaves`.
+    pub fn deepen(&self, entry: &mut Entry, leaves: u64) -> Result<()> {
+        while entry.span(entry.depth) < leaves {
+            if entry.depth == MAX_DEPTH {
+                return Err(Errno::EFBIG.into());
+            }
+            if !entry.score.is_zero() {
+                let kind = entry.kind(entry.depth + 1);
+                entry.score =
+                    self.allocate_pointers(kind, &entry.score.0, entry.fanout(), None)?.score();
+            }
+            entry.depth += 1;
+        }
+        Ok(())
+    }
+
+    /// Touches the block at `level` that covers `leaf`.
+    pub fn touch(&self, entry: &mut Entry, level: u8, leaf: u64) -> Result<Ptr> {
+        self.deepen(entry, leaf + 1)?;
+        let mut ptr = self.own(entry, entry.depth, entry.score)?;
+        entry.score = ptr.score();
+        for below in (level..entry.depth).rev() {
+            let index = leaf / entry.span(below) % entry.fanout();
+            let old = self.source.disk.edit(ptr, |block| tree::child(block, index))?;
+            let child = self.own(entry, below, old)?;
+            if child.score() != old {
+                self.point(ptr, index, child.score())?;
+            }
+            ptr = child;
+        }
+        Ok(ptr)
+    }
+
+    fn point(&self, parent: Ptr, index: u64, to: Score) -> Result<()> {
+        self.source.disk.edit(parent, |block| block.as_chunks_mut().0[index as usize] = to.0)
+    }
+
+    /// Replaces the pointer to the block at `level` that covers `leaf` with what `make` returns for it.
+    /// Returns the old pointer, which the caller must release.
+    pub fn replace(
+        &self,
+        entry: &mut Entry,
+        level: u8,
+        leaf: u64,
+        make: impl FnOnce(Score) -> Result<Score>,
+    ) -> Result<Score> {
+        self.deepen(entry, leaf + 1)?;
+        if level == entry.depth {
+            let new = make(entry.score)?;
+            return Ok(std::mem::replace(&mut entry.score, new));
+        }
+        let (parent, index) =
+            (self.touch(entry, level + 1, leaf)?, leaf / entry.span(level) % entry.fanout());
+        let old = self.source.disk.edit(parent, |block| tree::child(block, index))?;
+        self.point(parent, index, make(old)?)?;
+        Ok(old)
+    }
+
+    /// Sets a whole leaf of a file that has the disk's block size. A leaf of zeros is a hole, here as in Venti. Returns the change in
+    /// the number of leaves that are not holes.
+    pub fn put_leaf(&self, entry: &mut Entry, leaf: u64, data: &[u8]) -> Result<i64> {
+        if BlockType::DATA.truncate(data).is_empty() {
+            return Ok(-(self.punch(entry, leaf..leaf + 1)? as i64));
+        }
+        let (disk, mut in_place) = (&self.source.disk, false);
+        let old = self.replace(entry, 0, leaf, |old| match Ptr::of(old) {
+            Some(ptr) if disk.reopen(ptr, self.life, false)? => {
+                in_place = true;
+                disk.edit(ptr, |block| block.copy_from_slice(data)).map(|()| old)
+            }
+            _ => Ok(self.allocate(BlockType::DATA, data, None, false)?.score()),
+        })?;
+        if !in_place {
+            self.release(old);
+        }
+        Ok(old.is_zero().into())
+    }
+
+    /// Makes holes of leaves that have one parent, and of pointer blocks that are then empty. Returns
+    /// the number of leaves that were not holes before.
+    pub fn punch(&self, entry: &mut Entry, leaves: std::ops::Range<u64>) -> Result<u64> {
+        let mut old = tree::leaf_scores(self.source, entry, leaves.clone())?;
+        old.retain(|score| !score.is_zero());
+        if old.is_empty() {
+            return Ok(0);
+        }
+        if entry.depth == 0 {
+            entry.score = Score::ZERO;
+        } else {
+            let parent = self.touch(entry, 1, leaves.start)?;
+            leaves
+                .clone()
+                .try_for_each(|leaf| self.point(parent, leaf % entry.fanout(), Score::ZERO))?;
+        }
+        old.iter().for_each(|&score| self.release(score));
+        for level in 1..=entry.depth {
+            let ptr = self.touch(entry, level, leaves.start)?;
+            if !self
+                .source
+                .disk
+                .edit(ptr, |block| tree::children(entry, block).all(|s| s.is_zero()))?
+            {
+                break;
+            }
+            self.release(self.replace(entry, level, leaves.start, |_| Ok(Score::ZERO))?);
+        }
+        Ok(old.len() as u64)
+    }
+
+    pub fn release(&self, score: Score) {
+        // A snapshot's old blocks may be another's too, and go when the snapshot does.
+        if let Some(ptr) = Ptr::of(score).filter(|_| !matches!(self.life, Life::Frozen(_))) {
+            self.source.disk.release(ptr);
+        }
+    }
+
+    /// Releases a block of `entry`'s tree at `level` and those below it, but not what entries point to.
+    pub fn release_tree(&self, entry: &Entry, level: u8, score: Score) {
+        let Some(ptr) = Ptr::of(score) else { return };
+        if level > 0 {
+            match self.source.disk.read(ptr, entry.kind(level)) {
+                Ok(block) => tree::children(entry, &block)
+                    .for_each(|s| self.release_tree(entry, level - 1, s)),
+                Err(error) => {
+                    tracing::warn!("{error}; `flchk --repair` will free the blocks below it")
+                }
+            }
+        }
+        self.release(score);
+    }
+
+    pub fn release_stream(&self, entry: &Entry) {
+        self.release_tree(entry, entry.depth, entry.score);
+    }
+
+    /// Releases a bounded part of a stream that is being deleted. False if what is left is small.
+    pub fn shed(&self, entry: &mut Entry) -> Result<bool> {
+        let (mut level, mut leaf, mut score) = (entry.depth, 0, entry.score);
+        while let Some(ptr) = Ptr::of(score).filter(|_| level > 1) {
+            let Ok(block) = self.source.disk.read(ptr, entry.kind(level)) else { break };
+            let Some((index, child)) =
+                (0..).zip(tree::children(entry, &block)).find(|c| is_local(c.1))
+            else {
+                break;
+            };
+            (level, leaf, score) = (level - 1, leaf + index * entry.span(level - 1), child);
+        }
+        if level == entry.depth {
+            return Ok(false);
+        }
+        let old = self.replace(entry, level, leaf, |_| Ok(Score::ZERO))?;
+        self.release_tree(entry, level, old);
+        Ok(true)
+    }
+}
+
+/// Lets the code that writes trees to Venti write them to the disk. They are released again unless
+/// [`Draft::keep`] says that they have been attached, which must be before the batch is cut.
+pub struct Draft<'a> {
+    pen: Pen<'a>,
+    blocks: Vec<Ptr>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(pen: Pen<'a>) -> Draft<'a> {
+        Draft { pen, blocks: Vec::new() }
+    }
+
+    pub fn stream(&mut self, bytes: &[u8]) -> Result<Entry> {
+        let shape = Entry::empty(false, self.pen.source.disk.block_size());
+        Ok(ventistore::builder::put_stream(self, shape, bytes)?)
+    }
+
+    pub fn keep(mut self) {
+        self.blocks.clear();
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        self.blocks.iter().for_each(|ptr| self.pen.release(ptr.score()));
+    }
+}
+
+impl Writer for Draft<'_> {
+    fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
+        let size = self.pen.source.disk.block_size();
+        let ptr = match kind.level() {
+            _ if data.len() > size => Err(Error::invalid("a block is larger than the disk's")),
+            0 => self.pen.allocate(kind, data, None, true),
+            _ => self.pen.allocate_pointers(kind, data, (size / Score::LEN) as u64, None),
+        };
+        let ptr = ptr.map_err(source::plain)?;
+        self.blocks.push(ptr);
+        Ok(ptr.score())
+    }
+
+    fn sync(&mut self) -> ventistore::Result<()> {
+        Ok(())
+    }
+}

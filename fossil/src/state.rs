@@ -1,0 +1,129 @@
+//! What the superblock says of the file system: the tops of its trees, its last archive and its settings.
+
+use serde::{Deserialize, Serialize};
+use vacfs::error::{Error, Result};
+use vacfs::format::{Item, Record};
+use ventistore::Score;
+use ventistore::codec::{Fields, Put};
+use ventistore::entry::Entry;
+
+/// The number of trees; [`crate::live::top`] names them.
+pub const TOPS: usize = 6;
+pub const MAX_LABEL: usize = 100;
+pub const MAX_ADDRESS: usize = 1024;
+
+/// What to do when evicting and expiring leave no room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum WhenFull {
+    /// Archive early and evict, while writers wait
+    #[default]
+    Archive,
+    /// Fail writes with ENOSPC
+    Fail,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Schedule {
+    /// Seconds between snapshots.
+    pub snap_every: Option<u64>,
+    /// The minute of the local day for archives.
+    pub archive_at: Option<u16>,
+    /// Seconds until an automatic snapshot expires.
+    pub keep: Option<u64>,
+}
+
+impl Default for Schedule {
+    fn default() -> Schedule {
+        Schedule { snap_every: Some(3600), archive_at: Some(4 * 60), keep: Some(7 * 24 * 3600) }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub label: String,
+    /// An address, `none`, or empty if none has been chosen yet.
+    pub venti: String,
+    pub schedule: Schedule,
+    pub when_full: WhenFull,
+}
+
+/// One of the schedule's two jobs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Chore {
+    /// When it was last done or found needless.
+    pub time: i64,
+    /// Whether `/active` has changed since its last snapshot, or its last archive.
+    pub needed: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct State {
+    pub tops: [Item; TOPS],
+    pub next_qid: u64,
+    /// The root of the last archive, and when it was finished.
+    pub last: Option<(Score, i64)>,
+    /// A data block that was synced along with all that labels note beyond the last archive. A Venti
+    /// that lacks it is not the one that those notes speak of.
+    pub witness: Option<Score>,
+    pub snapshots: Chore,
+    pub archives: Chore,
+    pub settings: Settings,
+}
+
+impl State {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(2048);
+        out.put_u64(self.next_qid);
+        let (last, time) = self.last.unwrap_or((Score::ZERO, 0));
+        out.put(&last.0);
+        out.put_u64(time as u64);
+        out.put(&self.witness.unwrap_or(Score::ZERO).0);
+        for chore in [self.snapshots, self.archives] {
+            out.put_u64(chore.time as u64);
+            out.put_u8(chore.needed.into());
+        }
+        let Settings { label, venti, schedule, when_full } = &self.settings;
+        for field in [schedule.snap_every, schedule.archive_at.map(u64::from), schedule.keep] {
+            out.put_u64(field.unwrap_or(u64::MAX));
+        }
+        out.put_u8((*when_full == WhenFull::Fail).into());
+        out.put_string(label.as_bytes());
+        out.put_string(venti.as_bytes());
+        for top in &self.tops {
+            out.put_string(&top.record.encode());
+            for stream in &top.streams[..3] {
+                out.put(&stream.map_or([0; Entry::LEN], |entry| entry.encode()));
+            }
+        }
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<State> {
+        let mut fields = Fields::new(bytes, "the superblock");
+        let mut state = State { next_qid: fields.u64()?, ..State::default() };
+        state.last = Some((fields.score()?, fields.u64()? as i64)).filter(|last| !last.0.is_zero());
+        state.witness = Some(fields.score()?).filter(|score| !score.is_zero());
+        for chore in [&mut state.snapshots, &mut state.archives] {
+            *chore = Chore { time: fields.u64()? as i64, needed: fields.u8()? != 0 };
+        }
+        let mut optional = || fields.u64().map(|value| (value != u64::MAX).then_some(value));
+        let (snap_every, archive_at, keep) = (optional()?, optional()?, optional()?);
+        let archive_at = archive_at.map(|minute| (minute % (24 * 60)) as u16);
+        let when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
+        let mut text = || fields.string().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
+        let schedule = Schedule { snap_every, archive_at, keep };
+        state.settings = Settings { label: text()?, venti: text()?, schedule, when_full };
+        for top in &mut state.tops {
+            top.record = Record::decode(fields.string()?)?;
+            for stream in &mut top.streams[..3] {
+                *stream = Entry::decode(fields.bytes(Entry::LEN)?, 0)?;
+            }
+            if !top.record.is_dir() || !top.dir().is_ok_and(|dir| dir.entries.dir && !dir.meta.dir)
+            {
+                return Err(Error::damaged("the top of a tree in the superblock is no directory"));
+            }
+        }
+        Ok(state)
+    }
+}
