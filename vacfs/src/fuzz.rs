@@ -113,7 +113,7 @@ pub fn archive(bytes: &[u8]) {
 }
 
 /// Lets an ordinary user delete a tree.
-pub(crate) fn open_up(dir: &Path) {
+pub fn open_up(dir: &Path) {
     let _ = std::fs::set_permissions(dir, PermissionsExt::from_mode(0o700));
     let entries = dir.read_dir().into_iter().flatten().flatten();
     entries.filter(|e| e.file_type().is_ok_and(|t| t.is_dir())).for_each(|e| open_up(&e.path()));

@@ -1,0 +1,154 @@
+//! Archives that plan9port wrote, against their listings. They are looked for in `../shared/interop`.
+
+mod vac_common;
+mod venti_common;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use sha2::{Digest, Sha256};
+use vac_common::World;
+use vac_common::trees::{self, Description, same};
+use ventistore::codec::Fields;
+use ventistore::{BlockType, Venti};
+
+const ARCHIVES: [&str; 4] = ["vac-8k", "vac-1k", "vac-dump", "fossil"];
+
+fn sample(name: &str, extension: &str) -> Vec<u8> {
+    let path = format!("{}/../shared/interop/{name}.{extension}", env!("CARGO_MANIFEST_DIR"));
+    std::fs::read(&path).unwrap_or_else(|error| panic!("{path}: {error}"))
+}
+
+/// Stores an archive's blocks. Returns its score, and its listing.
+fn load(world: &World, name: &str) -> (String, Description) {
+    let (blocks, client) = (sample(name, "blocks"), venti_common::client(&world.venti));
+    let (mut fields, mut out) = (Fields::new(&blocks, "a block"), client.writer());
+    while let Ok(wire) = fields.u8() {
+        let len = fields.u32().unwrap() as usize;
+        out.write(BlockType::from_wire(wire).unwrap(), fields.bytes(len).unwrap()).unwrap();
+    }
+    out.sync().unwrap();
+    let text = |extension| String::from_utf8(sample(name, extension)).unwrap();
+    let row = |line: &str| {
+        let (about, path) = line.rsplit_once('\t').unwrap();
+        let mut parts = path.split('%');
+        let mut bytes = Vec::from(parts.next().unwrap());
+        for part in parts {
+            bytes.push(u8::from_str_radix(&part[..2], 16).unwrap());
+            bytes.extend(part[2..].bytes());
+        }
+        (OsStr::from_bytes(&bytes).into(), about.into())
+    };
+    (text("vac").trim().into(), text("list").lines().map(row).collect())
+}
+
+fn listing(dir: &Path) -> Description {
+    trees::describe(dir, &mut |path, about| {
+        let content = trees::content(path, about);
+        let digest: String =
+            Sha256::digest(&content)[..8].iter().map(|b| format!("{b:02x}")).collect();
+        let (kind, digest) = match about.mode() & libc::S_IFMT {
+            libc::S_IFREG => ('f', digest),
+            libc::S_IFLNK => ('l', digest),
+            libc::S_IFDIR => ('d', "-".into()),
+            libc::S_IFIFO => ('p', "-".into()),
+            other => panic!("{path:?} is of kind {other:o}"),
+        };
+        // Linux gives every link the same permissions, except in a mount of ours.
+        let perm = if kind == 'l' { 0o644 } else { about.mode() & 0o777 };
+        format!("{kind}\t{perm:o}\t{}\t{}\t{digest}", about.mtime(), content.len())
+    })
+}
+
+fn below(all: &Description, dir: &str) -> Description {
+    let inside = all.iter().filter_map(|(path, about)| Some((path.strip_prefix(dir).ok()?, about)));
+    inside
+        .filter(|(path, _)| *path != "")
+        .map(|(path, about)| (path.into(), about.clone()))
+        .collect()
+}
+
+#[test]
+#[ignore = "needs ../shared/interop"]
+fn vacfs_and_unvac_match_the_listings() {
+    let world = World::new();
+    for name in ARCHIVES {
+        let (score, expected) = load(&world, name);
+        same(&listing(&world.vacfs(&score, "mnt").point), &expected);
+        world.ok(&format!("unvac -C {name} {score}"));
+        same(&listing(&world.path(name)), &expected);
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/interop"]
+fn vac_merges_them_and_adds_a_day() {
+    let world = World::new();
+    let loaded = ARCHIVES.map(|name| load(&world, name));
+    for (name, (score, _)) in ARCHIVES.iter().zip(&loaded) {
+        world.put(&format!("set/{name}/it.vac"), score);
+    }
+    world.ok("vac -m -f merged.vac set");
+    let mount = world.vacfs("merged.vac", "mnt");
+    for (name, (_, expected)) in ARCHIVES.iter().zip(&loaded) {
+        same(&listing(&mount.point.join("set").join(name)), expected);
+    }
+    let inodes = trees::describe(&mount.point, &mut |_, about| about.ino().to_string());
+    assert_eq!(inodes.values().collect::<std::collections::HashSet<_>>().len(), inodes.len());
+
+    world.put("docs/n", "three\n");
+    world.ok("vac -q -a set/vac-dump/it.vac docs");
+    assert_eq!(world.ok("unvac -c set/vac-dump/it.vac"), "one\ntwo\nthree");
+}
+
+#[test]
+#[ignore = "needs ../shared/interop"]
+fn fossil_restores_them_and_goes_on_from_there() {
+    let world = World::new();
+    for name in ARCHIVES {
+        let (score, all) = load(&world, name);
+        let (mount, active) = (world.restore(&score, name), world.path(name).join("active"));
+        let expected = if name == "fossil" { below(&all, "active") } else { all.clone() };
+        same(&listing(&active), &expected);
+        if name == "fossil" {
+            same(&listing(&mount.point.join("archive")), &below(&all, "archive"));
+        }
+
+        world.system(&format!("chmod -R u+w {name}/active"));
+        let mut changed = trees::contents(&active);
+        let files = expected.iter().filter(|(_, about)| about.starts_with('f'));
+        for (number, (path, _)) in files.enumerate() {
+            let mut content = std::fs::read(active.join(path)).unwrap();
+            let kept = changed.remove(path).unwrap();
+            match number % 4 {
+                0 => {
+                    let file = std::fs::File::options().append(true).open(active.join(path));
+                    std::io::Write::write_all(&mut file.unwrap(), b"more").unwrap();
+                    content.extend(b"more");
+                    changed.insert(
+                        path.clone(),
+                        format!("100000 {}", ventistore::Score::of(&content)),
+                    );
+                }
+                1 => {
+                    let to = format!("moved{number}");
+                    std::fs::rename(active.join(path), active.join(&to)).unwrap();
+                    changed.insert(to.into(), kept);
+                }
+                2 => std::fs::remove_file(active.join(path)).unwrap(),
+                _ => drop(changed.insert(path.clone(), kept)),
+            }
+        }
+        same(&trees::contents(&active), &changed);
+        let again = world.ok(&format!("fossil snap -a {name} -d /archive/2001/0203"));
+        drop(mount);
+        world.ok(&format!("flchk {name}.disk"));
+        let mount = world.vacfs(&again, "mnt");
+        same(&trees::contents(&mount.point.join("archive/2001/0203")), &changed);
+        if name == "fossil" {
+            same(&listing(&mount.point.join("archive/2026")), &below(&all, "archive/2026"));
+        }
+    }
+}
