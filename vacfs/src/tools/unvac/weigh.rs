@@ -55,7 +55,9 @@ pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
                     levels.push(Level { dir, next: 0, names: 0 });
                     continue 'levels;
                 }
-                dir => dir.and_then(|dir| totals.get(&key(&dir)).copied()).unwrap_or(0),
+                // What is too deep to be weighed could be anything.
+                Some(dir) => totals.get(&key(&dir)).copied().unwrap_or(u64::MAX),
+                None => 0,
             };
             (level.next, level.names) = (next, level.names.saturating_add(below).saturating_add(1));
             stored += 1;
