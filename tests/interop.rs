@@ -15,6 +15,8 @@ use ventistore::codec::Fields;
 use ventistore::{BlockType, Venti};
 
 const ARCHIVES: [&str; 4] = ["vac-8k", "vac-1k", "vac-dump", "fossil"];
+/// The one archived day in `fossil`.
+const DAY: &str = "archive/2026/1220";
 
 fn sample(name: &str, extension: &str) -> Vec<u8> {
     let path = format!("{}/../shared/interop/{name}.{extension}", env!("CARGO_MANIFEST_DIR"));
@@ -113,7 +115,7 @@ fn fossil_restores_them_and_goes_on_from_there() {
         let expected = if name == "fossil" { below(&all, "active") } else { all.clone() };
         same(&listing(&active), &expected);
         if name == "fossil" {
-            same(&listing(&mount.point.join("archive")), &below(&all, "archive"));
+            same(&listing(&mount.point.join(DAY)), &below(&all, DAY));
         }
 
         world.system(&format!("chmod -R u+w {name}/active"));
@@ -148,7 +150,7 @@ fn fossil_restores_them_and_goes_on_from_there() {
         let mount = world.vacfs(&again, "mnt");
         same(&trees::contents(&mount.point.join("archive/2001/0203")), &changed);
         if name == "fossil" {
-            same(&listing(&mount.point.join("archive/2026")), &below(&all, "archive/2026"));
+            same(&listing(&mount.point.join(DAY)), &below(&all, DAY));
         }
     }
 }

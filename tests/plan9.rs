@@ -104,7 +104,12 @@ fn their_archive(world: &World) -> String {
     let last = || run(world, "fossil/last their.disk");
     let before = last();
     let _gate = File::options().read(true).write(true).open(world.path("ns/gate")).unwrap();
-    eventually("their fossil has archived", || last() != before);
+    // Its archiver sleeps first, and the score reaches its disk only at a periodic flush.
+    let archived = |_| {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        last() != before
+    };
+    assert!((0..300).any(archived), "{}", String::from_utf8_lossy(&world.get("log")));
     last()
 }
 
@@ -325,4 +330,20 @@ fn their_fossil_archives_to_our_server_and_ours_takes_over() {
     for dir in ["out", "mnt", "fs"] {
         assert!((0..100).all(|n| world.get(&format!("{dir}/active/f{n}")) == content(n)), "{dir}");
     }
+}
+
+#[test]
+#[ignore = "needs plan9port in $PLAN9"]
+fn their_arenas_can_be_replayed_to_our_server() {
+    let world = World::new();
+    let (venti, far) = their_venti(&world);
+    trees::plain(&world.path("in/tree"), 300);
+    let score = run(&world, &format!("vac -h {far} in/tree"));
+    drop(venti);
+    let mut dump = theirs(&world, "venti/rdarena arenas a.0");
+    assert!(dump.stdout(File::create(world.path("arena")).unwrap()).status().unwrap().success());
+    run(&world, &format!("venti/wrarena -h {} arena", world.venti));
+    says(&world.ok("venti roots ./store"), &score[4..]);
+    world.ok(&format!("unvac -C out {score}"));
+    same(&contents(&world.path("out")), &contents(&world.path("in")));
 }

@@ -54,6 +54,7 @@ impl World {
         let mut command = Command::new(dir.join(words.next().unwrap()));
         command.args(words).current_dir(self.path("")).env_clear();
         command.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").env("TZ", "UTC");
+        command.env("FOSSIL_LOG", "warn");
         command.env("FOSSIL_HOME", self.path("home")).env("venti", &self.venti);
         command
     }
