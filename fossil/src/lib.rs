@@ -13,6 +13,8 @@ mod daemon;
 mod disk;
 mod format;
 mod fs;
+#[doc(hidden)]
+pub mod fuzz;
 mod image;
 mod live;
 mod pen;

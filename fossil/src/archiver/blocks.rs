@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering;
 use hashbrown::HashMap;
 use vacfs::error::{Error, Result};
 use vacfs::format::metablock::MetaBlock;
+use ventistore::Error::Collision;
 use ventistore::builder::{self, Builder};
 use ventistore::entry::{Entry, MIN_BLOCK};
 use ventistore::tree::{self, Blocks};
@@ -49,12 +50,32 @@ pub struct Learnt {
     pub sent: Sent,
 }
 
+/// Refuses at once the blocks whose scores are known to collide, so that no tree comes to point to one.
+struct Wary<'a> {
+    out: Box<dyn Writer>,
+    avoid: &'a HashSet<Score>,
+}
+
+impl Writer for Wary<'_> {
+    fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
+        let score = self.out.write(kind, data)?;
+        if self.avoid.contains(&score) { Err(Collision(vec![score])) } else { Ok(score) }
+    }
+
+    fn sync(&mut self) -> ventistore::Result<()> {
+        match self.out.sync() {
+            Err(Collision(scores)) if scores.iter().all(|score| self.avoid.contains(score)) => {
+                Ok(())
+            }
+            other => other,
+        }
+    }
+}
+
 pub struct Copier<'a> {
     pub fs: &'a Fs,
-    out: Box<dyn Writer>,
+    out: Wary<'a>,
     sent_before: &'a Sent,
-    /// Scores that collide.
-    avoid: &'a HashSet<Score>,
     learnt: Learnt,
     leaves: Vec<u8>,
 }
@@ -66,7 +87,13 @@ impl<'a> Copier<'a> {
         sent_before: &'a Sent,
         avoid: &'a HashSet<Score>,
     ) -> Copier<'a> {
-        Copier { fs, out, sent_before, avoid, learnt: Learnt::default(), leaves: Vec::new() }
+        Copier {
+            fs,
+            out: Wary { out, avoid },
+            sent_before,
+            learnt: Learnt::default(),
+            leaves: Vec::new(),
+        }
     }
 
     /// Returns once Venti has it all.
@@ -84,10 +111,10 @@ impl<'a> Copier<'a> {
         if archiver.stopping.load(Ordering::Relaxed) {
             return Err(Error::invalid("the file system is being unmounted").into());
         }
-        let score = builder::put(&mut *self.out, kind, block)?;
-        if kind == BlockType::DATA && self.avoid.contains(&score) {
-            return Err(Snag::Collides);
-        }
+        let score = match builder::put(&mut self.out, kind, block) {
+            Err(Collision(_)) if kind == BlockType::DATA => return Err(Snag::Collides),
+            written => written?,
+        };
         archiver.bytes.fetch_add(self.fs.disk().block_size() as u64, Ordering::Relaxed);
         self.learnt.notes.extend(Ptr::of(local).zip(Some(score)));
         if self.learnt.notes.len() >= CHECKPOINT {
@@ -177,19 +204,19 @@ impl<'a> Copier<'a> {
         // A directory's records are found by their blocks, so those cannot be cut differently.
         let first = tree::read(source, entry, 0, entry.dsize.into())?;
         if MetaBlock::decode(&first).is_ok_and(|block| !block.records.is_empty()) {
-            return Err(ventistore::Error::Collision(self.avoid.iter().copied().collect()).into());
+            return Err(Collision(self.out.avoid.iter().copied().collect()).into());
         }
         let mut builder = Builder::new(Entry { dsize: MIN_BLOCK as u16, ..*entry });
         let (mut next, dsize) = (0, u64::from(entry.dsize));
         while let Some(leaf) = tree::next_data(source, entry, next)? {
-            builder.skip_to(&mut *self.out, leaf * dsize / MIN_BLOCK as u64)?;
+            builder.skip_to(&mut self.out, leaf * dsize / MIN_BLOCK as u64)?;
             for piece in tree::read(source, entry, leaf * dsize, dsize as usize)?.chunks(MIN_BLOCK)
             {
-                builder.push(&mut *self.out, piece)?;
+                builder.push(&mut self.out, piece)?;
             }
             next = leaf + 1;
         }
-        Ok(builder.finish(&mut *self.out, entry.size)?)
+        Ok(builder.finish(&mut self.out, entry.size)?)
     }
 }
 

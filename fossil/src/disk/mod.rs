@@ -107,6 +107,8 @@ struct Pool {
     failure: Option<Error>,
     /// Whether the host refused the last request for space.
     host_full: bool,
+    /// The size of the last request for blocks that could not be met.
+    refused: u64,
 }
 
 /// Counts of blocks.
@@ -119,6 +121,7 @@ pub struct Usage {
     pub archived: u64,
     pub unarchived: u64,
     pub host_full: bool,
+    pub refused: u64,
 }
 
 pub struct Disk {
@@ -156,6 +159,7 @@ impl Pool {
         }
         while self.space.at_hand(Claim::Grow) < blocks && self.back(medium) {}
         if self.space.at_hand(claim) < blocks {
+            self.refused = blocks;
             let what = if self.host_full { "the file system that holds" } else { "the disk" };
             return Err(medium.fault(what, std::io::Error::from_raw_os_error(libc::ENOSPC)));
         }
@@ -334,7 +338,7 @@ impl Disk {
         let (space, Tally { archived, unarchived }) = (&pool.space, pool.labels.tally);
         let (blocks, used, host_full) = (space.blocks().into(), space.used(), pool.host_full);
         let available = if host_full { space.at_hand(Claim::Grow) } else { space.available() };
-        Usage { blocks, used, available, archived, unarchived, host_full }
+        Usage { blocks, used, available, archived, unarchived, host_full, refused: pool.refused }
     }
 
     /// Makes use of a device that has become larger.

@@ -77,6 +77,7 @@ impl Disk {
             last_tag: fastrand::u32(..),
             failure: None,
             host_full: false,
+            refused: 0,
         };
         for chunk in 0..superblock.chunks {
             pool.scan(&medium, chunk, superblock.commit)?;

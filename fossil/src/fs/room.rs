@@ -29,8 +29,7 @@ impl Fs {
         let before = self.disk().usage();
         // With the host full, the disk is as large as what it already has.
         let size = before.used + before.available;
-        let largest_write = (1 << 20) / self.disk().block_size() as u64 * 5 / 4;
-        let needed = (size / 16).clamp(largest_write.min(size / 2), 1 << 16);
+        let needed = (size / 16).min(1 << 16).max(before.refused + 32);
         if let Err(error) = self.free_up(&mut room, needed) {
             tracing::warn!("cannot make room on the disk: {error}");
         }
@@ -72,7 +71,7 @@ impl Fs {
         if short() && ![0, room.unevictable].contains(&archived()) && self.check_venti().is_ok() {
             // Directories go last, as with them every name can be listed without Venti.
             for directories in [false, true] {
-                if short() && self.evict_until(directories, 12 * needed)?.1 && directories {
+                if short() && self.evict_until(directories, 6 * needed)?.1 && directories {
                     room.unevictable = archived();
                 }
             }

@@ -29,6 +29,7 @@ use ventistore::Score;
 use ventistore::entry::Entry;
 use ventistore::tree::Blocks;
 
+pub use acl::Acl;
 pub use edit::stub;
 pub use evict::Eviction;
 

@@ -1,1 +1,18 @@
+//! The file system under test without a kernel: on a device that can lose power and a Venti that can fail.
 
+mod archives;
+mod damage;
+mod full;
+mod model;
+mod parsers;
+mod past;
+mod picture;
+mod power;
+mod rig;
+mod schedule;
+mod workload;
+
+/// A count from the environment, for long runs.
+fn count(variable: &str, usual: u64) -> u64 {
+    std::env::var(variable).map_or(usual, |text| text.parse().expect("a count"))
+}

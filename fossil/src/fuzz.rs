@@ -1,0 +1,134 @@
+//! Entry points for the fuzz targets and the property tests. Each must return, whatever it is given.
+
+use std::sync::{Arc, LazyLock};
+
+use vacfs::error::Result;
+use vacfs::format::{Kind, Record};
+use vacfs::volume::{Change, Ino, NewFile, Rename, Volume, XattrChange};
+use ventistore::testing::{Image, MemoryVenti, TestDevice};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::clock::SystemClock;
+use crate::control::{Call, wire};
+use crate::disk::{Addr, Label, Layout, Ptr, Superblock};
+use crate::format::{Blueprint, format};
+use crate::fs::{Fs, Options, Request};
+use crate::live::spine::Info;
+use crate::live::{Acl, top};
+use crate::state::State;
+
+const LAYOUT: Layout = Layout { block_size: 1024 };
+
+/// Every parser of the disk and of the control socket.
+pub fn parsers(bytes: &[u8]) {
+    if let Ok(state) = State::decode(bytes) {
+        assert!(State::decode(&state.encode()).is_ok());
+    }
+    if let Ok(mut acl) = Acl::decode(bytes) {
+        assert_eq!(acl.encode(), bytes);
+        let perm = acl.perm();
+        acl.set_perm(perm);
+    }
+    let _ = Superblock::decode(bytes);
+    let _ = bytes.first_chunk().map(|bytes| Label::decode(Addr(0), bytes));
+    let _ = wire::receive::<Call, { wire::MAX_CALL }>(
+        &[&(bytes.len() as u32).to_be_bytes(), bytes].concat()[..],
+    );
+    Info::of(&Record { sections: vec![(0x84, bytes.to_vec())], ..Record::default() });
+}
+
+/// Makes the checksum of a header or a superblock right again.
+pub(crate) fn reseal(page: &mut [u8; 4096]) {
+    let end = 12 + usize::from(u16::from_be_bytes([page[10], page[11]])).min(4076);
+    let sum = xxh3_64(&page[..end]);
+    page[end..end + 8].copy_from_slice(&sum.to_be_bytes());
+}
+
+fn open(device: &Arc<TestDevice>) -> Result<Fs> {
+    let options = Options {
+        venti: Some(MemoryVenti::new()),
+        clock: Arc::new(SystemClock),
+        memory: 1 << 20,
+        read_only: false,
+    };
+    Fs::open(device.clone(), "fuzz.disk", options)
+}
+
+fn sample() -> Result<(Image, Vec<(Addr, Label)>)> {
+    let size = LAYOUT.size_of(600);
+    let device = TestDevice::new(Image::zeroed(size));
+    let blueprint = Blueprint { layout: LAYOUT, size, settings: Default::default(), origin: None };
+    format(device.clone(), "fuzz.disk", blueprint, Arc::new(SystemClock))?;
+    let (fs, new) =
+        (open(&device)?, |kind| NewFile { kind, target: b"target".into(), ..NewFile::default() });
+    let dir = fs.create(top::ACTIVE, b"d", &new(Kind::Directory))?.ino;
+    let file = fs.create(dir, b"f", &new(Kind::File))?.ino;
+    fs.create(dir, b"s", &new(Kind::Symlink))?;
+    fs.write(file, 60_000, b"data")?;
+    fs.change_xattr(dir, b"user.a", XattrChange::Set(&[1; 300]), true)?;
+    fs.snap(&Request::default())?;
+    fs.link(file, top::ACTIVE, b"l")?;
+    fs.close()?;
+    Ok((
+        device.image(),
+        fs.disk().in_use().filter_map(|(addr, label)| Some((addr, label.ok()??))).collect(),
+    ))
+}
+
+/// Changes bytes of a small disk, four bytes of input for each, and makes the checksums agree. Then reads,
+/// changes, archives, checks and repairs it.
+pub fn disk(input: &[u8]) {
+    static SAMPLE: LazyLock<(Image, Vec<(Addr, Label)>)> =
+        LazyLock::new(|| sample().expect("the sample disk"));
+    let (mut image, blocks) = (SAMPLE.0.clone(), &SAMPLE.1);
+    for &[which, high, low, value] in input.as_chunks().0 {
+        let at = usize::from(u16::from_be_bytes([high, low]));
+        let Some(&(addr, label)) = blocks.get(usize::from(which) % (blocks.len() + 2)) else {
+            for offset in (2..6).map(|page| page * 4096) {
+                let mut page = [0; 4096];
+                image.read(offset, &mut page);
+                page[at % 2048] = value;
+                reseal(&mut page);
+                image.write(offset, &page);
+            }
+            continue;
+        };
+        let mut block = [0; 1024];
+        image.read(LAYOUT.block(addr), &mut block);
+        block[at % 400] = value;
+        let checksum = Ptr { addr, tag: label.tag }.checksum(&block);
+        image.write(LAYOUT.block(addr), &block);
+        image.write(LAYOUT.label(addr), &Label::encode(addr, Some(&Label { checksum, ..label })));
+    }
+    let device = TestDevice::new(image.clone());
+    if let Ok(fs) = open(&device) {
+        exercise(&fs, Ino::ROOT, 0);
+        let _ = fs.diff(b"/active/d", Some(b"/active"));
+        let _ = fs
+            .snap(&Request { archive: true, ..Request::default() })
+            .and_then(|_| fs.archive_pending());
+        let _ = fs.evict().and(fs.snapclean(Some(0))).and(fs.tick(&|| {}));
+    }
+    let device = TestDevice::new(image);
+    let _ = crate::check::repair(|| open(&device), false, false);
+}
+
+fn exercise(fs: &Fs, dir: Ino, depth: u32) {
+    for one in fs.list(dir, 0, 10).unwrap_or_default() {
+        let Some(ino) = one.stat.map(|stat| stat.ino) else { continue };
+        let _ = (fs.xattrs(ino), fs.read_link(ino), fs.describe(ino));
+        if one.kind == Kind::Directory && depth < 6 {
+            exercise(fs, ino, depth + 1);
+            let _ = fs.create(ino, b"new", &NewFile::default());
+        } else {
+            let _ = (
+                fs.read(ino, 59_000, 4096),
+                fs.seek(ino, 0, false),
+                fs.write(ino, 1000, &[1; 100]),
+            );
+            let _ = fs.change(ino, &Change { size: Some(10), perm: Some(0), ..Change::default() });
+            let _ = fs.rename((dir, &one.name), (top::ACTIVE, b"moved"), Rename::Replace);
+        }
+        fs.forget(ino, 1);
+    }
+}

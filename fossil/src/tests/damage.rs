@@ -1,0 +1,256 @@
+//! Bad blocks: a flipped bit gives the right bytes or an error, the check finds it, and a repair leaves a
+//! sound disk on which no file has wrong bytes under its own name.
+
+use std::collections::BTreeSet;
+
+use vacfs::error::Errno;
+use vacfs::format::Kind;
+use vacfs::volume::Volume;
+use ventistore::testing::Image;
+use ventistore::{BlockType, Score};
+
+use super::model::through_vacfs;
+use super::picture::{Picture, Seen};
+use super::rig::{Rig, noise};
+use crate::disk::{Addr, Layout, Ptr};
+
+const LAYOUT: Layout = Layout { block_size: 1024 };
+
+/// Every kind of block, some archived and some not, in `/active` and in a snapshot.
+fn sample() -> (Rig, Vec<(String, Picture)>) {
+    let rig = Rig::new(1000);
+    for (round, dir) in ["/active/old", "/active/new"].into_iter().enumerate() {
+        rig.mkdir(dir);
+        (0..28).for_each(|n| rig.write(&format!("{dir}/f{n}"), &noise(n, n as usize % 2 * 700)));
+        rig.try_write(&format!("{dir}/deep"), 60_000, &noise(50 + round as u64, 3000)).unwrap();
+        rig.set_xattr(&format!("{dir}/f1"), b"user.large", &noise(60, 900));
+        if round == 0 {
+            rig.archive();
+        }
+    }
+    rig.link("/active/new/f3", "/active/linked").unwrap();
+    let snapshot = rig.snap();
+    rig.write("/active/new/f5", b"changed since");
+    rig.fs.settle().unwrap();
+    let pictures = ["/active".into(), snapshot]
+        .map(|path| (rig.picture(&path).unwrap(), path))
+        .map(|(a, b)| (b, a));
+    (rig, pictures.into())
+}
+
+fn flipped(rig: &Rig, offset: u64) -> Image {
+    let mut image = rig.device.image();
+    image.flip_bit(offset, offset as u8 % 8);
+    image
+}
+
+/// The paths that cannot be read. Those that can must be right.
+fn unreadable(rig: &Rig, pictures: &[(String, Picture)], repaired: bool) -> BTreeSet<String> {
+    let mut failed = BTreeSet::new();
+    for (path, expected) in pictures
+        .iter()
+        .flat_map(|(top, all)| all.0.iter().map(move |(path, seen)| (format!("{top}{path}"), seen)))
+    {
+        match rig.at(&path, |ino| Seen::of(&*rig.fs, rig.fs.stat(ino)?)) {
+            Ok(seen) if repaired => {
+                assert_eq!((seen.kind, seen.content), (expected.kind, expected.content), "{path}")
+            }
+            Ok(seen) => assert_eq!(Seen { file: expected.file, ..seen }, *expected, "{path}"),
+            Err(error) => {
+                assert_eq!(
+                    error.errno(),
+                    if repaired { Errno::ENOENT } else { Errno::EIO },
+                    "{path}: {error}"
+                );
+                assert!(
+                    repaired || error.to_string().contains("test.disk"),
+                    "{error} names no place"
+                );
+                failed.insert(path);
+            }
+        }
+    }
+    failed
+}
+
+#[test]
+fn a_flipped_bit_in_any_block_or_label_is_found_and_repaired() {
+    let (rig, pictures) = sample();
+    let mut kinds = BTreeSet::new();
+    for (addr, label) in rig.fs.disk().in_use() {
+        let label = label.unwrap().unwrap();
+        kinds.insert(label.kind.number());
+        let spread = u64::from(addr.0) * 37;
+        for (offset, in_block) in
+            [(LAYOUT.block(addr) + spread % 1024, true), (LAYOUT.label(addr) + spread % 64, false)]
+        {
+            let mut damaged = Rig::on(flipped(&rig, offset), rig.venti.clone());
+            let failed = unreadable(&damaged, &pictures, false);
+            assert!(
+                failed.is_empty() || !in_block || label.score.is_none(),
+                "{addr} is archived, yet {failed:?} fail"
+            );
+            let problems = damaged.check().problems;
+            let needed = label.closed.is_none() || !failed.is_empty();
+            assert!(!problems.is_empty() || !needed, "damage to {addr} goes unnoticed");
+            for path in &failed {
+                assert!(
+                    problems.iter().any(|problem| path.starts_with(&problem.path)),
+                    "{path} is not in {problems:?}"
+                );
+            }
+
+            let report = damaged.repair(false);
+            assert_eq!(report.problems, [], "after damage to {addr}, and {:?}", report.repairs);
+            let lost = unreadable(&damaged, &pictures, true);
+            assert!(
+                lost.is_subset(&failed),
+                "the repair of {addr} lost {lost:?}, of which {failed:?} were damaged"
+            );
+            for path in &lost {
+                assert!(
+                    report.repairs.iter().any(|done| path.starts_with(&done.path)),
+                    "{path} is not in {:?}",
+                    report.repairs
+                );
+            }
+        }
+    }
+    assert_eq!(Vec::from_iter(kinds), [0, 1, 2, 8, 9]);
+}
+
+#[test]
+fn no_one_flip_in_the_header_or_a_superblock_loses_anything() {
+    let (rig, pictures) = sample();
+    for offset in (0..6).flat_map(|page| [0, 9, 11, 14, 20, 500].map(|at| page * 4096 + at)) {
+        let mut damaged = Rig::on(flipped(&rig, offset), rig.venti.clone());
+        assert_eq!(unreadable(&damaged, &pictures, false), BTreeSet::new());
+        assert_eq!(damaged.check().problems.len(), usize::from(offset < 8192));
+        assert_eq!(damaged.repair(false).problems, []);
+    }
+    for (pages, message) in [(0..2, "header of test.disk"), (2..6, "superblocks of test.disk")] {
+        let mut image = rig.device.image();
+        pages.for_each(|page| image.flip_bit(page * 4096 + 14, 0));
+        assert!(Rig::try_on(image, rig.venti.clone()).err().unwrap().to_string().contains(message));
+    }
+}
+
+fn first_leaf(rig: &Rig, path: &str) -> Score {
+    let data = rig.at(path, |ino| rig.fs.attempt(|live| live.item(ino))).unwrap().data();
+    ventistore::tree::pointer(&*rig.fs.source, &data, 0, 0).unwrap()
+}
+
+fn with_damaged_file() -> Rig {
+    let rig = Rig::new(1000);
+    rig.write("/active/bad", &noise(1, 3000));
+    rig.write("/active/good", b"good");
+    rig.fs.commit().unwrap();
+    let addr: Addr = Ptr::of(first_leaf(&rig, "/active/bad")).unwrap().addr;
+    Rig::on(flipped(&rig, LAYOUT.block(addr)), rig.venti.clone())
+}
+
+#[test]
+fn a_damaged_block_is_never_archived_and_holds_up_no_later_archive() {
+    let mut rig = with_damaged_file();
+    let stuck = rig.queue();
+    rig.fs.archive_pending().unwrap();
+    assert_eq!(rig.fs.last(), None);
+    assert!(rig.fs.status(None).attention.iter().any(|what| what.contains("cannot be finished")));
+    rig.remove("/active/bad").unwrap();
+    rig.write("/active/newer", b"newer");
+    rig.archive();
+
+    rig.fs.close().unwrap();
+    assert_eq!(rig.repair(false).problems, []);
+    rig.fs.archive_pending().unwrap();
+    assert_eq!(rig.names(&stuck), ["bad.damaged", "good"]);
+    assert_eq!(
+        rig.read(&format!("{stuck}/bad.damaged")).unwrap(),
+        [&[0; 1024], &noise(1, 3000)[1024..]].concat()
+    );
+    assert!(through_vacfs(&rig, rig.fs.last().unwrap(), "active", true).0.contains_key("/newer"));
+}
+
+#[test]
+fn a_repair_can_be_cut_off_anywhere() {
+    let mut rig = with_damaged_file();
+    rig.snap();
+    let start = rig.device.position();
+    rig.repair(false);
+    let (mut replay, mut rng) = (rig.device.replay(), fastrand::Rng::with_seed(1));
+    for position in (start..=rig.device.position()).flat_map(|position| [position; 5]) {
+        let mut cut = Rig::on(replay.crash_at(position, &mut rng), rig.venti.clone());
+        assert_eq!(cut.repair(false).problems, []);
+        assert_eq!(cut.names("/active"), ["bad.damaged", "good"]);
+        assert_eq!(cut.read("/active/bad.damaged").unwrap()[1024..], noise(1, 3000)[1024..]);
+    }
+}
+
+#[test]
+fn a_block_that_venti_lost_is_found_and_sent_again() {
+    let mut rig = Rig::new(1000);
+    rig.write("/active/f", &noise(1, 3000));
+    let (archive, _) = rig.archive();
+    rig.fs.close().unwrap();
+    rig.venti.forget(Score::of(&noise(1, 3000)[..1024]), BlockType::DATA);
+    assert_eq!(
+        rig.check().problems.iter().map(|one| &one.path[..]).collect::<Vec<_>>(),
+        [format!("{archive}/f")]
+    );
+    rig.repair(false);
+    rig.archive();
+    rig.assert_sound();
+}
+
+#[test]
+fn wrong_counts_and_leaks_are_found_and_repaired() {
+    let mut rig = Rig::new(1000);
+    rig.mkdir("/active/d");
+    rig.write("/active/d/f", b"content");
+    rig.link("/active/d/f", "/active/g").unwrap();
+    for path in ["/active/d", "/active/g"] {
+        let miscount = |ino| {
+            rig.fs.upkeep(|live| {
+                let mut edit = Default::default();
+                live.update(&mut edit, ino)?.record.nlink += 3;
+                live.finish(edit, crate::disk::Claim::Grow)
+            })
+        };
+        rig.at(path, miscount).unwrap();
+    }
+    let pen = crate::pen::Pen {
+        source: &rig.fs.source,
+        life: crate::disk::Life::Active,
+        claim: crate::disk::Claim::Grow,
+        evicting: false,
+    };
+    pen.touch(&mut ventistore::entry::Entry::empty(false, 1024), 0, 0).unwrap();
+    rig.fs.close().unwrap();
+    let report = rig.check();
+    assert_eq!((report.problems.len(), report.leaked_blocks), (3, 1), "{report:?}");
+    assert_eq!(rig.repair(false).problems, []);
+    assert_eq!(
+        [rig.stat("/active/d").unwrap().nlink, rig.stat("/active/g").unwrap().nlink],
+        [2, 2]
+    );
+}
+
+#[test]
+fn a_failed_flush_is_never_retried() {
+    let mut rig = Rig::new(1000);
+    rig.write("/active/kept", b"kept");
+    rig.fs.sync().unwrap();
+    rig.write("/active/lost", b"lost");
+    rig.device.fail_flushes(Some(libc::EIO));
+    assert!(rig.fs.sync().is_err());
+    rig.device.fail_flushes(None);
+    let position = rig.device.position();
+    assert_eq!(rig.fs.sync().unwrap_err().errno(), Errno::EIO);
+    assert_eq!(rig.make("/active/more", Kind::File).unwrap_err().errno(), Errno::EIO);
+    assert_eq!(rig.read("/active/lost").unwrap(), b"lost", "what is in memory can be rescued");
+    assert!(rig.fs.close().is_err() && !rig.fs.status(None).attention.is_empty());
+    assert_eq!(rig.device.position(), position);
+    rig.reopen();
+    assert_eq!(rig.names("/active"), ["kept"]);
+    rig.assert_sound();
+}

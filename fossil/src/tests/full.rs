@@ -1,0 +1,171 @@
+//! A full disk is an ordinary state.
+
+use vacfs::error::{Errno, Result};
+use vacfs::format::Kind;
+use vacfs::volume::Volume;
+use ventistore::device::Device;
+
+use super::rig::{Rig, noise};
+use crate::disk::Layout;
+use crate::fs::Request;
+use crate::state::WhenFull;
+
+/// Writes files until that fails, with ever smaller ones. Returns the names of the whole ones.
+fn fill(rig: &Rig) -> Vec<String> {
+    let mut whole = Vec::new();
+    for (n, len) in (0..)
+        .zip([20_000, 1000, 0])
+        .flat_map(|(round, len)| (0..).map(move |n| (round * 100_000 + n, len)).take(100_000))
+    {
+        let path = format!("/active/f{n}");
+        if n % 100_000 > 0 && whole.last() != Some(&format!("/active/f{}", n - 1)) {
+            continue;
+        }
+        match rig.try_write(&path, 0, &noise(n, len)) {
+            Ok(()) => whole.push(path),
+            Err(error) => assert_eq!(error.errno(), Errno::ENOSPC),
+        }
+    }
+    whole
+}
+
+fn failing(blocks: u32) -> Rig {
+    let rig = Rig::new(blocks);
+    rig.fs.configure(|settings| settings.when_full = WhenFull::Fail).unwrap();
+    rig
+}
+
+fn errno<T: std::fmt::Debug>(result: Result<T>) -> Errno {
+    result.unwrap_err().errno()
+}
+
+#[test]
+fn eight_times_the_disk_goes_through_it() {
+    let rig = Rig::new(1000);
+    rig.write("/active/pinned", b"by hand");
+    let manual = rig.snap();
+    let data = noise(1, 4 << 20);
+    rig.write("/active/large", &data);
+    (0..2000).for_each(|n| rig.write(&format!("/active/f{n}"), &noise(n, 2000)));
+    assert_eq!(rig.read("/active/large").unwrap(), data);
+    (0..2000).for_each(|n| assert_eq!(rig.read(&format!("/active/f{n}")).unwrap(), noise(n, 2000)));
+    assert!(rig.snaps().contains(&manual));
+    rig.assert_sound();
+}
+
+#[test]
+fn room_comes_from_eviction_and_then_from_the_oldest_automatic_snapshots() {
+    let rig = failing(2000);
+    let automatic = || rig.request(Request { automatic: true, ..Request::default() }).unwrap();
+    let mut taken = Vec::new();
+    for round in 0..4 {
+        rig.write("/active/churn", &noise(round, 250_000));
+        taken.push(if round == 0 { rig.snap() } else { automatic() });
+    }
+    rig.remove("/active/churn").unwrap();
+    rig.write("/active/archived", &noise(10, 400_000));
+    taken.push(rig.archive().0);
+    rig.write("/active/new", &noise(11, 700_000));
+    assert_eq!(rig.snaps(), taken, "eviction was enough");
+    rig.write("/active/newer", &noise(12, 220_000));
+    taken.remove(1);
+    assert_eq!(rig.snaps(), taken);
+    assert_eq!(errno(rig.try_write("/active/too much", 0, &noise(13, 2 << 20))), Errno::ENOSPC);
+    taken.drain(1..3);
+    assert_eq!(rig.snaps(), taken, "a manual snapshot never goes, and nothing is archived early");
+    rig.assert_sound();
+}
+
+#[test]
+fn a_full_disk_can_be_read_archived_cleaned_and_emptied() {
+    for venti_away in [false, true] {
+        let mut rig = if venti_away { Rig::new(1500) } else { failing(1500) };
+        rig.venti.set_away(venti_away);
+        let files = fill(&rig);
+        assert_eq!(
+            errno(rig.make("/active/one more", Kind::Symlink).and(rig.try_write(
+                "/active/x",
+                0,
+                b"x"
+            ))),
+            Errno::ENOSPC
+        );
+        assert!(
+            !rig.fs
+                .status(rig.fs.check_venti().err().map(|error| error.to_string()))
+                .attention
+                .is_empty()
+        );
+        rig.snap();
+        rig.remount();
+        assert_eq!(rig.read(&files[3]).unwrap(), noise(3, 20_000));
+
+        // The snapshot holds all that is deleted, so deleting eats into the reserve until that says no.
+        for name in rig.names("/active").iter().step_by(3) {
+            let removed = rig.remove(&format!("/active/{name}"));
+            assert!(removed.is_ok() || errno(removed) == Errno::ENOSPC);
+        }
+        rig.queue();
+        rig.venti.set_away(false);
+        rig.fs.archive_pending().unwrap();
+        assert_eq!(rig.fs.snapclean(Some(0)).unwrap().len(), 1);
+        rig.names("/active")
+            .iter()
+            .for_each(|name| rig.remove(&format!("/active/{name}")).unwrap());
+        assert_eq!(rig.used(), 4, "only the list of archives is left");
+        rig.assert_sound();
+    }
+}
+
+#[test]
+fn a_full_host_looks_like_a_full_disk_until_it_has_room() {
+    let rig = failing(20_000);
+    rig.write("/active/first", b"first");
+    rig.device.set_host_full(true);
+    let files = fill(&rig);
+    assert!((30..80).contains(&files.iter().filter(|path| path.len() < 12).count()));
+    assert!(rig.fs.status(None).attention[0].contains("holds the disk"));
+    rig.remove(&files[0]).unwrap();
+    rig.assert_sound();
+    rig.device.set_host_full(false);
+    rig.write("/active/large", &noise(1, 3 << 20));
+
+    // A host that copies on write can refuse even what it has promised.
+    rig.device.fail_writes(Some(libc::ENOSPC));
+    assert_eq!(errno(rig.fs.sync()), Errno::ENOSPC);
+    rig.write("/active/meanwhile", b"meanwhile");
+    rig.device.fail_writes(None);
+    rig.assert_sound();
+    let again = Rig::on(rig.device.image(), rig.venti.clone());
+    assert_eq!(again.picture("/active").unwrap(), rig.picture("/active").unwrap());
+}
+
+#[test]
+fn a_disk_grows() {
+    let mut rig = failing(700);
+    fill(&rig);
+    let layout = Layout::new(1024).unwrap();
+    rig.device.write(layout.size_of(3000) - 1, &[&[0]]).unwrap();
+    rig.fs.grow().unwrap();
+    rig.write("/active/large", &noise(1, 2 << 20));
+    rig.remount();
+    assert_eq!(rig.fs.disk().usage().blocks, 3000);
+    assert_eq!(rig.read("/active/large").unwrap(), noise(1, 2 << 20));
+    rig.assert_sound();
+}
+
+#[test]
+fn a_file_that_was_open_at_a_crash_gives_its_space_back() {
+    let mut rig = Rig::new(5000);
+    rig.write("/active/open", &noise(1, 3 << 20));
+    let open = rig.at("/active", |dir| rig.fs.lookup(dir, b"open")).unwrap().unwrap().ino;
+    rig.remove("/active/open").unwrap();
+    assert!(rig.used() > 3000);
+    assert_eq!(
+        (rig.fs.stat(open).unwrap().nlink, rig.fs.read(open, 0, 9).unwrap()),
+        (0, noise(1, 3 << 20)[..9].into())
+    );
+    rig.reopen();
+    assert_eq!(rig.used(), 0);
+    rig.assert_sound();
+}

@@ -1,0 +1,140 @@
+//! Random calls, snapshots, archives, evictions, restores and remounts against the model.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use vacfs::format::{Archive, Reader};
+use vacfs::view::View;
+use vacfs::volume::Ino;
+use ventistore::Score;
+use ventistore::cache::Cache;
+
+use super::picture::Picture;
+use super::rig::Rig;
+use super::workload::{Model, Workload};
+use crate::fs::Differs;
+use crate::live::top;
+
+/// An archive through the code that `vacfs` uses. Without `table`, as a reader sees it that knows none.
+pub fn through_vacfs(rig: &Rig, score: Score, path: &str, table: bool) -> Picture {
+    let reader = Arc::new(Reader::new(Arc::new(Cache::new(rig.venti.clone(), 1 << 20)), 1 << 20));
+    let (mut top, _) =
+        reader.walk(&Archive::open(reader.blocks(), score).unwrap().top, path.as_bytes()).unwrap();
+    if !table {
+        top.set_links(None);
+    }
+    Picture::take(&View::of(reader, top), Ino::ROOT).unwrap()
+}
+
+fn assert_diff(rig: &Rig, path: &str, then: &Picture, now: &Picture) {
+    let mut expected = Vec::new();
+    for name in then.0.keys().chain(now.0.keys().filter(|name| !then.0.contains_key(*name))) {
+        let how = match (then.0.get(name), now.0.get(name)) {
+            (None, _) => Differs::Added,
+            (_, None) => Differs::Removed,
+            (Some(a), Some(b)) if (a.kind, a.content) != (b.kind, b.content) => Differs::Changed,
+            (Some(a), Some(b)) if (a.perm, a.uid, a.xattrs) != (b.perm, b.uid, b.xattrs) => {
+                Differs::Metadata
+            }
+            (Some(a), Some(b))
+                if a.kind != vacfs::format::Kind::Directory && a.times[0] != b.times[0] =>
+            {
+                Differs::Metadata
+            }
+            _ => continue,
+        };
+        expected.push((name.strip_prefix('/').unwrap_or(".").to_string(), how));
+    }
+    expected.sort();
+    let found = rig.fs.diff(path.as_bytes(), None).unwrap();
+    let found: Vec<_> =
+        found.into_iter().map(|one| (String::from_utf8(one.path).unwrap(), one.how)).collect();
+    assert_eq!(found, expected, "diff from {path}");
+}
+
+fn run(seed: u64) {
+    let (mut rig, mut work) =
+        (Rig::new(60_000), Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30));
+    let mut past: BTreeMap<String, (Model, Picture)> = BTreeMap::new();
+    let live = |rig: &Rig, work: &Workload| {
+        let picture = rig.picture("/active").unwrap();
+        picture.clone().timeless().assert_is(&work.model.picture(), "/active");
+        picture
+    };
+    for _ in 0..60 {
+        (0..work.rng.usize(..40)).for_each(|_| work.step(&rig));
+        let earlier = work.rng.choice(past.keys()).cloned();
+        match (work.rng.u8(..14), earlier) {
+            (0 | 1, _) => drop(past.insert(rig.snap(), (work.model.clone(), live(&rig, &work)))),
+            (2 | 3, _) => {
+                let (path, model, picture) =
+                    (rig.queue(), work.model.archived(), live(&rig, &work).archived());
+                (0..work.rng.usize(..10)).for_each(|_| work.step(&rig));
+                rig.fs.archive_pending().unwrap();
+                let score = rig.fs.last().unwrap();
+                through_vacfs(&rig, score, "active", true)
+                    .assert_is(&picture, "the archive's /active");
+                through_vacfs(&rig, score, &path, false)
+                    .recounted()
+                    .assert_is(&picture, "an archive without its table");
+                past.insert(path, (model, picture));
+            }
+            (4 | 5, _) => drop(rig.fs.evict().unwrap()),
+            (6, _) => {
+                let doomed: Vec<_> =
+                    work.rng.choice(rig.fs.past(top::SNAPSHOT).unwrap()).into_iter().collect();
+                let dropped = rig.fs.drop_snapshots(&doomed).unwrap();
+                past.retain(|path, _| !dropped.contains(&path.as_bytes().to_vec()));
+            }
+            (7, _) => {
+                rig.remount();
+                work.remounted();
+            }
+            (8, Some(path)) => work.restore(&rig, &path, &past[&path].0),
+            (9, Some(path)) => assert_diff(&rig, &path, &past[&path].1, &live(&rig, &work)),
+            (10, Some(path)) => rig.picture(&path).unwrap().assert_is(&past[&path].1, &path),
+            (11, _) if work.rng.u8(..3) == 0 => {
+                let (picture, (path, score)) = (live(&rig, &work).archived(), rig.archive());
+                (rig, work.model) = (rig.restored(score, 1024), work.model.archived());
+                work.remounted();
+                rig.picture("/active").unwrap().assert_is(&picture, "a restored /active");
+                past.retain(|path, _| path.starts_with("/archive"));
+                past.insert(path, (work.model.clone(), picture));
+            }
+            (12, _) => rig.assert_sound(),
+            _ => rig.fs.commit().unwrap(),
+        }
+    }
+    live(&rig, &work);
+    past.iter()
+        .for_each(|(path, (_, picture))| rig.picture(path).unwrap().assert_is(picture, path));
+    work.let_go(&rig);
+    rig.assert_sound();
+
+    // With all deleted, nothing is left but the list of archives.
+    rig.fs.snapclean(Some(0)).unwrap();
+    work.model
+        .picture()
+        .0
+        .keys()
+        .rev()
+        .filter(|path| !path.is_empty())
+        .for_each(|path| rig.remove(&format!("/active{path}")).unwrap());
+    rig.fs.settle().unwrap();
+    let (usage, top_xattrs) =
+        (rig.fs.disk().usage(), rig.fs.state(|state| state.tops[0].streams[2]));
+    assert!(
+        usage.archived + usage.unarchived <= top_xattrs.map_or(0, |stream| stream.leaves() + 1),
+        "{usage:?}"
+    );
+    assert_eq!(rig.fs.disk().space(|space| space.held()), 0);
+    rig.assert_sound();
+}
+
+#[test]
+fn the_file_system_agrees_with_its_model() {
+    let first = super::count("FOSSIL_SEED", 0);
+    for seed in first..first + super::count("FOSSIL_MODEL_RUNS", 40) {
+        assert!(std::panic::catch_unwind(|| run(seed)).is_ok(), "repeat with FOSSIL_SEED={seed}");
+    }
+}

@@ -1,0 +1,298 @@
+//! Power cuts: every state that one could leave must open with no repair, pass the check, and hold all
+//! that was acknowledged. Taking out any one kind of flush must make that fail.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use vacfs::volume::Volume;
+use ventistore::device::Device;
+use ventistore::testing::{Image, MemoryVenti, TestDevice};
+use ventistore::{Score, haste};
+
+use super::picture::Picture;
+use super::rig::{self, Rig, noise};
+use super::workload::{Model, Workload};
+use crate::check;
+use crate::disk::Layout;
+use crate::fs::Fs;
+use crate::live::top;
+
+const STATES_PER_RUN: u64 = 250;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Flush {
+    AtOpen,
+    BeforeSuperblock,
+    AfterSuperblock,
+    Venti,
+}
+
+/// Knows which flush is which, can die before one, and writes to the file system while it commits.
+struct Meddler {
+    device: Arc<TestDevice>,
+    next_flush: Mutex<Flush>,
+    left_out: Option<Flush>,
+    dying: AtomicBool,
+    fs: Mutex<Weak<Fs>>,
+}
+
+impl Device for Meddler {
+    fn size(&self) -> io::Result<u64> {
+        self.device.size()
+    }
+
+    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        self.device.read(offset, buf)
+    }
+
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let superblock = [0, 1].map(Layout::superblock).contains(&offset);
+        *self.next_flush.lock() =
+            if superblock { Flush::AfterSuperblock } else { Flush::BeforeSuperblock };
+        let (fs, position) = (self.fs.lock().upgrade(), self.device.position() as u64);
+        if let Some(fs) = fs.filter(|_| position.is_multiple_of(7)) {
+            // The labels of the next batch then reach the disk ahead of it. It may have to wait, and fail.
+            let _ = haste::hurry(|| {
+                let Some(file) = fs.lookup(top::ACTIVE, b"noise")? else { return Ok(()) };
+                let written = fs.write(file.ino, position % 3000, &noise(position, 100));
+                fs.forget(file.ino, 1);
+                written
+            });
+        }
+        self.device.write(offset, parts)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let which = *self.next_flush.lock();
+        if which == Flush::AfterSuperblock && self.dying.swap(false, Ordering::SeqCst) {
+            return Err(io::Error::other("killed"));
+        }
+        if self.left_out == Some(which) { Ok(()) } else { self.device.flush() }
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.device.reserve(offset, len)
+    }
+}
+
+/// How things stood after one step of a workload.
+#[derive(Clone)]
+struct Moment {
+    position: usize,
+    active: Arc<Picture>,
+    past: BTreeMap<String, Arc<Picture>>,
+    /// The scores that had been printed.
+    scores: Vec<(String, Score)>,
+    /// Whether all of it had been acknowledged.
+    durable: bool,
+}
+
+struct History {
+    device: Arc<TestDevice>,
+    venti: Arc<MemoryVenti>,
+    /// The device's position at each sync of the Venti.
+    syncs: Arc<Mutex<Vec<usize>>>,
+    moments: Vec<Moment>,
+}
+
+fn record(seed: u64, left_out: Option<Flush>) -> History {
+    let mut rig = Rig::new(4000);
+    rig.write("/active/noise", b"x");
+    rig.fs.commit().unwrap();
+    (rig.device, rig.venti) = (TestDevice::new(rig.device.image()), MemoryVenti::new());
+    let (device, syncs) = (rig.device.clone(), Arc::new(Mutex::new(Vec::new())));
+    let (positions, watched) = (syncs.clone(), device.clone());
+    rig.venti.on_sync(move || positions.lock().push(watched.position()));
+    let (next_flush, dying, fs) =
+        (Mutex::new(Flush::AtOpen), AtomicBool::new(false), Mutex::default());
+    let meddler = Arc::new(Meddler { device: device.clone(), next_flush, left_out, dying, fs });
+    let mount = |rig: &mut Rig| {
+        *meddler.next_flush.lock() = Flush::AtOpen;
+        rig.fs = Arc::new(rig::open(meddler.clone(), &rig.venti, &rig.clock).unwrap());
+        *meddler.fs.lock() = Arc::downgrade(&rig.fs);
+    };
+    mount(&mut rig);
+
+    let mut work = Workload::new(seed, 6000, 10);
+    let mut models: BTreeMap<String, Model> = BTreeMap::new();
+    let active = Arc::new(rig.picture("/active").unwrap());
+    let mut now =
+        Moment { position: 0, active, past: BTreeMap::new(), scores: Vec::new(), durable: true };
+    let mut moments = vec![now.clone()];
+    for _ in 0..120 {
+        let (choice, earlier) = (work.rng.u8(..36), work.rng.choice(models.keys()).cloned());
+        match (choice, earlier) {
+            (0..4, _) => rig.fs.sync().unwrap(),
+            (4, _) => {
+                let path = rig.snap();
+                now.past.insert(path.clone(), now.active.clone());
+                models.insert(path, work.model.clone());
+            }
+            (5 | 6, _) => {
+                let (path, score) = rig.archive();
+                now.past.insert(path.clone(), Arc::new((*now.active).clone().archived()));
+                models.insert(path.clone(), work.model.archived());
+                now.scores.push((path, score));
+            }
+            (7, _) => drop(rig.fs.evict().unwrap()),
+            (8, _) => {
+                let doomed: Vec<_> =
+                    work.rng.choice(rig.fs.past(top::SNAPSHOT).unwrap()).into_iter().collect();
+                for path in rig
+                    .fs
+                    .drop_snapshots(&doomed)
+                    .unwrap()
+                    .into_iter()
+                    .map(|path| String::from_utf8(path).unwrap())
+                {
+                    now.past.remove(&path);
+                    models.remove(&path);
+                }
+            }
+            (9 | 10, _) => {
+                // Killed with its last superblock written, but not flushed.
+                meddler.dying.store(true, Ordering::SeqCst);
+                rig.fs.amend(true, |_| {});
+                assert!(rig.fs.sync().is_err());
+                mount(&mut rig);
+                work.remounted();
+            }
+            (11, Some(path)) if rig.stat("/active/noise").is_ok() => {
+                work.restore(&rig, &path, &models[&path])
+            }
+            _ => work.step(&rig),
+        }
+        (now.position, now.durable) = (device.position(), choice < 9);
+        now.active = Arc::new(rig.picture("/active").unwrap());
+        moments.push(now.clone());
+    }
+    History { device, venti: rig.venti, syncs, moments }
+}
+
+/// `possible` are the moments from the last one acknowledged to the one under way.
+fn verify(rig: &Rig, possible: &[Moment], rng: &mut Rng) -> Result<(), String> {
+    let text = |error: vacfs::error::Error| error.to_string();
+    let report = check::check(&rig.fs, rng.u8(..8) == 0).map_err(text)?;
+    if let Some(problem) = report.problems.first() {
+        return Err(format!("{problem:?}"));
+    }
+    let active = rig.picture("/active").map_err(text)?;
+    if !possible.iter().any(|moment| *moment.active == active) {
+        return Err(
+            "/active is not as it was at any moment since the last that was acknowledged".into()
+        );
+    }
+    let listings = rig.fs.listings().map_err(text)?;
+    let listed = |path: &String| listings.iter().find(|one| one.path == path.as_bytes());
+    let kept: Vec<_> = possible[0]
+        .past
+        .iter()
+        .filter(|(path, _)| possible.iter().all(|m| m.past.contains_key(*path)))
+        .collect();
+    if let Some((path, _)) = kept.iter().find(|(path, _)| listed(path).is_none()) {
+        return Err(format!("{path} is gone"));
+    }
+    for (path, score) in &possible[0].scores {
+        if listed(path).and_then(|one| one.score.clone()) != Some(format!("vac:{score}")) {
+            return Err(format!("{path} has lost its score"));
+        }
+    }
+    // An archive that is still queued shows what it will leave out.
+    rig.fs.archive_pending().map_err(text)?;
+    match rng.choice(kept) {
+        Some((path, picture)) if rig.picture(path).map_err(text)? != **picture => {
+            Err(format!("{path} has changed"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Opens a state, and sometimes works on it and cuts the power again.
+fn examine(
+    mut image: Image,
+    venti: &Arc<MemoryVenti>,
+    possible: &[Moment],
+    rng: &mut Rng,
+) -> Result<(), String> {
+    loop {
+        let rig = Rig::try_on(image, venti.clone()).map_err(|error| error.to_string())?;
+        verify(&rig, possible, rng)?;
+        if rng.u8(..4) > 0 {
+            return Ok(());
+        }
+        for round in 0..3 {
+            if rig.stat("/active/noise").is_ok() {
+                rig.try_write("/active/noise", 0, &noise(round, 2500))
+                    .map_err(|error| error.to_string())?;
+            }
+            rig.fs.amend(true, |_| {});
+            rig.fs.settle().map_err(|error| error.to_string())?;
+        }
+        image = rig.device.replay().crash_at(rng.usize(..=rig.device.position()), rng);
+    }
+}
+
+/// Tries `STATES_PER_RUN` states of one workload.
+fn run(seed: u64, left_out: Option<Flush>) -> Result<(), String> {
+    let History { device, venti, syncs, moments } = record(seed, left_out);
+    let (mut rng, mut replay) = (Rng::with_seed(seed), device.replay());
+    let mut positions: Vec<usize> =
+        (0..STATES_PER_RUN).map(|_| rng.usize(..=device.position())).collect();
+    positions.sort_unstable();
+    let mut survivor = (0, venti.as_of(0));
+    for position in positions {
+        let synced = syncs
+            .lock()
+            .iter()
+            .filter(|&&at| at < position && left_out != Some(Flush::Venti))
+            .count();
+        if survivor.0 != synced {
+            survivor = (synced, venti.as_of(synced as u64));
+        }
+        let first = moments
+            .iter()
+            .rposition(|moment| moment.durable && moment.position <= position)
+            .unwrap();
+        let last = moments
+            .iter()
+            .position(|moment| moment.position > position)
+            .unwrap_or(moments.len() - 1);
+        let image = replay.crash_at(position, &mut rng);
+        examine(image, &survivor.1, &moments[first..=last], &mut rng)
+            .map_err(|why| format!("seed {seed}, position {position}: {why}"))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn no_power_cut_loses_anything() {
+    let (first, runs) = (
+        super::count("FOSSIL_SEED", 0),
+        super::count("FOSSIL_CRASH_STATES", 10_000).div_ceil(STATES_PER_RUN),
+    );
+    let threads = std::thread::available_parallelism().unwrap().get();
+    std::thread::scope(|scope| {
+        for thread in 0..threads {
+            scope.spawn(move || {
+                (first..first + runs)
+                    .skip(thread)
+                    .step_by(threads)
+                    .for_each(|seed| run(seed, None).unwrap())
+            });
+        }
+    });
+}
+
+#[test]
+fn each_flush_is_missed_when_it_is_left_out() {
+    for flush in [Flush::AtOpen, Flush::BeforeSuperblock, Flush::AfterSuperblock, Flush::Venti] {
+        assert!(
+            (0..40).any(|seed| run(seed, Some(flush)).is_err()),
+            "nothing went wrong without {flush:?}"
+        );
+    }
+}

@@ -1,0 +1,246 @@
+//! A file system on test stand-ins, and calls on it by path.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, NaiveDateTime};
+use parking_lot::Mutex;
+use vacfs::error::{Errno, Result};
+use vacfs::format::{Kind, Time};
+use vacfs::volume::{Ino, NewFile, Stat, Volume, XattrChange};
+use ventistore::device::Device;
+use ventistore::testing::{Image, MemoryVenti, TestDevice};
+use ventistore::{Score, Venti};
+
+use crate::check::{self, Report};
+use crate::clock::Clock;
+use crate::disk::Layout;
+use crate::format::{Blueprint, Origin, format};
+use crate::fs::{Fs, Options, Request};
+use crate::state::Settings;
+
+/// 2026-01-01 00:00 UTC.
+pub const NEW_YEAR: i64 = 1_767_225_600;
+
+/// A clock that moves by a nanosecond at each look, in a zone whose offset can change at one moment.
+pub struct TestClock {
+    now: Mutex<Time>,
+    /// The moment, and the offset in seconds before and after it.
+    pub zone: Mutex<(i64, i64, i64)>,
+}
+
+impl TestClock {
+    pub fn set(&self, secs: i64) {
+        self.now.lock().secs = secs;
+    }
+
+    pub fn advance(&self, secs: i64) {
+        self.now.lock().secs += secs;
+    }
+}
+
+impl Clock for TestClock {
+    fn now(&self) -> Time {
+        let mut now = self.now.lock();
+        now.nanos += 1;
+        *now
+    }
+
+    fn local(&self, secs: i64) -> NaiveDateTime {
+        let (change, before, after) = *self.zone.lock();
+        DateTime::from_timestamp(secs + if secs < change { before } else { after }, 0)
+            .unwrap()
+            .naive_utc()
+    }
+}
+
+pub struct Rig {
+    pub fs: Arc<Fs>,
+    pub device: Arc<TestDevice>,
+    pub venti: Arc<MemoryVenti>,
+    pub clock: Arc<TestClock>,
+}
+
+pub fn clock() -> Arc<TestClock> {
+    Arc::new(TestClock { now: Mutex::new(Time::new(NEW_YEAR, 0)), zone: Mutex::default() })
+}
+
+pub fn blank_disk(block_size: usize, blocks: u32, origin: Option<Origin>) -> Image {
+    let layout = Layout::new(block_size).unwrap();
+    let (size, settings) = (layout.size_of(blocks), Settings::default());
+    let device = TestDevice::new(Image::zeroed(size));
+    format(device.clone(), "test.disk", Blueprint { layout, size, settings, origin }, clock())
+        .unwrap();
+    device.image()
+}
+
+pub fn open(
+    device: Arc<dyn Device>,
+    venti: &Arc<MemoryVenti>,
+    clock: &Arc<TestClock>,
+) -> Result<Fs> {
+    let venti = Some(venti.clone() as Arc<dyn Venti>);
+    // So little that caches and batches overflow all the time, except on the one large disk.
+    let memory = if device.size().unwrap() < 100 << 20 { 2 << 20 } else { 128 << 20 };
+    Fs::open(device, "test.disk", Options { venti, clock: clock.clone(), memory, read_only: false })
+}
+
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn split(path: &str) -> (&str, &[u8]) {
+    let (dir, name) = path.rsplit_once('/').unwrap();
+    (dir, name.as_bytes())
+}
+
+impl Rig {
+    /// Blocks of 1 KiB make deep trees of small files.
+    pub fn new(blocks: u32) -> Rig {
+        Rig::on(blank_disk(1024, blocks, None), MemoryVenti::new())
+    }
+
+    pub fn on(image: Image, venti: Arc<MemoryVenti>) -> Rig {
+        Rig::try_on(image, venti).unwrap()
+    }
+
+    pub fn try_on(image: Image, venti: Arc<MemoryVenti>) -> Result<Rig> {
+        let (device, clock) = (TestDevice::new(image), clock());
+        Ok(Rig { fs: Arc::new(open(device.clone(), &venti, &clock)?), device, venti, clock })
+    }
+
+    /// A new disk from an archive.
+    pub fn restored(&self, score: Score, block_size: usize) -> Rig {
+        let origin = Origin::fetch(self.venti.clone(), score).unwrap();
+        Rig::on(blank_disk(block_size, 20_000, Some(origin)), self.venti.clone())
+    }
+
+    pub fn remount(&mut self) {
+        self.fs.close().unwrap();
+        self.reopen();
+    }
+
+    /// Opens the disk as it is, as after a kill.
+    pub fn reopen(&mut self) {
+        self.fs = Arc::new(open(self.device.clone(), &self.venti, &self.clock).unwrap());
+    }
+
+    /// Runs `work` with the file at `path` looked up.
+    pub fn at<T>(&self, path: &str, work: impl FnOnce(Ino) -> Result<T>) -> Result<T> {
+        let mut ino = Ino::ROOT;
+        for name in path.split('/').filter(|name| !name.is_empty()) {
+            let found = self.fs.lookup(ino, name.as_bytes());
+            self.fs.forget(ino, 1);
+            ino = found?.ok_or(Errno::ENOENT)?.ino;
+        }
+        let result = work(ino);
+        self.fs.forget(ino, 1);
+        result
+    }
+
+    pub fn stat(&self, path: &str) -> Result<Stat> {
+        self.at(path, |ino| self.fs.stat(ino))
+    }
+
+    pub fn make(&self, path: &str, kind: Kind) -> Result<()> {
+        let ((dir, name), new) = (split(path), NewFile { kind, perm: 0o750, ..NewFile::default() });
+        self.at(dir, |dir| self.fs.create(dir, name, &new)).map(|stat| self.fs.forget(stat.ino, 1))
+    }
+
+    pub fn mkdir(&self, path: &str) {
+        self.make(path, Kind::Directory).unwrap();
+    }
+
+    pub fn try_write(&self, path: &str, offset: u64, data: &[u8]) -> Result<()> {
+        if self.stat(path).is_err() {
+            self.make(path, Kind::File)?;
+        }
+        let pieces = (offset..).step_by(32 << 10).zip(data.chunks(32 << 10));
+        self.at(path, |ino| {
+            pieces.into_iter().try_for_each(|(offset, piece)| self.fs.write(ino, offset, piece))
+        })
+    }
+
+    pub fn write(&self, path: &str, data: &[u8]) {
+        self.try_write(path, 0, data).unwrap();
+    }
+
+    pub fn read(&self, path: &str) -> Result<Vec<u8>> {
+        self.at(path, |ino| self.fs.read(ino, 0, usize::MAX))
+    }
+
+    pub fn link(&self, from: &str, to: &str) -> Result<()> {
+        let (dir, name) = split(to);
+        self.at(from, |ino| self.at(dir, |dir| self.fs.link(ino, dir, name)))
+            .map(|stat| self.fs.forget(stat.ino, 1))
+    }
+
+    pub fn remove(&self, path: &str) -> Result<()> {
+        let ((dir, name), is_dir) = (split(path), self.stat(path)?.kind == Kind::Directory);
+        self.at(dir, |dir| self.fs.remove(dir, name, is_dir))
+    }
+
+    pub fn set_xattr(&self, path: &str, name: &[u8], value: &[u8]) {
+        self.at(path, |ino| self.fs.change_xattr(ino, name, XattrChange::Set(value), true))
+            .unwrap();
+    }
+
+    pub fn names(&self, path: &str) -> Vec<String> {
+        let listed = self.at(path, |dir| self.fs.list(dir, 0, usize::MAX)).unwrap();
+        listed.iter().flat_map(|one| one.stat).for_each(|stat| self.fs.forget(stat.ino, 1));
+        let mut names: Vec<_> =
+            listed.into_iter().map(|one| String::from_utf8(one.name).unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    pub fn request(&self, request: Request) -> Result<String> {
+        self.fs.snap(&request).map(|taken| String::from_utf8(taken.path).unwrap())
+    }
+
+    pub fn snap(&self) -> String {
+        self.request(Request::default()).unwrap()
+    }
+
+    pub fn queue(&self) -> String {
+        self.request(Request { archive: true, ..Request::default() }).unwrap()
+    }
+
+    pub fn archive(&self) -> (String, Score) {
+        let taken = self.fs.snap(&Request { archive: true, ..Request::default() }).unwrap();
+        (String::from_utf8(taken.path).unwrap(), self.fs.await_archive(taken.qid).unwrap())
+    }
+
+    pub fn snaps(&self) -> Vec<String> {
+        self.fs
+            .listings()
+            .unwrap()
+            .into_iter()
+            .map(|one| String::from_utf8(one.path).unwrap())
+            .collect()
+    }
+
+    /// Checks the disk as the last commit left it.
+    pub fn check(&self) -> Report {
+        check::check(&Rig::on(self.device.image(), self.venti.clone()).fs, true).unwrap()
+    }
+
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        self.fs.commit().unwrap();
+        assert_eq!(self.check().problems, []);
+    }
+
+    pub fn repair(&mut self, venti_lost: bool) -> Report {
+        let open = || open(self.device.clone(), &self.venti, &self.clock);
+        let report = check::repair(open, true, venti_lost).unwrap();
+        self.reopen();
+        report
+    }
+
+    pub fn used(&self) -> u64 {
+        self.fs.settle().unwrap();
+        self.fs.disk().usage().used
+    }
+}

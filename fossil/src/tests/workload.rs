@@ -1,0 +1,417 @@
+//! Random calls, made on the file system and on a simple model of it, whose answers must agree.
+
+use std::collections::{BTreeMap, HashMap};
+
+use fastrand::Rng;
+use vacfs::error::{Errno, Result};
+use vacfs::format::xattrs::NO_ARCHIVE;
+use vacfs::format::{Kind, Xattrs};
+use vacfs::volume::{Change, Ino, NewFile, Rename, Volume, XattrChange};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::picture::{Picture, Seen};
+use super::rig::{Rig, noise, split};
+
+const BLOCK: usize = 1024;
+
+#[derive(Clone, Default)]
+struct File {
+    kind: Kind,
+    perm: u16,
+    uid: u32,
+    content: Vec<u8>,
+    xattrs: Xattrs,
+}
+
+/// Paths start at `/active`, which is the empty one.
+#[derive(Clone)]
+pub struct Model {
+    files: HashMap<u64, File>,
+    names: BTreeMap<String, u64>,
+}
+
+fn within(path: &str, dir: &str) -> bool {
+    path.strip_prefix(dir).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+impl Model {
+    pub fn new() -> Model {
+        let top = File {
+            kind: Kind::Directory,
+            perm: 0o755,
+            uid: nix::unistd::geteuid().as_raw(),
+            ..File::default()
+        };
+        Model { files: [(0, top)].into(), names: [(String::new(), 0)].into() }
+    }
+
+    fn seen(&self, id: u64) -> Seen {
+        let File { kind, perm, uid, content, xattrs } = &self.files[&id];
+        let leaves = content.chunks(BLOCK).filter(|leaf| leaf.iter().any(|&b| b != 0)).count();
+        let (size, used) = if *kind == Kind::Directory {
+            (4096, 4096)
+        } else {
+            (content.len() as u64, (leaves * BLOCK) as u64)
+        };
+        Seen {
+            kind: *kind,
+            perm: *perm,
+            uid: *uid,
+            size,
+            used,
+            content: xxh3_64(content),
+            file: id,
+            ..Seen::default()
+        }
+        .with_xattrs(xattrs)
+    }
+
+    pub fn picture(&self) -> Picture {
+        Picture(self.names.iter().map(|(path, &id)| (path.clone(), self.seen(id))).collect())
+            .recounted()
+    }
+
+    fn is_dir(&self, path: &str) -> Option<bool> {
+        self.names.get(path).map(|id| self.files[id].kind == Kind::Directory)
+    }
+
+    fn add(&mut self, file: File) -> u64 {
+        let id = self.files.len() as u64;
+        self.files.insert(id, file);
+        id
+    }
+
+    /// Takes a subtree out, with paths from its top.
+    fn take(&mut self, top: &str) -> Vec<(String, u64)> {
+        self.names
+            .extract_if(.., |path, _| within(path, top))
+            .map(|(path, id)| (path[top.len()..].into(), id))
+            .collect()
+    }
+
+    fn put(&mut self, top: &str, tree: Vec<(String, u64)>) {
+        self.names.extend(tree.into_iter().map(|(rest, id)| (format!("{top}{rest}"), id)));
+    }
+
+    fn remove(&mut self, path: &str, is_dir: bool) -> Result<(), Errno> {
+        match (is_dir, self.is_dir(path).ok_or(Errno::ENOENT)?) {
+            (true, false) => Err(Errno::ENOTDIR),
+            (false, true) => Err(Errno::EISDIR),
+            _ if self.names.keys().filter(|other| within(other, path)).count() > 1 => {
+                Err(Errno::ENOTEMPTY)
+            }
+            _ => self.names.remove(path).map(drop).ok_or(Errno::ENOENT),
+        }
+    }
+
+    fn rename(&mut self, from: &str, to: &str, how: Rename) -> Result<(), Errno> {
+        let (is_dir, there) =
+            (self.is_dir(from).ok_or(Errno::ENOENT)?, self.names.get(to).copied());
+        match (how, there) {
+            (Rename::Exchange, None) => return Err(Errno::ENOENT),
+            (Rename::NoReplace, Some(_)) => return Err(Errno::EEXIST),
+            (_, Some(id)) if id == self.names[from] => return Ok(()),
+            _ if within(to, from) || how == Rename::Exchange && within(from, to) => {
+                return Err(Errno::EINVAL);
+            }
+            (Rename::Replace, Some(_)) => self.remove(to, is_dir)?,
+            _ => {}
+        }
+        let (moved, other) = (self.take(from), self.take(to));
+        self.put(to, moved);
+        self.put(from, other);
+        Ok(())
+    }
+
+    /// What an archive keeps.
+    pub fn archived(&self) -> Model {
+        let kept = self.picture().archived();
+        Model {
+            names: self
+                .names
+                .clone()
+                .into_iter()
+                .filter(|(path, _)| kept.0.contains_key(path))
+                .collect(),
+            ..self.clone()
+        }
+    }
+}
+
+pub struct Workload {
+    pub rng: Rng,
+    pub model: Model,
+    /// Files that the kernel would have in its cache, or a program open.
+    held: Vec<(Ino, u64)>,
+    /// The most bytes in one write. Files grow to a few times that.
+    pub reach: usize,
+    pub max_names: usize,
+}
+
+fn active(path: &str) -> String {
+    format!("/active{path}")
+}
+
+#[track_caller]
+fn agree(actual: Result<()>, expected: Result<(), Errno>, what: &str) {
+    assert_eq!(
+        actual.map_err(|error| error.to_string()),
+        expected.map_err(|errno| errno.desc().into()),
+        "{what}"
+    );
+}
+
+impl Workload {
+    pub fn new(seed: u64, reach: usize, max_names: usize) -> Workload {
+        Workload {
+            rng: Rng::with_seed(seed),
+            model: Model::new(),
+            held: Vec::new(),
+            reach,
+            max_names,
+        }
+    }
+
+    /// To be called when the file system has been opened anew.
+    pub fn remounted(&mut self) {
+        self.held.clear();
+    }
+
+    pub fn let_go(&mut self, rig: &Rig) {
+        self.held.drain(..).for_each(|(ino, _)| rig.fs.forget(ino, 1));
+    }
+
+    fn pick(&mut self, model: Option<&Model>, wanted: impl Fn(&File) -> bool) -> Option<String> {
+        let model = model.unwrap_or(&self.model);
+        let fitting: Vec<_> =
+            model.names.iter().filter(|(_, id)| wanted(&model.files[id])).collect();
+        self.rng.choice(fitting).map(|(path, _)| path.clone())
+    }
+
+    fn any_name(&mut self) -> String {
+        let dir = self.pick(None, |file| file.kind == Kind::Directory).unwrap();
+        let letter = self.rng.char('a'..='l').to_string();
+        format!("{dir}/{}", letter.repeat(if self.rng.u8(..8) == 0 { 255 } else { 1 }))
+    }
+
+    fn likely_name(&mut self) -> String {
+        self.pick(None, |_| true)
+            .filter(|path| !path.is_empty() && self.rng.u8(..8) > 0)
+            .unwrap_or_else(|| self.any_name())
+    }
+
+    /// Looks up a file, which may be one that has lost its name.
+    fn hold(&mut self, rig: &Rig, wanted: impl Fn(&File) -> bool) -> Option<(Ino, u64)> {
+        let open =
+            self.rng.choice(self.held.clone()).filter(|(_, id)| wanted(&self.model.files[id]));
+        if open.is_some() && self.rng.bool() {
+            return open;
+        }
+        let path = self.pick(None, wanted)?;
+        let full = active(&path);
+        let (dir, name) = split(&full);
+        let found = (
+            rig.at(dir, |dir| rig.fs.lookup(dir, name)).unwrap().unwrap().ino,
+            self.model.names[&path],
+        );
+        for &(ino, id) in &self.held {
+            assert_eq!(ino == found.0, id == found.1, "inode numbers tell files apart");
+        }
+        self.held.push(found);
+        Some(found)
+    }
+
+    pub fn step(&mut self, rig: &Rig) {
+        let crowded = self.model.names.len() > self.max_names;
+        match self.rng.u8(..20) {
+            0..5 if !crowded => self.create(rig),
+            5 if !crowded => self.link(rig),
+            0..7 => {
+                let path = self.likely_name();
+                let is_dir = self.model.is_dir(&path).unwrap_or(false) ^ (self.rng.u8(..10) == 0);
+                let actual = rig
+                    .at(&active(split(&path).0), |dir| rig.fs.remove(dir, split(&path).1, is_dir));
+                agree(actual, self.model.remove(&path, is_dir), &format!("remove {path}"));
+            }
+            7..10 => self.rename(rig),
+            10..16 => self.edit(rig),
+            16..18 => self.describe(rig),
+            _ => {
+                if let Some((ino, id)) = self.hold(rig, |_| true) {
+                    let seen = Seen::of(&*rig.fs, rig.fs.stat(ino).unwrap()).unwrap();
+                    assert_eq!(
+                        Seen { nlink: 0, file: id, times: Default::default(), ..seen },
+                        self.model.seen(id)
+                    );
+                }
+            }
+        }
+        while self.held.len() > self.rng.usize(..24) {
+            rig.fs.forget(self.held.swap_remove(self.rng.usize(..self.held.len())).0, 1);
+        }
+    }
+
+    fn create(&mut self, rig: &Rig) {
+        let kind = [
+            Kind::File,
+            Kind::File,
+            Kind::File,
+            Kind::Directory,
+            Kind::Directory,
+            Kind::Symlink,
+            Kind::Fifo,
+        ][self.rng.usize(..7)];
+        let target =
+            if kind == Kind::Symlink { vec![b't'; self.rng.usize(1..2000)] } else { Vec::new() };
+        let (path, new) = (
+            self.any_name(),
+            NewFile { kind, perm: 0o666, umask: 0o022, uid: 7, target, ..NewFile::default() },
+        );
+        let ((dir, name), taken) = (split(&path), self.model.names.contains_key(&path));
+        let unnamed = kind == Kind::File && !taken && self.rng.u8(..5) == 0;
+        let made = rig.at(&active(dir), |dir| match unnamed {
+            true => rig.fs.create_unnamed(dir, &new).and_then(|file| {
+                rig.fs.link(file.ino, dir, name).inspect(|_| rig.fs.forget(file.ino, 1))
+            }),
+            false => rig.fs.create(dir, name, &new),
+        });
+        agree(
+            made.clone().map(drop),
+            if taken { Err(Errno::EEXIST) } else { Ok(()) },
+            &format!("create {path}"),
+        );
+        if let Ok(stat) = made {
+            let id = self.model.add(File {
+                kind,
+                perm: 0o644,
+                uid: 7,
+                content: new.target,
+                ..File::default()
+            });
+            self.model.names.insert(path, id);
+            self.held.push((stat.ino, id));
+        }
+    }
+
+    fn link(&mut self, rig: &Rig) {
+        let (Some(from), to) =
+            (self.pick(None, |file| file.kind != Kind::Directory), self.any_name())
+        else {
+            return;
+        };
+        let (id, taken) = (self.model.names[&from], self.model.names.contains_key(&to));
+        agree(
+            rig.link(&active(&from), &active(&to)),
+            if taken { Err(Errno::EEXIST) } else { Ok(()) },
+            &format!("link {from} {to}"),
+        );
+        self.model.names.entry(to).or_insert(id);
+    }
+
+    fn rename(&mut self, rig: &Rig) {
+        let (from, to) = (
+            self.likely_name(),
+            if self.rng.bool() { self.any_name() } else { self.likely_name() },
+        );
+        let how = [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange]
+            [self.rng.usize(..4)];
+        let ((from_dir, from_name), (to_dir, to_name)) = (split(&from), split(&to));
+        let actual = rig.at(&active(from_dir), |a| {
+            rig.at(&active(to_dir), |b| rig.fs.rename((a, from_name), (b, to_name), how))
+        });
+        agree(actual, self.model.rename(&from, &to, how), &format!("rename {from} {to} {how:?}"));
+    }
+
+    fn edit(&mut self, rig: &Rig) {
+        let Some((ino, id)) = self.hold(rig, |file| file.kind == Kind::File) else { return };
+        let mut size = |scale: usize| match self.rng.u8(..4) {
+            0 => self.rng.usize(..=scale) / BLOCK * BLOCK,
+            1 => self.rng.usize(..=scale),
+            _ => self.rng.usize(..=scale.min(3 * BLOCK)),
+        };
+        let (start, len) = (size(self.reach.max(64 * BLOCK) * 2), size(self.reach).max(1));
+        let (content, end) = (&mut self.model.files.get_mut(&id).unwrap().content, start + len);
+        match self.rng.u8(..10) {
+            0 | 1 => {
+                rig.fs
+                    .change(ino, &Change { size: Some(start as u64), ..Change::default() })
+                    .unwrap();
+                content.resize(start, 0);
+            }
+            2 => {
+                let extend = self.rng.bool();
+                rig.fs.allocate(ino, start as u64..end as u64, true, extend).unwrap();
+                content.resize(content.len().max(if extend { end } else { 0 }), 0);
+                content.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+            }
+            choice => {
+                let data = if choice == 3 { vec![0; len] } else { noise(self.rng.u64(..), len) };
+                rig.fs.write(ino, start as u64, &data).unwrap();
+                content.resize(content.len().max(end), 0);
+                content[start..end].copy_from_slice(&data);
+            }
+        }
+    }
+
+    fn describe(&mut self, rig: &Rig) {
+        let Some((ino, id)) = self.hold(rig, |_| true) else { return };
+        let file = self.model.files.get_mut(&id).unwrap();
+        if self.rng.u8(..3) == 0 {
+            (file.perm, file.uid) =
+                (self.rng.u16(..0o1000), [0, 7, 4_000_000_000][self.rng.usize(..3)]);
+            rig.fs
+                .change(
+                    ino,
+                    &Change { perm: Some(file.perm), uid: Some(file.uid), ..Change::default() },
+                )
+                .unwrap();
+            return;
+        }
+        let name = [&b"user.a"[..], b"user.b", if id == 0 { b"user.c" } else { NO_ARCHIVE }]
+            [self.rng.usize(..3)];
+        let value = noise(self.rng.u64(..), [0, 10, 200, 3000][self.rng.usize(..4)]);
+        let change = if file.xattrs.0.remove(name).is_some() && self.rng.bool() {
+            XattrChange::Remove
+        } else {
+            XattrChange::Set(&value)
+        };
+        rig.fs.change_xattr(ino, name, change, true).unwrap();
+        if change != XattrChange::Remove {
+            file.xattrs.0.insert(name.into(), value);
+        }
+    }
+
+    /// Restores something from the tree at `path`, which is like `past`.
+    pub fn restore(&mut self, rig: &Rig, path: &str, past: &Model) {
+        let (from, to) = (
+            self.pick(Some(past), |_| true).unwrap(),
+            if self.rng.u8(..9) == 0 { String::new() } else { self.any_name() },
+        );
+        let (tree, is_dir) = (past.clone().take(&from), past.is_dir(&from) == Some(true));
+        // The power tests have a file at the top that the model knows nothing of.
+        let spreads_noise = from.is_empty() && !to.is_empty() && rig.stat("/active/noise").is_ok();
+        if spreads_noise
+            || to.is_empty() && !is_dir
+            || self.model.names.len() + tree.len() > 2 * self.max_names
+        {
+            return;
+        }
+        rig.fs
+            .restore(format!("{path}{from}").as_bytes(), Some(active(&to).as_bytes()), true)
+            .unwrap();
+        let mut copies = HashMap::new();
+        // A directory that is replaced by a directory stays the same file.
+        if let Some(&id) =
+            self.model.names.get(&to).filter(|_| is_dir && self.model.is_dir(&to) == Some(true))
+        {
+            self.model.files.insert(id, past.files[&tree[0].1].clone());
+            copies.insert(tree[0].1, id);
+        }
+        let copy = |(rest, id): (String, u64)| {
+            (rest, *copies.entry(id).or_insert_with(|| self.model.add(past.files[&id].clone())))
+        };
+        let tree = tree.into_iter().map(copy).collect();
+        self.model.take(&to);
+        self.model.put(&to, tree);
+    }
+}

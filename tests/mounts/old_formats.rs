@@ -1,0 +1,27 @@
+//! A disk and a store as each released format version wrote them. Later releases must keep these passing,
+//! and never write the files anew.
+
+use crate::world::World;
+
+const LISTING: &str = "find . -printf '%p %y %m %U:%G %n %s %T@ %l\\n' | sort; find . -type f -size -9M | sort | xargs cksum";
+
+#[test]
+fn version_1_opens_whole() {
+    let (world, saved) = (World::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v1"));
+    world.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
+    assert_eq!(
+        world.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),
+        world.sh("cat old/listing")
+    );
+    assert_eq!(crate::tree::xattrs(&world.path("m/active/linked"))["user.large"], [b'x'; 1000]);
+    assert_eq!(
+        world.sh("fossil snaptime m; fossil last m | cmp - old/score"),
+        "--snap-every 30m --archive-at 23:15 --keep forever"
+    );
+
+    // Its queued archive finishes, its open deleted file is freed, and it can be worked on.
+    world.sh("fossil unmount m; fossil mount m --disk old/main.disk --venti old/store; fossil snap m -a -d /archive/new");
+    world.sh("diff -r --no-dereference -x fifo -x sparse m/archive/queued m/archive/new; fossil unmount m; flchk old/main.disk");
+    world.sh("flfmt -h old/store -v old/score; fossil mount m; cmp m/active/evicted m/archive/2026/0131/evicted");
+    world.finish();
+}
