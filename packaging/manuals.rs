@@ -42,7 +42,7 @@ fn create(path: &Path) -> Result<fs::File> {
 
 /// Section 1 of `fossil` belongs to the version-control system.
 fn section(name: &str) -> &'static str {
-    if name.ends_with("vac") || name == "vacfs" { "1" } else { "8" }
+    if matches!(name, "vac" | "unvac" | "vacfs") { "1" } else { "8" }
 }
 
 fn pages(share: &Path, command: &Command, programs: &[String]) -> Result<()> {
