@@ -60,6 +60,7 @@ fn mount_refuses_what_it_cannot_use() {
         1,
         &["elsewhere", "lacks the disk's last archive"],
     );
+    world.fails("flchk --repair -f --venti none", 1, &["needs their Venti"]);
     world.fails("flchk --repair -h ./elsewhere", 1, &["lacks the disk's last archive"]);
     world.fails("fossil mount m --venti 127.0.0.1:1", 1, &["127.0.0.1:1"]);
     assert_eq!(world.sh("fossil mount m; cat m/archive/*/*/f"), "precious");

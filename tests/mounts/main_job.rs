@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::tree::{Fingerprint, plant};
-use crate::world::{World, noise};
+use crate::world::{World, eventually, noise};
 
 fn main_job(world: &World, venti: &str) {
     world.sh(&format!("fossil mount m --archive-at none --snap-every none {venti}"));
@@ -75,6 +75,7 @@ fn with_nothing_set_up() {
     let world = World::new();
     main_job(&world, "");
     assert_eq!(world.sh("stat -c %a home home/main.disk home/venti"), "700\n600\n700");
+    eventually("the daemons and the server ended", || !world.runs(&[]));
 }
 
 #[test]

@@ -27,6 +27,10 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+pub fn free_address() -> String {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+}
+
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
@@ -144,30 +148,32 @@ impl World {
         std::fs::read_to_string(self.path("home/main.disk.log")).unwrap_or_default()
     }
 
-    /// Signals the one process of this world whose command line starts so.
+    /// Whether a process of this world has all these words in its command line.
+    pub fn runs(&self, words: &[&str]) -> bool {
+        processes(&self.dir).iter().any(|(_, line)| words.iter().all(|word| line.contains(word)))
+    }
+
+    /// The one process of this world whose command line starts so.
+    #[track_caller]
+    pub fn process(&self, start: &str) -> Pid {
+        let all = processes(&self.dir);
+        let found: Vec<_> = all.iter().filter(|(_, line)| line.starts_with(start)).collect();
+        let [(pid, _)] = found[..] else { panic!("{start:?} is not one of {all:?}") };
+        *pid
+    }
+
     #[track_caller]
     pub fn signal(&self, start: &str, signal: Signal) {
-        let find = || {
-            processes(&self.dir)
-                .into_iter()
-                .filter(|(_, line)| line.starts_with(start))
-                .collect::<Vec<_>>()
-        };
-        let [(pid, _)] = find()[..] else {
-            panic!("{start:?} is not one of {:?}", processes(&self.dir))
-        };
+        let pid = self.process(start);
         kill(pid, signal).unwrap();
         if [Signal::SIGKILL, Signal::SIGTERM, Signal::SIGINT].contains(&signal) {
-            eventually("the process ended", || find().is_empty());
+            eventually("the process ended", || processes(&self.dir).iter().all(|one| one.0 != pid));
         }
     }
 
     /// Starts a server on the store in `dir`, at `address` or else on a free port. Returns the address.
     pub fn serve(&self, dir: &str, address: Option<&str>) -> String {
-        let free = || {
-            std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
-        };
-        let address = address.map_or_else(free, String::from);
+        let address = address.map_or_else(free_address, String::from);
         self.sh(&format!("venti serve {dir} -a {address} >>serve.log 2>&1 &"));
         eventually("the server listens", || std::net::TcpStream::connect(&address).is_ok());
         address

@@ -115,13 +115,13 @@ pub struct NewFile {
     pub target: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum When {
     Now,
     At(Time),
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Change {
     pub perm: Option<u16>,
     pub uid: Option<u32>,

@@ -98,12 +98,12 @@ impl Fs {
             }),
         ];
         for (score, kind, what) in wanted.into_iter().flatten() {
-            venti.read(score, kind).map_err(|error| match error {
-                ventistore::Error::Refused(cause) => Error::invalid(format!(
+            venti.read(score, kind).map_err(Error::from).map_err(|error| match error {
+                cause if cause.is_damage() => Error::invalid(format!(
                     "the Venti lacks {what} ({cause}); give the right one with --venti, or move the archive \
                      to it with `venti copy`; if it is lost for good, see `flchk --help`"
                 )),
-                other => other.into(),
+                other => other,
             })?;
         }
         Ok(&**venti)

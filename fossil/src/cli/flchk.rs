@@ -71,8 +71,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     let remote = client.is_some() && !args.fast;
     anyhow::ensure!(
-        remote || !needed || !args.venti_lost,
-        "--venti-lost needs a new Venti; give it with -h"
+        client.is_some() || !needed || !args.repair,
+        "the disk has archives, so a repair needs their Venti, or with --venti-lost a new one; give it with -h"
     );
     let report = if args.repair {
         check::repair(open, remote, args.venti_lost)

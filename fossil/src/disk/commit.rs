@@ -23,7 +23,8 @@ impl Disk {
     /// The memory that the open batch takes.
     pub fn backlog(&self) -> usize {
         let pool = self.pool.lock();
-        pool.open.len() * self.block_size() + pool.labels.dirty_bytes() + pool.unpinned.len()
+        let lists = size_of_val(&pool.closed[..]) + size_of_val(&pool.unpinned[..]);
+        pool.open.len() * self.block_size() + pool.labels.dirty_bytes() + lists
     }
 
     /// Ends the open batch. The caller sees to it that the trees under `state` are consistent, and do not

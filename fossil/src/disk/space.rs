@@ -19,7 +19,11 @@ const ROOMY: u32 = CHUNK / 4;
 pub enum Claim {
     /// Ordinary writes leave all of it.
     Grow,
-    /// Deleting and evicting, which give nothing back while a snapshot holds the old blocks.
+    /// Renames, changes of owner or mode, and snapshots, which people need to put a full disk in order.
+    Tidy,
+    /// Eviction, which gives nothing back while a snapshot holds the old blocks.
+    Evict,
+    /// Deleting, of which the same is true.
     Shrink,
     /// Queueing an archive.
     Archive,
@@ -108,8 +112,10 @@ impl Space {
         let whole = (blocks / 32).clamp(128, 8192);
         match claim {
             Claim::Grow => whole,
-            Claim::Shrink => whole / 3,
-            Claim::Archive => whole / 6,
+            Claim::Tidy => whole / 16 * 13,
+            Claim::Evict => whole / 16 * 10,
+            Claim::Shrink => whole / 16 * 3,
+            Claim::Archive => whole / 32 * 3,
             Claim::Upkeep => 0,
         }
     }
@@ -197,6 +203,10 @@ impl Space {
 
     pub fn pin(&mut self, epoch: Epoch) {
         *self.pins.entry(epoch).or_default() += 1;
+    }
+
+    pub fn newest_pin(&self) -> Option<Epoch> {
+        self.pins.keys().next_back().copied()
     }
 
     pub fn unpin(&mut self, epochs: &[Epoch]) {

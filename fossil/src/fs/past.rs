@@ -132,6 +132,7 @@ impl Fs {
         let (mut item, place) = self.open_frozen(frozen, path)?;
         item.dir().map_err(|error| error.at(path))?;
         item.set_links(place.links);
+        item.record.no_archive |= self.below_no_archive(frozen)?;
         item.record.qid_space =
             Some(QidSpace { offset: place.offset, max: self.state(|state| state.next_qid) });
         (item.record.snapshot, item.record.tree) = (false, false);
@@ -139,11 +140,20 @@ impl Fs {
         Ok(item)
     }
 
+    fn below_no_archive(&self, frozen: &Frozen) -> Result<bool> {
+        let (mut marked, mut place) = (frozen.top.record.no_archive, Place::top(&frozen.top)?);
+        for name in names(&frozen.inside) {
+            let item = self.reader.lookup(&place, name)?.ok_or(Errno::ENOENT)?;
+            (marked, place) = (marked || item.record.no_archive, place.enter(&item)?);
+        }
+        Ok(marked)
+    }
+
     /// Takes a snapshot, or queues an archive, durably. Mapped pages are the caller's to flush first.
     pub fn snap(&self, request: &Request) -> Result<Taken> {
         // Room is made first if it must be: the epoch that is about to be pinned would hold it.
         if !request.archive {
-            self.with_room(|_| self.disk().ensure(16, Claim::Shrink))?;
+            self.with_room(|_| self.disk().ensure(16, Claim::Tidy))?;
         }
         self.take(request)
     }
@@ -207,6 +217,12 @@ impl Fs {
         let path = request.source.as_deref().unwrap_or(b"/active");
         let source = self.freeze(path)?;
         let item = marked(&source, path)?;
+        if request.archive && !whole && item.record.no_archive {
+            let path = String::from_utf8_lossy(path);
+            return Err(Error::invalid(format!(
+                "{path} is kept out of archives by user.fossil.noarchive"
+            )));
+        }
         // An archive's score brings back the whole file system, whatever it was asked to hold.
         let active = (request.archive && !whole).then(|| self.freeze(b"/active")).transpose()?;
         let job = match &active {

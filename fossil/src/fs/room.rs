@@ -3,9 +3,11 @@
 
 use std::sync::atomic::Ordering;
 
-use vacfs::error::Result;
+use vacfs::error::{Error, Result};
 
 use super::{Fs, Request};
+use crate::disk::{Epoch, is_full};
+use crate::live::spine::Past;
 use crate::live::{Eviction, top};
 use crate::state::WhenFull;
 
@@ -14,8 +16,8 @@ const RESPITE: u64 = 60;
 
 #[derive(Default)]
 pub struct Room {
-    /// The count of archived blocks that the last whole eviction could not reduce.
-    unevictable: u64,
+    /// For the last evictions that went all the way: the archived blocks that stayed, and the epoch held.
+    exhausted: [(u64, Option<Epoch>); 2],
     futile_archive: Option<i64>,
 }
 
@@ -66,54 +68,101 @@ impl Fs {
 
     fn shed(&self, room: &mut Room, needed: u64) -> Result<()> {
         let short = || self.disk().usage().available < needed;
-        let archived = || self.disk().usage().archived;
-        // Without Venti, evicting would turn data that can be read into data that cannot.
-        if short() && ![0, room.unevictable].contains(&archived()) && self.check_venti().is_ok() {
-            // Directories go last, as with them every name can be listed without Venti.
-            for directories in [false, true] {
-                if short() && self.evict_until(directories, 6 * needed)?.1 && directories {
-                    room.unevictable = archived();
-                }
+        self.evict_some(room, needed, self.disk().space(|space| space.newest_pin()))?;
+        loop {
+            let before = self.disk().usage().used;
+            let (mut automatic, manual): (Vec<_>, _) =
+                self.past(top::SNAPSHOT)?.into_iter().partition(|past| past.info.automatic);
+            self.expire(&mut automatic, needed)?;
+            if !short() || automatic.is_empty() {
+                return Ok(());
+            }
+            // What the remaining automatic snapshots share with `/active` is freed by evicting it, and then
+            // dropping them.
+            let lasting = [manual, self.past(top::ARCHIVE)?, self.past(top::QUEUE)?].concat();
+            let released = self.evict_some(
+                room,
+                needed,
+                lasting.iter().filter_map(|past| past.info.epoch).max(),
+            )?;
+            if released == 0 && self.disk().usage().used >= before {
+                return Ok(());
             }
         }
-        let mut automatic = if short() { self.past(top::SNAPSHOT)? } else { Vec::new() };
-        automatic.retain(|past| past.info.automatic);
-        for (at, past) in automatic.iter().enumerate() {
-            let rest: Vec<_> = automatic[at..].iter().filter_map(|past| past.info.epoch).collect();
-            if !short() || self.disk().space(|space| space.held_only_by(&rest)) == 0 {
-                break;
-            }
-            tracing::warn!("the disk is full; dropping {}", String::from_utf8_lossy(&past.path()));
-            self.drop_snapshots(std::slice::from_ref(past))?;
+    }
+
+    /// Drops the oldest of the `automatic` snapshots, while room is short and dropping can make any.
+    fn expire(&self, automatic: &mut Vec<Past>, needed: u64) -> Result<()> {
+        let freeable = |rest: &[Past]| {
+            let epochs: Vec<_> = rest.iter().filter_map(|past| past.info.epoch).collect();
+            self.disk().space(|space| space.held_only_by(&epochs))
+        };
+        while !automatic.is_empty()
+            && self.disk().usage().available < needed
+            && freeable(automatic) > 0
+        {
+            let oldest = automatic.remove(0);
+            tracing::warn!(
+                "the disk is full; dropping {}",
+                String::from_utf8_lossy(&oldest.path())
+            );
+            self.drop_snapshots(&[oldest])?;
         }
         Ok(())
     }
 
-    /// Evicts until `goal` blocks are available. Returns the blocks given up, and whether that was all.
-    fn evict_until(&self, directories: bool, goal: u64) -> Result<(u64, bool)> {
-        let (mut eviction, mut committed) = (Eviction::new(directories), 0);
-        let mut steps = || -> Result<()> {
-            while !eviction.is_done() && self.disk().usage().available < goal {
-                self.upkeep(|live| live.evict(&mut eviction))?;
-                if eviction.released - committed >= goal / 4 {
-                    committed = eviction.released;
-                    self.commit()?;
+    /// Evicts blocks from after the epoch `held`, if room is short: well more than is needed, so that this is
+    /// rare. Returns how many.
+    fn evict_some(&self, room: &mut Room, needed: u64, held: Option<Epoch>) -> Result<u64> {
+        let (usage, mut released) = (self.disk().usage(), 0);
+        let futile = usage.archived == 0 || room.exhausted.contains(&(usage.archived, held));
+        // Without Venti, evicting would turn data that can be read into data that cannot.
+        if usage.available >= needed || futile || self.check_venti().is_err() {
+            return Ok(0);
+        }
+        // Directories go last, as with them every name can be listed without Venti.
+        for directories in [false, true] {
+            let mut eviction = Eviction::new(directories, held);
+            let outcome = self.run_eviction(&mut eviction, 6 * needed);
+            released += eviction.released;
+            match outcome {
+                Ok(true) if released >= needed => break,
+                Ok(true) if directories => {
+                    room.exhausted = [room.exhausted[1], (self.disk().usage().archived, held)]
                 }
+                Ok(true) => {}
+                Err(error) if !is_full(&error) => return Err(error),
+                _ => break,
             }
-            Ok(())
+        }
+        Ok(released)
+    }
+
+    /// Evicts until `enough` blocks have been given up, and commits. True if it came to the end first.
+    fn run_eviction(&self, eviction: &mut Eviction, enough: u64) -> Result<bool> {
+        let mut steps = || {
+            while !eviction.is_done() && eviction.released < enough {
+                self.upkeep(|live| live.evict(eviction))?;
+            }
+            Ok(eviction.is_done())
         };
-        let result = steps();
-        let outcome = (eviction.released, eviction.is_done());
+        let outcome = steps();
         self.live.lock().abandon(eviction);
-        result.and(self.commit()).map(|()| outcome)
+        self.commit().and(outcome)
     }
 
     /// Drops the local copy of all that is archived. Returns the number of blocks given up.
     pub fn evict(&self) -> Result<u64> {
         self.may_write()?;
         self.check_venti()?;
-        let released = self.evict_until(true, u64::MAX)?.0;
+        let mut eviction = Eviction::new(true, None);
+        self.run_eviction(&mut eviction, u64::MAX).map_err(|error| match error {
+            full if is_full(&full) => Error::invalid(format!(
+                "{full}; snapshots hold what is evicted, so run `fossil snapclean` first"
+            )),
+            other => other,
+        })?;
         self.settle()?;
-        Ok(released)
+        Ok(eviction.released)
     }
 }

@@ -3,16 +3,18 @@
 use std::ops::Range;
 
 use vacfs::ahead;
-use vacfs::error::{Errno, Result};
+use vacfs::error::{Errno, Error, Result};
 use vacfs::format::{Kind, Record, Xattrs};
-use vacfs::volume::{self, Change, Ino, Listed, NewFile, Rename, Space, Stat, Volume, XattrChange};
+use vacfs::volume::{
+    self, Change, Ino, Listed, NewFile, Rename, Space, Stat, Volume, When, XattrChange,
+};
 use ventistore::entry::{Entry, MAX_SIZE};
 use ventistore::tree::{self, Blocks};
 use ventistore::{BlockType, Score, haste};
 
-use super::{Fs, Urgency};
+use super::{Event, Fs, Urgency};
 use crate::disk::{Claim, is_local};
-use crate::live::{Live, top};
+use crate::live::{Live, Notice, top};
 
 fn is_remote(score: Score) -> bool {
     !is_local(score) && !score.is_zero()
@@ -32,6 +34,15 @@ impl Fs {
             let refused =
                 live.closing || files.iter().any(|&ino| ino.is_frozen() || live.is_spine(ino));
             if refused { Err(Errno::EROFS.into()) } else { call(live) }
+        })
+    }
+
+    /// As [`Fs::alter`], for a change that can fail half done. The kernel takes it for not done at all.
+    fn alter_content<T>(&self, ino: Ino, call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+        self.alter(&[ino], call).inspect_err(|error| {
+            if matches!(error, Error::Store(_)) && !error.would_block() {
+                self.tell(Event::Changed(Notice::File(ino)));
+            }
         })
     }
 
@@ -67,6 +78,7 @@ impl Volume for Fs {
                 let at = top::NAMES[..top::VISIBLE].iter().position(|top| top.as_bytes() == name);
                 at.map(|at| live.stat(top::ALL[at])).transpose()
             }
+            _ if live.is_deleted(dir)? => Ok(None),
             _ => live.find(dir, name)?.map(|record| self.admit(live, dir, record)).transpose(),
         })
     }
@@ -106,7 +118,9 @@ impl Volume for Fs {
             return self.view.list(dir, from, max);
         }
         self.attempt(|live| {
-            if dir != Ino::ROOT {
+            if live.is_deleted(dir)? {
+                return Ok(Vec::new());
+            } else if dir != Ino::ROOT {
                 return Listed::page(live.page(dir, from, max)?, |record| {
                     self.admit(live, dir, record)
                 });
@@ -208,15 +222,25 @@ impl Volume for Fs {
 
     fn change(&self, ino: Ino, change: &Change) -> Result<Stat> {
         if let Some(size) = change.size {
-            while !self.alter(&[ino], |live| live.resize(ino, size))? {
+            while !self.alter_content(ino, |live| live.resize(ino, size))? {
                 haste::may_wait()?;
+            }
+            // The times are set already, and cutting a file must work on the fullest disk.
+            if *change
+                == (Change {
+                    size: Some(size),
+                    mtime: change.mtime.filter(|&when| when == When::Now),
+                    ..Change::default()
+                })
+            {
+                return self.stat(ino);
             }
         }
         self.alter(&[ino], |live| live.change(ino, change))
     }
 
     fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        self.alter(&[ino], |live| live.write(ino, offset, data))
+        self.alter_content(ino, |live| live.write(ino, offset, data))
     }
 
     fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> Result<()> {
@@ -228,7 +252,7 @@ impl Volume for Fs {
             if end < range.end {
                 haste::may_wait()?;
             }
-            end = self.alter(&[ino], |live| live.punch(ino, range.start..end))?;
+            end = self.alter_content(ino, |live| live.punch(ino, range.start..end))?;
         }
         self.alter(&[ino], |live| {
             if !extend || live.item(ino)?.data().size >= range.end {

@@ -17,7 +17,7 @@ const MAX_XATTR: usize = 64 << 10;
 impl Live {
     /// Applies all of `change` but the size.
     pub fn change(&mut self, ino: Ino, change: &Change) -> Result<Stat> {
-        let (mut item, now) = (self.changeable(ino, Claim::Shrink)?, self.now());
+        let (mut item, now) = (self.changeable(ino, Claim::Tidy)?, self.now());
         let record = &mut item.record;
         if change.drop_privileges && !record.is_dir() {
             // Without group execution, setgid asks for mandatory locking and grants nothing.
@@ -44,8 +44,7 @@ impl Live {
                 xattrs = Some(all);
             }
         }
-        // These take no space for good, and people need them to get at what they want to delete.
-        self.store(ino, item, xattrs.as_ref(), Claim::Shrink)
+        self.store(ino, item, xattrs.as_ref(), Claim::Tidy)
     }
 
     pub fn change_xattr(
@@ -55,7 +54,7 @@ impl Live {
         change: XattrChange,
         keep_setgid: bool,
     ) -> Result<()> {
-        let claim = if change == XattrChange::Remove { Claim::Shrink } else { Claim::Grow };
+        let claim = if change == XattrChange::Remove { Claim::Tidy } else { Claim::Grow };
         let mut all = self.item(ino)?.xattrs(&*self.source)?;
         let value = match (change, all.0.remove(name)) {
             (XattrChange::Create(_), Some(_)) => return Err(Errno::EEXIST.into()),

@@ -94,6 +94,10 @@ impl Content<'_> {
         let (dsize, fanout) = (self.dsize(), self.data.fanout());
         let mut end =
             if range.end >= self.data.size { self.data.leaves() * dsize } else { range.end };
+        if !range.start.is_multiple_of(dsize) {
+            // This leaf comes last, and is the likeliest to be out of reach: better to fail now.
+            tree::leaf(self.pen.source, &self.data, range.start / dsize)?;
+        }
         let mut steps = 0..STEP;
         while end > range.start && steps.next().is_some() {
             let (leaf, first_whole) = ((end - 1) / dsize, range.start.div_ceil(dsize));

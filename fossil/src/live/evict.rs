@@ -10,7 +10,7 @@ use ventistore::entry::Entry;
 use ventistore::{BlockType, Score};
 
 use super::{Home, Live, top};
-use crate::disk::{Claim, Ptr, is_local};
+use crate::disk::{Claim, Epoch, Label, Ptr, is_local};
 use crate::pen::Pen;
 use crate::source::{Source, pointers};
 
@@ -21,6 +21,8 @@ const STEP: u64 = 4096;
 pub struct Eviction {
     /// Whether directories go too, or only what files contain.
     directories: bool,
+    /// Blocks of this epoch and earlier stay, as a snapshot would hold them anyway.
+    held: Option<Epoch>,
     /// Each file on the way, with the slot of its next child and the leaf that its own streams are at.
     way: Vec<Stop>,
     /// The blocks given up so far.
@@ -41,9 +43,9 @@ impl Stop {
 }
 
 impl Eviction {
-    pub fn new(directories: bool) -> Eviction {
+    pub fn new(directories: bool, held: Option<Epoch>) -> Eviction {
         let way = [top::LINKS, top::ACTIVE].map(|ino| Stop::new(ino, true)).into();
-        Eviction { directories, way, released: 0 }
+        Eviction { directories, held, way, released: 0 }
     }
 
     pub fn is_done(&self) -> bool {
@@ -55,6 +57,7 @@ impl Eviction {
 struct Sweep<'a> {
     pen: Pen<'a>,
     entry: Entry,
+    held: Option<Epoch>,
     from: u64,
     budget: u64,
     /// Level, first leaf and score of each block to swap, children first.
@@ -77,7 +80,9 @@ impl Sweep<'_> {
             return false;
         }
         self.budget -= 1;
-        let (kind, archived) = (self.entry.kind(level), source.disk.score_of(score));
+        // No block is newer than its parent.
+        let label = source.disk.label(ptr).ok().filter(|label| Some(label.epoch) > self.held);
+        let Some(Label { kind, score: archived, .. }) = label else { return false };
         let mut bare = true;
         if kind != BlockType::DATA {
             let Ok(block) = source.disk.read(ptr, kind) else { return false };
@@ -126,7 +131,7 @@ impl Live {
             let outcome = match stop.next_child {
                 Some(from) => self.next_child(stop, from).map(|child| eviction.way.extend(child)),
                 None if stop.part <= part::XATTRS => self
-                    .evict_part(&source, stop, eviction.directories, &mut budget)
+                    .evict_part(&source, stop, (eviction.directories, eviction.held), &mut budget)
                     .map(|n| eviction.released += n),
                 None => {
                     self.leave(eviction);
@@ -151,9 +156,9 @@ impl Live {
     }
 
     /// Gives up what an eviction holds.
-    pub fn abandon(&mut self, mut eviction: Eviction) {
+    pub fn abandon(&mut self, eviction: &mut Eviction) {
         while !eviction.is_done() {
-            self.leave(&mut eviction);
+            self.leave(eviction);
         }
     }
 
@@ -186,7 +191,7 @@ impl Live {
         &mut self,
         source: &Source,
         stop: &mut Stop,
-        directories: bool,
+        (directories, held): (bool, Option<Epoch>),
         budget: &mut u64,
     ) -> Result<u64> {
         let (item, Home { dir, slot }) = (self.item(stop.ino)?, self.home(stop.ino)?);
@@ -195,10 +200,11 @@ impl Live {
             (stop.part, stop.leaf) = (stop.part + 1, 0);
             return Ok(0);
         };
-        let pen = Pen { evicting: true, ..self.pen(source, dir, Claim::Shrink)? };
+        let pen = Pen { evicting: true, ..self.pen(source, dir, Claim::Evict)? };
         let mut sweep = Sweep {
             pen,
             entry,
+            held,
             from: stop.leaf,
             budget: STEP,
             found: Vec::new(),
@@ -225,6 +231,7 @@ impl Live {
             }
             if dir == Ino::ROOT {
                 self.state.tops[slot as usize].streams[stop.part] = Some(sweep.entry);
+                self.unsaved = true;
             } else {
                 self.put_entry(dir, own_slot, Some(sweep.entry))
                     .map_err(|error| self.ruin(error))?;

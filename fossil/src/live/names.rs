@@ -44,9 +44,7 @@ impl Live {
         if !is_valid_name(name) {
             return Err(Errno::EINVAL.into());
         }
-        if self.parent(dir) == top::ORPHANS
-            && self.item(dir)?.record.section(super::orphans::STAGED).is_none()
-        {
+        if self.is_deleted(dir)? {
             return Err(Errno::ENOENT.into());
         }
         Ok(())
@@ -167,7 +165,7 @@ impl Live {
                 self.reweigh(&mut edit, name.dir, 1, 0)?;
                 edit.put(name.dir, Some(name.slot), item, Some(ino));
                 edit.remove(top::LINKS, home.slot);
-                self.finish(edit, Claim::Shrink)?;
+                self.finish(edit, Claim::Tidy)?;
                 self.linked.remove(&key);
                 break;
             }
@@ -376,7 +374,7 @@ impl Live {
             Some(from),
             old.filter(|_| how == Rename::Exchange),
         )?;
-        let slot = self.finish(edit, Claim::Shrink)?[0];
+        let slot = self.finish(edit, Claim::Tidy)?[0];
         if let Some(ino) = source.node.filter(|_| from.linked) {
             self.note_name(self.node(ino)?.key, ino, Home { dir: to.0, slot });
         }

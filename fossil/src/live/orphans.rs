@@ -23,6 +23,16 @@ pub(super) fn orphaned(mut item: Item) -> Item {
 }
 
 impl Live {
+    /// Whether `dir` has been deleted, or is in a tree that has. Programs may still be in it, and must not
+    /// be allowed to leave work there.
+    pub fn is_deleted(&mut self, dir: Ino) -> Result<bool> {
+        let orphan = self.ancestry(dir).find(|&ino| self.parent(ino) == top::ORPHANS);
+        match orphan {
+            Some(orphan) => Ok(self.item(orphan)?.record.section(STAGED).is_none()),
+            None => Ok(false),
+        }
+    }
+
     pub(super) fn add_orphan(&mut self, item: Item) -> Result<Stat> {
         self.add(top::ORPHANS, orphaned(item), false, Claim::Grow)
     }

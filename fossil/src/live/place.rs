@@ -4,6 +4,7 @@
 //! rewrites blocks in memory.
 
 use vacfs::error::{Errno, Error, Result};
+use vacfs::format::item::MAX_META_BLOCKS;
 use vacfs::format::metablock::{self, MetaBlock};
 use vacfs::format::writer::MIN_META_BLOCK;
 use vacfs::format::{Dir, Item, Record};
@@ -92,6 +93,7 @@ impl Live {
         let (streams, slots) = (folder.dir, folder.slots);
         if home.dir == Ino::ROOT {
             self.state.tops[home.slot as usize].set_dir(streams);
+            self.unsaved = true;
             return Ok(());
         }
         self.put_entry(home.dir, slots[0], Some(streams.entries))?;
@@ -205,6 +207,9 @@ impl Live {
                 chosen = number;
                 break;
             }
+        }
+        if u64::from(chosen) >= MAX_META_BLOCKS {
+            return Err(Errno::ENOSPC.into());
         }
         self.with_streams(dir, |Dir { meta, .. }| {
             let ptr = pen.touch(meta, 0, chosen.into())?;

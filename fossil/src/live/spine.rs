@@ -195,7 +195,7 @@ impl Live {
         job: Option<&Item>,
     ) -> Result<(Vec<u8>, Qid)> {
         let (wanted, folders) = names.split_last().ok_or(Errno::EINVAL)?;
-        let claim = if top == top::ARCHIVE { Claim::Archive } else { Claim::Shrink };
+        let claim = if top == top::ARCHIVE { Claim::Archive } else { Claim::Tidy };
         self.in_folder(top, folders, Some(claim), &mut |live, dir| {
             let mut name = wanted.to_vec();
             for number in 1.. {

@@ -4,7 +4,7 @@ use vacfs::error::Errno;
 use vacfs::format::archive::Heading;
 use vacfs::format::xattrs::NO_ARCHIVE;
 use vacfs::format::{Archive, Dir, DirWriter, Item, Kind, Qid, Record, Time};
-use vacfs::volume::Volume;
+use vacfs::volume::{Change, Volume};
 use ventistore::builder::put_stream;
 use ventistore::entry::Entry;
 use ventistore::testing::MemoryVenti;
@@ -297,4 +297,43 @@ fn an_archive_cannot_reach_into_the_disk_or_merge_two_files() {
         [b"one", b"two"]
     );
     twins.assert_sound();
+}
+
+#[test]
+fn nothing_below_a_marked_directory_can_be_archived_by_name() {
+    let rig = Rig::new(1000);
+    ["/active/private", "/active/private/sub"].iter().for_each(|dir| rig.mkdir(dir));
+    rig.set_xattr("/active/private", NO_ARCHIVE, b"");
+    let of = |source: &str, archive| {
+        rig.request(Request { archive, source: Some(source.into()), ..Request::default() })
+    };
+    for source in ["/active/private/sub", &of("/active/private/sub", false).unwrap()] {
+        assert!(of(source, true).unwrap_err().to_string().contains("noarchive"));
+    }
+}
+
+#[test]
+fn a_cut_that_needs_venti_changes_nothing_without_it() {
+    let mut rig = Rig::new(1000);
+    rig.write("/active/f", &noise(1, 40_000));
+    rig.archive();
+    rig.fs.evict().unwrap();
+    rig.write("/active/f", &[1; 1024]);
+    rig.remount();
+    rig.venti.set_away(true);
+    let cut = rig.at("/active/f", |ino| {
+        rig.fs.change(ino, &Change { size: Some(5000), ..Change::default() })
+    });
+    assert_eq!(
+        (cut.unwrap_err().errno(), rig.stat("/active/f").unwrap().size),
+        (Errno::EIO, 40_000)
+    );
+}
+
+#[test]
+fn only_a_missing_or_bad_block_counts_as_lost() {
+    let lost =
+        |why: &str| vacfs::error::Error::from(ventistore::Error::Refused(why.into())).is_damage();
+    assert!(lost("no block with score 12/0 exists") && lost("the record in arena 0 is damaged"));
+    assert!(!lost("the server is stopping") && !lost("the remote does not answer"));
 }

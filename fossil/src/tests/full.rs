@@ -2,7 +2,7 @@
 
 use vacfs::error::{Errno, Result};
 use vacfs::format::Kind;
-use vacfs::volume::Volume;
+use vacfs::volume::{Change, Rename, Volume};
 use ventistore::device::Device;
 
 use super::rig::{Rig, noise};
@@ -167,5 +167,48 @@ fn a_file_that_was_open_at_a_crash_gives_its_space_back() {
     );
     rig.reopen();
     assert_eq!(rig.used(), 0);
+    rig.assert_sound();
+}
+
+#[test]
+fn eviction_that_snapshots_make_futile_does_not_lock_the_disk() {
+    for automatic in [true, false] {
+        let rig = Rig::new(6000);
+        for n in 0..300 {
+            rig.mkdir(&format!("/active/d{n}"));
+            rig.write(&format!("/active/d{n}/f"), &noise(n, 5000));
+        }
+        rig.archive();
+        let snapshot = rig.request(Request { automatic, ..Request::default() }).unwrap();
+        rig.write("/active/large", &noise(1, 9 << 20));
+        assert_eq!(rig.snaps().contains(&snapshot), !automatic);
+        rig.remove("/active/d7/f").unwrap();
+        rig.assert_sound();
+    }
+}
+
+#[test]
+fn renames_leave_room_to_delete() {
+    let rig = failing(2000);
+    let deep = (0..6)
+        .fold("/active".to_string(), |path, _| (rig.mkdir(&format!("{path}/d")), path + "/d").1);
+    for n in 0..100 {
+        rig.mkdir(&format!("/active/empty{n}"));
+        rig.write(&format!("/active/file{n}"), b"");
+    }
+    let large = format!("{deep}/large");
+    assert_eq!(errno(rig.try_write(&large, 0, &noise(1, 3 << 20))), Errno::ENOSPC);
+    let rename = |n: &u32| {
+        let name = format!("file{n}");
+        rig.at("/active", |from| {
+            rig.at(&format!("/active/empty{n}"), |to| {
+                rig.fs.rename((from, name.as_bytes()), (to, b"f"), Rename::Replace)
+            })
+        })
+    };
+    assert!((5..100).contains(&(0..100).take_while(|n| rename(n).is_ok()).count()));
+    rig.at(&large, |ino| rig.fs.change(ino, &Change { size: Some(5), ..Change::default() }))
+        .unwrap();
+    rig.remove(&large).unwrap();
     rig.assert_sound();
 }

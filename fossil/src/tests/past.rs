@@ -209,3 +209,21 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
     assert_eq!(rig.stat("/active/sparse").unwrap().used, 0);
     rig.assert_sound();
 }
+
+#[test]
+fn no_work_can_be_left_in_a_tree_that_a_restore_replaced() {
+    let rig = Rig::new(1000);
+    ["/active/project", "/active/project/src"].iter().for_each(|dir| rig.mkdir(dir));
+    ["/active/project/src/old", "/active/other"].iter().for_each(|file| rig.write(file, b"text"));
+    let from = format!("{}/project", rig.snap());
+    let stay_in = |dir| {
+        rig.fs.restore(from.as_bytes(), None, true)?;
+        assert!(rig.fs.lookup(dir, b"old")?.is_none() && rig.fs.list(dir, 0, 9)?.is_empty());
+        let moved = rig
+            .at("/active", |top| rig.fs.rename((top, b"other"), (dir, b"other"), Rename::Replace));
+        assert_eq!(moved.unwrap_err().errno(), Errno::ENOENT);
+        rig.fs.create(dir, b"new", &Default::default())
+    };
+    assert_eq!(rig.at("/active/project/src", stay_in).unwrap_err().errno(), Errno::ENOENT);
+    rig.assert_sound();
+}

@@ -12,8 +12,8 @@ use crate::error::{Errno, Error, Result};
 pub const MAX_TARGET: usize = 4095;
 /// How many blocks of a directory are fetched ahead of a scan.
 const SCAN_AHEAD: u64 = 256;
-/// A directory that claims more blocks than this is refused: it would hold 60 million files.
-const MAX_META_BLOCKS: u64 = 1 << 20;
+/// A directory that claims more blocks than this is refused: it would hold 45 million files.
+pub const MAX_META_BLOCKS: u64 = 1 << 20;
 
 /// The two streams of a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -381,13 +381,17 @@ impl<V: Volume> Filesystem for Fuse<V> {
             written(reply, len, outcome);
             return self.dispatch.linger();
         }
-        self.mappings.write_deferred(len, mapped);
+        if mapped {
+            self.mappings.pages_deferred();
+        }
         let (data, mappings) = (data.to_vec(), self.mappings.clone());
         self.dispatch.later(
             ino,
             move |v| write(v, &data),
             move |_, outcome| {
-                mappings.write_done(len, mapped);
+                if mapped {
+                    mappings.pages_done();
+                }
                 written(reply, len, outcome);
             },
         );

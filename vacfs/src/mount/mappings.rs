@@ -10,16 +10,13 @@ use parking_lot::{Condvar, Mutex};
 
 /// A program that never stops dirtying pages must not hold a snapshot off for ever.
 const MAX_ROUNDS: usize = 16;
-/// The request thread takes no more writes while this many bytes wait in the pool.
-const MAX_WAITING: usize = 64 << 20;
 
 #[derive(Default)]
 struct Counts {
     mappable_files: u64,
     mapped_writes: u64,
-    /// The bytes of writes that are in the pool, and of those from mappings among them.
+    /// How many of those are in the pool.
     waiting: usize,
-    waiting_mapped: usize,
 }
 
 #[derive(Default)]
@@ -41,18 +38,13 @@ impl Mappings {
         self.counts.lock().mapped_writes += 1;
     }
 
-    /// Notes that a write goes to the pool, once there is room for its copy.
-    pub(super) fn write_deferred(&self, len: usize, mapped: bool) {
-        let mut counts = self.counts.lock();
-        self.progress.wait_while(&mut counts, |counts| mapped && counts.waiting > MAX_WAITING);
-        counts.waiting += len;
-        counts.waiting_mapped += usize::from(mapped) * len;
+    /// Notes that a write of pages goes to the pool. The kernel limits how many it has under way.
+    pub(super) fn pages_deferred(&self) {
+        self.counts.lock().waiting += 1;
     }
 
-    pub(super) fn write_done(&self, len: usize, mapped: bool) {
-        let mut counts = self.counts.lock();
-        counts.waiting -= len;
-        counts.waiting_mapped -= usize::from(mapped) * len;
+    pub(super) fn pages_done(&self) {
+        self.counts.lock().waiting -= 1;
         self.progress.notify_all();
     }
 
@@ -60,7 +52,7 @@ impl Mappings {
     pub(super) fn flush(&self, mount_point: &Path) -> std::io::Result<()> {
         for _ in 0..MAX_ROUNDS {
             let mut counts = self.counts.lock();
-            self.progress.wait_while(&mut counts, |counts| counts.waiting_mapped > 0);
+            self.progress.wait_while(&mut counts, |counts| counts.waiting > 0);
             let before = counts.mapped_writes;
             if counts.mappable_files == 0 {
                 break;
