@@ -1,0 +1,184 @@
+//! Samples, and the table of their medians and ratios.
+
+use std::cell::RefCell;
+use std::time::Instant;
+
+use crate::world::{World, count};
+
+pub const US: &str = "ours";
+
+const FUSE: &[&str] = &["fuse2fs", "bindfs"];
+const BACKUP: &[&str] = &["restic", "borg", "plan9"];
+
+/// A row, the row and the contestants whose best it is held against, and the most that the ratio may be.
+const TARGETS: &[(&str, &str, &[&str], f64)] = &[
+    ("untar the tree", "", FUSE, 0.5),
+    ("read the tree, cold", "", FUSE, 0.5),
+    ("create 20,000 files", "", FUSE, 0.5),
+    ("remove all that", "", FUSE, 0.5),
+    ("four callers write 5,000 files each", "", FUSE, 1.0),
+    ("write 512 MiB", "", &["host"], 1.3),
+    ("read 512 MiB, cold", "", &["host"], 1.5),
+    ("500 random 4 KiB writes, each fsynced", "", &["btrfs"], 1.0),
+    ("snap", "", &["btrfs"], 1.0),
+    ("snap, a million files", "snap", &["btrfs"], 1.0),
+    ("snap, 1,000 snapshots", "snap", &["btrfs"], 1.0),
+    ("first snap -a, the tree", "first vac, the tree", BACKUP, 0.4),
+    ("first vac, the tree", "", BACKUP, 0.4),
+    ("first snap -a, 1 GiB of binaries", "first vac, 1 GiB of binaries", BACKUP, 0.6),
+    ("first vac, 1 GiB of binaries", "", BACKUP, 0.6),
+    ("snap -a after one change", "", &["restic"], 0.05),
+    ("snap -a after one change, a million files", "snap -a after one change", &["restic"], 0.05),
+    ("unvac the tree", "", BACKUP, 0.4),
+    ("read the tree through vacfs, cold", "", &["restic"], 0.2),
+    ("read 512 MiB through vacfs, cold", "", &["restic"], 0.2),
+    ("store size for the tree, MB", "", &["restic"], 1.0),
+    ("Venti, 256 MiB of fresh writes", "", &["plan9"], 0.1),
+    ("Venti, 256 MiB of fresh writes", "", &["the slower of disk and SHA-1"], 1.0 / 0.7),
+    ("Venti, 256 MiB of duplicate writes", "", &["plan9"], 0.1),
+    ("Venti, 256 MiB of reads", "", &["plan9"], 0.1),
+];
+
+struct Sample {
+    row: String,
+    who: String,
+    value: f64,
+    cpu: Option<f64>,
+}
+
+#[derive(Default)]
+pub struct Table(RefCell<Vec<Sample>>);
+
+pub fn runs() -> std::ops::Range<u64> {
+    0..count("BENCH_RUNS", 3)
+}
+
+/// Whether a contestant takes part.
+pub fn entered(who: &str) -> bool {
+    let chosen =
+        std::env::var("BENCH_ONLY").map_or(true, |only| only.split(',').any(|name| name == who));
+    chosen && (who != "plan9" || std::env::var_os("PLAN9").is_some())
+}
+
+pub fn drop_caches() {
+    nix::unistd::sync();
+    std::fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
+}
+
+/// The seconds that all processors have been busy, so that daemons and kernel threads count too.
+fn busy() -> f64 {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<f64> =
+        stat.split_whitespace().skip(1).take(7).map(|field| field.parse().unwrap()).collect();
+    (ticks.iter().sum::<f64>() - ticks[3] - ticks[4]) / 100.0
+}
+
+fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
+}
+
+fn short(value: f64) -> String {
+    format!("{value:.*}", (2.0 - value.log10().floor()).clamp(0.0, 4.0) as usize)
+}
+
+impl Table {
+    fn add(&self, row: &str, who: &str, value: f64, cpu: Option<f64>) {
+        eprintln!(
+            "{row}: {who} {}{}",
+            short(value),
+            cpu.map_or(String::new(), |cpu| format!(" ({cpu:.2})"))
+        );
+        self.0.borrow_mut().push(Sample { row: row.into(), who: who.into(), value, cpu });
+    }
+
+    pub fn note(&self, row: &str, who: &str, value: f64) {
+        self.add(row, who, value, None);
+    }
+
+    pub fn time<T>(&self, row: &str, who: &str, work: impl FnOnce() -> T) -> T {
+        let (cpu, start) = (busy(), Instant::now());
+        let result = work();
+        self.add(row, who, start.elapsed().as_secs_f64(), Some(busy() - cpu));
+        result
+    }
+
+    /// Times a script with nothing in the kernel's caches but the programs that it names.
+    pub fn cold(&self, row: &str, who: &str, world: &World, script: &str) -> String {
+        drop_caches();
+        world.sh(&format!(
+            "for word in {}; do if p=$(type -P $word); then cat $p; fi; done > /dev/null",
+            words(script)
+        ));
+        self.time(row, who, || world.sh(script))
+    }
+
+    fn median(&self, row: &str, who: &str, of: fn(&Sample) -> Option<f64>) -> Option<f64> {
+        median(
+            self.0
+                .borrow()
+                .iter()
+                .filter(|sample| sample.row == row && sample.who == who)
+                .filter_map(of)
+                .collect(),
+        )
+    }
+
+    fn cell(&self, row: &str, who: &str) -> Option<String> {
+        let (value, cpu) =
+            (self.median(row, who, |s| Some(s.value))?, self.median(row, who, |s| s.cpu));
+        Some(
+            short(value)
+                + &cpu.filter(|_| value > 0.1).map_or(String::new(), |cpu| format!(" ({cpu:.1})")),
+        )
+    }
+
+    pub fn print(&self) {
+        println!(
+            "| work | ours: seconds (CPU) | peers | ratio | target |\n| --- | --- | --- | --- | --- |"
+        );
+        let samples = self.0.borrow();
+        let first =
+            |at: usize, same: &dyn Fn(&Sample) -> bool| samples.iter().position(same) == Some(at);
+        for (_, Sample { row, .. }) in
+            samples.iter().enumerate().filter(|(at, one)| first(*at, &|s| s.row == one.row))
+        {
+            let peers = samples.iter().enumerate().filter(|(at, one)| {
+                one.who != US && first(*at, &|s| s.row == *row && s.who == one.who)
+            });
+            let peers: Vec<_> = peers
+                .filter_map(|(_, one)| Some(format!("{} {}", one.who, self.cell(row, &one.who)?)))
+                .collect();
+            let judged = TARGETS.iter().filter(|target| target.0 == row).filter_map(
+                |&(_, other, against, most)| {
+                    let value = |row, who| self.median(row, who, |s| Some(s.value));
+                    let best = against
+                        .iter()
+                        .filter_map(|who| value(if other.is_empty() { row } else { other }, who))
+                        .reduce(f64::min)?;
+                    let ratio = value(row, US)? / best;
+                    Some((
+                        format!("{ratio:.2}"),
+                        format!("{most:.2}{}", if ratio > most { " **missed**" } else { "" }),
+                    ))
+                },
+            );
+            let (ratios, targets): (Vec<_>, Vec<_>) = judged.unzip();
+            let ours = self.cell(row, US).unwrap_or_default();
+            println!(
+                "| {row} | {ours} | {} | {} | {} |",
+                peers.join(", "),
+                ratios.join("; "),
+                targets.join("; ")
+            );
+        }
+    }
+}
+
+fn words(script: &str) -> String {
+    script
+        .split_whitespace()
+        .filter(|word| word.bytes().all(|b| b.is_ascii_lowercase()))
+        .collect::<Vec<_>>()
+        .join(" ")
+}
