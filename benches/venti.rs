@@ -1,6 +1,6 @@
 //! The figures in `docs/venti.md` and `docs/scale.md`: `cargo bench --bench venti -- [PART...]`.
 //!
-//! The parts are `tree`, `latency`, `index`, `distance` and `s3`. The last needs `s3s-fs`.
+//! The parts are `tree`, `latency`, `index` and `distance`.
 
 #[path = "../tests/venti_common/mod.rs"]
 mod venti_common;
@@ -198,50 +198,10 @@ fn distance() {
     println!("  server's peak memory {} MiB", memory(server.pid(), "VmHWM") >> 20);
 }
 
-fn s3() {
-    const BLOCKS: u64 = 1 << 17;
-    let (s3, scratch) = (s3::S3::start(), Scratch::new());
-    let key = scratch.path("key");
-    ok(&["keygen", &key]);
-    let options =
-        ["-a", ANY_PORT, "--remote", "s3://bucket/x", "--key-file", &key, "--local-size", "256M"];
-    let start = |name| Server::run(s3.venti(&["serve", &scratch.path(name)]).args(options));
-    let report = |what: &str, seconds: f64, server: &Server| {
-        let mut traffic = s3.traffic.lock().unwrap();
-        let count =
-            |method| traffic.requests.iter().filter(|line| line.starts_with(method)).count();
-        let counts =
-            ["PUT", "GET", "HEAD", "DELETE"].map(|method| format!("{} {method}", count(method)));
-        let (peak, downloaded) = (memory(server.pid(), "VmHWM") >> 20, traffic.downloaded >> 20);
-        println!(
-            "  {what}: {seconds:.2} s, {}, {downloaded} MiB downloaded, peak memory {peak} MiB",
-            counts.join(", ")
-        );
-        (traffic.requests, traffic.downloaded) = (Vec::new(), 0);
-    };
-    println!("s3: 1 GiB of noise, encrypted, with a local size of 256 MiB");
-    let server = start("lost");
-    let (scores, seconds) = timed(|| {
-        let scores = write_all(&server.client(), (0..BLOCKS).map(block));
-        ok(&["sync", "--remote", "-h", server.addr()]);
-        scores
-    });
-    report("write and upload", seconds, &server);
-    drop(server);
-    let (server, seconds) = timed(|| start("heir"));
-    report("start from an empty directory", seconds, &server);
-    report("read", timed(|| read_all(&server.client(), &scores)).1, &server);
-}
-
 fn main() {
     let asked: Vec<String> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
-    let parts: [(&str, fn()); 5] = [
-        ("tree", tree),
-        ("latency", latency),
-        ("index", index),
-        ("distance", distance),
-        ("s3", s3),
-    ];
+    let parts: [(&str, fn()); 4] =
+        [("tree", tree), ("latency", latency), ("index", index), ("distance", distance)];
     assert!(asked.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");
     // `cargo test --all-targets` runs this too, without `--bench`.
     if std::env::args().any(|arg| arg == "--bench") {

@@ -82,8 +82,12 @@ fn an_old_store_gets_a_remote_that_follows_it_and_covers_its_damage() {
     let server = Server::start(&dir, &["--arena-size", "256k"]);
     store(&server.client(), 0..100).unwrap();
     server.stop();
+    // Without the mark, only the index says how far the log was synced.
+    std::fs::remove_file(format!("{dir}/mark")).unwrap();
     let url = format!("file://{remote}");
     let server = Server::start(&dir, &["--remote", &url, "--remote-lag", "1", "--http", ANY_PORT]);
+    sync_remote(&server);
+    assert_eq!(bytes_in(&remote) - bytes_in(format!("{dir}/arenas")), 35, "all but the label");
     for blocks in [100..102, 102..104, 104..200] {
         store(&server.client(), blocks).unwrap();
         eventually("the remote has caught up", || metric(&server, "remote_lag_bytes") == 0);

@@ -60,12 +60,7 @@ impl Listener {
         let wrap = |(listener, local): (TcpListener, SocketAddr)| {
             let place = if gate.is_some() { Place::Tls } else { Place::Tcp };
             let addr = Addr(place(local.ip().to_string(), local.port()));
-            if gate.is_none() && !local.ip().to_canonical().is_loopback() {
-                let can = if read_only {
-                    "read any block whose score they learn"
-                } else {
-                    "write to this store"
-                };
+            if let Some(can) = exposure(local, gate.is_some(), read_only) {
                 tracing::warn!(
                     "anyone who can reach {addr} can {can}; a tls! address prevents that"
                 );
@@ -124,6 +119,13 @@ impl Listener {
     }
 }
 
+/// What strangers could do through a listener.
+fn exposure(local: SocketAddr, tls: bool, read_only: bool) -> Option<&'static str> {
+    let can =
+        if read_only { "read any block whose score they learn" } else { "write to this store" };
+    (!tls && !local.ip().to_canonical().is_loopback()).then_some(can)
+}
+
 pub(super) fn bind_http(addr: &Addr) -> Result<Vec<(TcpListener, SocketAddr)>> {
     match &addr.0 {
         Place::Tcp(host, port) => bind_tcp(host, *port).map_err(|cause| cannot_listen(addr, cause)),
@@ -173,4 +175,15 @@ fn bind_tcp(host: &str, mut port: u16) -> io::Result<Vec<(TcpListener, SocketAdd
         }
     }
     Err(last)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_plain_listeners_beyond_loopback_get_a_warning() {
+        let exposure = |addr: &str, tls| super::exposure(addr.parse().unwrap(), tls, false);
+        assert_eq!(exposure("0.0.0.0:1", false), Some("write to this store"));
+        assert_eq!(exposure("[::]:1", false), Some("write to this store"));
+        assert_eq!([exposure("0.0.0.0:1", true), exposure("[::1]:1", false)], [None, None]);
+    }
 }

@@ -22,6 +22,8 @@ pub(super) struct Log {
     id: Id,
     folder: Arc<dyn Folder>,
     arena_size: u64,
+    /// Where the log ended at the start. An earlier server may have synced all before that.
+    inherited: Position,
     marker: Arc<Marker>,
     appender: Mutex<Appender>,
     /// Held across a flush: of two at once on one file, only one would hear of an error.
@@ -114,7 +116,16 @@ impl Log {
         let summary = (end == HEADER_LEN).then(|| summary_of(&fresh));
         let appender = Mutex::new(Appender { summary, blocks: 0, sealed, hinted: end });
         let (head, flushing) = (Mutex::new(head), Mutex::default());
-        Ok(Log { id, folder: folder.clone(), arena_size, marker, appender, flushing, head })
+        Ok(Log {
+            id,
+            folder: folder.clone(),
+            arena_size,
+            inherited: at(end),
+            marker,
+            appender,
+            flushing,
+            head,
+        })
     }
 
     pub fn end(&self) -> Position {
@@ -208,7 +219,14 @@ impl Log {
         let (name, header) = (arena::name(number), arena::header(self.id, number));
         let file = self.folder.create(&name).map_err(self.folder.blame(&name))?;
         file.write(0, &[&header]).map_err(self.folder.blame(&name))?;
-        self.folder.flush().map_err(|cause| self.give_up(cause))?;
+        if let Err(cause) = self.folder.flush() {
+            return Err(self
+                .head
+                .lock()
+                .broken
+                .insert(unflushed(self.folder.path(), cause))
+                .clone());
+        }
         let synced = Position::start_of(number);
         *self.head.lock() = Head { file, end: synced.plus(header.len()), synced, broken: None };
         *appender = Appender { summary: Some(summary_of(&header)), ..Appender::default() };
@@ -230,6 +248,9 @@ impl Log {
         let _flushing = self.flushing.lock();
         let Head { file, end, synced, .. } = self.head()?;
         if synced >= wanted {
+            if self.marker.get().synced < synced {
+                self.note(synced);
+            }
             return Ok(false);
         }
         file.flush().map_err(|cause| self.give_up(cause))?;
@@ -251,12 +272,15 @@ impl Log {
         let mut head = self.head.lock();
         // The kernel may go on showing pages that it failed to write. The next start must not
         // take those for safe.
-        let _ = head.file.resize(head.synced.offset.into());
+        let _ = head.file.resize(head.synced.max(self.inherited).offset.into());
         let path = self.folder.path().join(arena::name(head.end.arena));
-        let what =
-            format!("no more writes until the server restarts: cannot flush {}", path.display());
-        head.broken.insert(Error::io(what, cause)).clone()
+        head.broken.insert(unflushed(&path, cause)).clone()
     }
+}
+
+fn unflushed(path: &std::path::Path, cause: std::io::Error) -> Error {
+    let path = path.display();
+    Error::io(format!("no more writes until the server restarts: cannot flush {path}"), cause)
 }
 
 fn summary_of(start: &[u8]) -> (Xxh3Default, Directory) {

@@ -131,6 +131,10 @@ impl Store {
         if let Err(error) = log.resume() {
             tracing::warn!("{error}");
         }
+        if remote.is_some() {
+            // Uploads go by the mark, which a crash may have left behind.
+            log.flush()?;
+        }
         let first = local.first().copied().unwrap_or(last);
         index.floor.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
         index.catch_up(log.end())?;
@@ -251,7 +255,6 @@ impl Store {
             Err(Error::Damaged(what)) => tracing::warn!("{what}; storing one of its blocks again"),
             Err(error) => return Err(error),
         }
-        // The cache may still hold the record from before its damage; the new copy is found first.
         self.intake.add(key, data, &|g, p| self.commit(g, p))?;
         self.counters.healed.fetch_add(1, Relaxed);
         Ok(())
@@ -263,7 +266,12 @@ impl Store {
             self.checkpoint()?;
         }
         self.make_room()?;
+        let costly = packed.is_costly(group);
         let place = self.log.append(packed, group.table(), now())?;
+        if costly {
+            // A block's duplicates tend to follow it closely, and each must be compared with it.
+            self.shelf.remember(place, group.clone());
+        }
         self.index.insert(place, group.table());
         if place.offset == arena::HEADER_LEN && place.arena > 0 {
             self.uploader.iter().for_each(|uploader| uploader.schedule(Duration::ZERO));

@@ -154,6 +154,11 @@ fn looks_random(data: &[u8]) -> bool {
 pub(crate) struct Packed(Vec<u8>);
 
 impl Packed {
+    /// Whether reading the record back would mean decompressing a good deal.
+    pub fn is_costly(&self, group: &Group) -> bool {
+        self.0.len() < group.bytes.len() && group.bytes.len() > MAX_DATA / 2
+    }
+
     /// `synced` is how much of the record's arena had been flushed when it was appended.
     pub fn finish(mut self, time: u64, synced: u32, seed: u64) -> Vec<u8> {
         let mut fields = &mut self.0[frame::HEAD..];

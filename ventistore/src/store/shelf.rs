@@ -174,7 +174,7 @@ impl Shelf {
         }
     }
 
-    fn remember(&self, place: Position, group: Arc<Group>) {
+    pub fn remember(&self, place: Position, group: Arc<Group>) {
         let mut cache = self.cache.lock();
         cache.bytes += group.memory();
         let mut old = cache.groups.put(place, (group, Instant::now()));

@@ -170,15 +170,7 @@ impl Kind<'_> {
 fn s3(endpoint: Option<&str>) -> Result<AmazonS3Builder> {
     let _ = crate::tls::provider().install_default();
     let mut s3 = AmazonS3Builder::from_env();
-    // Left to itself, the library would go looking for a cloud's metadata service.
-    let sources =
-        [Setting::AccessKeyId, Setting::ContainerCredentialsRelativeUri, Setting::MetadataEndpoint];
-    let pairs = [
-        [Setting::WebIdentityTokenFile, Setting::RoleArn],
-        [Setting::ContainerCredentialsFullUri, Setting::ContainerAuthorizationTokenFile],
-    ];
-    let given = |key: &Setting| s3.get_config_value(key).is_some();
-    if !sources.iter().any(given) && !pairs.iter().any(|pair| pair.iter().all(given)) {
+    if !names_credentials(&s3) {
         return Err(Error::Invalid(
             "there are no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into(),
         ));
@@ -213,6 +205,18 @@ fn s3(endpoint: Option<&str>) -> Result<AmazonS3Builder> {
         .with_disable_bulk_delete(true))
 }
 
+/// If it does not, the library would go looking for a cloud's metadata service unasked.
+fn names_credentials(s3: &AmazonS3Builder) -> bool {
+    let sources =
+        [Setting::AccessKeyId, Setting::ContainerCredentialsRelativeUri, Setting::MetadataEndpoint];
+    let pairs = [
+        [Setting::WebIdentityTokenFile, Setting::RoleArn],
+        [Setting::ContainerCredentialsFullUri, Setting::ContainerAuthorizationTokenFile],
+    ];
+    let given = |key: &Setting| s3.get_config_value(key).is_some();
+    sources.iter().any(given) || pairs.iter().any(|pair| pair.iter().all(given))
+}
+
 fn or_default(s3: AmazonS3Builder, key: ClientConfigKey, value: &str) -> AmazonS3Builder {
     let key = Setting::Client(key);
     if s3.get_config_value(&key).is_some() { s3 } else { s3.with_config(key, value) }
@@ -230,4 +234,17 @@ fn discreet(error: &object_store::Error) -> String {
         }
     }
     crate::proto::printable(text.trim_end_matches([' ', ':']))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_must_be_named() {
+        let none = AmazonS3Builder::new;
+        assert!(!names_credentials(&none()));
+        assert!(!names_credentials(&none().with_config(Setting::RoleArn, "role")));
+        assert!(names_credentials(&none().with_access_key_id("key")));
+    }
 }

@@ -103,6 +103,23 @@ fn a_failed_flush_is_never_forgotten() {
 }
 
 #[test]
+fn a_failed_flush_spares_what_an_earlier_server_synced() {
+    let (disk, data) = (Disk::default(), block(1, 100));
+    let store = open(&disk).unwrap();
+    let old_mark = disk.folders().top.read_small("mark").unwrap().unwrap();
+    store.put(&data).and_then(|()| store.sync()).unwrap();
+    let mut image = disk.image();
+    image.edit("top", "mark", |mark| *mark = old_mark);
+
+    let disk = Disk::with(image);
+    let store = open(&disk).unwrap();
+    disk.0.lock().flushes_fail = true;
+    store.put(&block(2, 100)).and_then(|()| store.sync()).unwrap_err();
+    disk.0.lock().flushes_fail = false;
+    assert!(open(&disk).unwrap().has(&data).unwrap());
+}
+
+#[test]
 fn the_index_finds_everything_in_any_amount_of_memory() {
     const BLOCKS: u64 = 60_000;
     let disk = Disk::default();
