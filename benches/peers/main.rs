@@ -20,6 +20,8 @@ use table::Table;
 use world::World;
 
 const TREE: &str = "/usr/include";
+/// For `wire`.
+const ANY_PORT: &str = "127.0.0.1:0";
 
 /// A scratch directory under `$TMPDIR`, with an hour to live.
 fn scratch() -> World {
