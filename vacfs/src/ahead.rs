@@ -1,6 +1,7 @@
 //! Guessing what a reader will want next, to hide the round trips to Venti.
 
 use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -10,14 +11,27 @@ use ventistore::tree::{self, Blocks};
 
 use crate::volume::Ino;
 
-/// The farthest that a file is fetched ahead of its reader.
-const MAX_WINDOW: u64 = 8 << 20;
+/// The farthest that blocks are fetched ahead of their reader.
+const MAX_WINDOW: u64 = 12 << 20;
 /// The kernel's own read-ahead sends requests this far out of order.
 const SLACK: u64 = 2 << 20;
 const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// How many of a file's neighbours are fetched with it, and how many leaves of each.
-const NEIGHBOURS: u32 = 128;
-const LEAVES_EACH: u64 = 16;
+/// How much of a tree is fetched after the first file, and the most of any one file in it.
+const FIRST_WINDOW: u64 = 64 << 10;
+const FILE_START: u64 = 1 << 20;
+/// What looking at an entry counts as, so that many empty files bound the work too.
+const ENTRY_COST: u64 = 2048;
+const MAX_DEPTH: u32 = 32;
+/// How often the tree ahead is looked at again, and the pause after which its reader is taken to be done.
+const WALK_STEP: Duration = Duration::from_millis(15);
+const WALK_ENDS: Duration = Duration::from_secs(2);
+
+struct Walk {
+    last: Instant,
+    window: u64,
+    /// The bytes of the files started since `last`.
+    read: u64,
+}
 
 #[derive(Clone, Copy)]
 struct Run {
@@ -26,29 +40,37 @@ struct Run {
     fetched: u64,
 }
 
-/// Follows the files that are being read in order.
-pub struct ReadAhead(Mutex<LruCache<Ino, Run>>);
-
-impl Default for ReadAhead {
-    fn default() -> ReadAhead {
-        ReadAhead(Mutex::new(LruCache::new(FILES)))
-    }
+/// Follows the files, and the trees, that are being read in order.
+pub struct ReadAhead {
+    runs: Mutex<LruCache<Ino, Run>>,
+    walk: Mutex<Walk>,
+    max_window: u64,
 }
 
 impl ReadAhead {
+    /// For blocks that go into a cache of `cache` bytes.
+    pub fn new(cache: usize) -> ReadAhead {
+        let walk = Mutex::new(Walk { last: Instant::now(), window: 0, read: 0 });
+        ReadAhead {
+            runs: Mutex::new(LruCache::new(FILES)),
+            walk,
+            max_window: (cache as u64 / 4).clamp(FIRST_WINDOW, MAX_WINDOW),
+        }
+    }
+
     /// Notes a read, and starts to fetch what follows it: the more, the longer the run so far.
     pub fn note(&self, blocks: &dyn Blocks, ino: Ino, data: &Entry, offset: u64, len: usize) {
         let end = offset.saturating_add(len as u64);
         if end >= data.size {
             return;
         }
-        let mut runs = self.0.lock();
+        let mut runs = self.runs.lock();
         let near = |run: &Run| offset.abs_diff(run.end) <= SLACK.min(run.end - run.start);
         let fresh = Run { start: offset, end, fetched: end };
         let mut run = runs.get(&ino).copied().filter(near).unwrap_or(fresh);
         (run.start, run.end) = (run.start.min(offset), run.end.max(end));
         let window = if run.start == offset && offset > 0 { 0 } else { (run.end - run.start) * 8 };
-        let wanted = run.fetched.max(run.end)..run.end + window.min(MAX_WINDOW);
+        let wanted = run.fetched.max(run.end)..run.end + window.min(self.max_window);
         run.fetched = run.fetched.max(wanted.end);
         runs.put(ino, run);
         drop(runs);
@@ -57,18 +79,52 @@ impl ReadAhead {
             tree::read_ahead(blocks, data, wanted.start / dsize..wanted.end.div_ceil(dsize));
         }
     }
+
+    /// Notes that a file of `size` bytes is being read from its start. One who does that mostly goes on
+    /// through the tree, so this starts to fetch what follows: the more, the longer that has gone on.
+    ///
+    /// `way` gives the entries of each directory above the file, innermost first, with the slot on the way.
+    pub fn note_file(
+        &self,
+        blocks: &dyn Blocks,
+        size: u64,
+        way: impl FnOnce() -> Vec<(Entry, u32)>,
+    ) {
+        let mut walk = self.walk.lock();
+        let pause = walk.last.elapsed();
+        walk.read += size.max(ENTRY_COST);
+        if pause > WALK_ENDS {
+            walk.window = 0;
+        } else if pause < WALK_STEP && walk.read < walk.window / 4 {
+            return;
+        }
+        let mut budget = (walk.window * 2).clamp(FIRST_WINDOW, self.max_window);
+        *walk = Walk { last: Instant::now(), window: budget, read: 0 };
+        drop(walk);
+        haste::hurry(|| {
+            for (entries, slot) in way() {
+                scout(blocks, &entries, slot.saturating_add(1), &mut budget, 0);
+            }
+        });
+    }
 }
 
-/// Starts to fetch the beginnings of the streams after `slot` of a directory, as one who reads a file
-/// that was not at hand mostly goes on to the next.
-pub fn neighbours(blocks: &dyn Blocks, entries: &Entry, slot: u32) {
-    haste::hurry(|| {
-        for next in slot..slot.saturating_add(NEIGHBOURS) {
-            match tree::entry_at(blocks, entries, next) {
-                Ok(Some(entry)) => tree::read_ahead(blocks, &entry, 0..LEAVES_EACH),
-                Ok(None) => {}
-                Err(_) => break,
+/// Starts to fetch the streams from slot `from` on, and those below them as far as they can be seen yet.
+fn scout(blocks: &dyn Blocks, entries: &Entry, from: u32, budget: &mut u64, depth: u32) {
+    let leaf = u64::from(from) / entries.slots_per_leaf();
+    tree::read_ahead(blocks, entries, leaf..leaf + 4);
+    for slot in from..entries.slots().try_into().unwrap_or(u32::MAX) {
+        let Some(entry) = tree::entry_at(blocks, entries, slot).ok().filter(|_| *budget > 0) else {
+            return;
+        };
+        let bytes = entry.map_or(0, |entry| entry.size.min(*budget).min(FILE_START));
+        *budget = budget.saturating_sub(bytes.max(ENTRY_COST));
+        match entry {
+            Some(entry) if entry.dir && depth < MAX_DEPTH => {
+                scout(blocks, &entry, 0, budget, depth + 1)
             }
+            Some(entry) => tree::read_ahead(blocks, &entry, 0..bytes.div_ceil(entry.dsize.into())),
+            None => {}
         }
-    });
+    }
 }

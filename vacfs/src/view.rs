@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use ventistore::entry::Entry;
 use ventistore::tree;
 
-use crate::ahead::{self, ReadAhead};
+use crate::ahead::ReadAhead;
 use crate::error::{Errno, Result};
 use crate::format::place::scatter;
 use crate::format::record::MAX_NAME;
@@ -50,15 +51,16 @@ fn number(identity: u64) -> Ino {
 }
 
 impl View {
-    pub fn new(reader: Arc<Reader>) -> View {
+    /// `cache` is the size of the cache that the reader's blocks go through.
+    pub fn new(reader: Arc<Reader>, cache: usize) -> View {
         let places = LruCache::new(PLACES);
         let nodes = Nodes { all: HashMap::new(), tops: HashMap::new(), places, generation: 0 };
-        View { reader, nodes: Mutex::new(nodes), ahead: ReadAhead::default() }
+        View { reader, nodes: Mutex::new(nodes), ahead: ReadAhead::new(cache) }
     }
 
-    /// A view with `top` as the root of the mount.
+    /// A view with `top` as the root of the mount, over a cache with room for all read-ahead.
     pub fn of(reader: Arc<Reader>, top: Item) -> View {
-        let view = View::new(reader);
+        let view = View::new(reader, usize::MAX);
         view.add_top(Ino::ROOT, Ino::ROOT, top);
         view
     }
@@ -89,20 +91,6 @@ impl View {
             nodes.places.clear();
             nodes.generation += 1;
         }
-    }
-
-    /// The directories known below the top with this qid, and that top.
-    pub fn known_below(&self, qid: Qid) -> Vec<Ino> {
-        let (nodes, top) = (self.nodes.lock(), View::top_number(qid));
-        let parents: std::collections::HashSet<Ino> =
-            nodes.all.values().map(|n| n.parent).collect();
-        let inside = |&ino: &Ino| {
-            std::iter::successors(Some(ino), |at| {
-                nodes.all.get(at).filter(|n| !n.top).map(|n| n.parent)
-            })
-            .any(|at| at == top)
-        };
-        parents.into_iter().filter(inside).collect()
     }
 
     /// Runs `read`, and again if it failed because its tree was replaced under it.
@@ -158,6 +146,13 @@ impl View {
             }
             Node { parent, slot, .. } => self.child(&self.place(parent)?, slot),
         }
+    }
+
+    /// See [`ReadAhead::note_file`].
+    fn way(&self, ino: Ino) -> Vec<(Entry, u32)> {
+        let nodes = std::iter::successors(self.node(ino).ok(), |node| self.node(node.parent).ok());
+        let step = |node: Node| Some((self.place(node.parent).ok()?.dir.entries, node.slot));
+        nodes.take_while(|node| !node.top).map_while(step).collect()
     }
 
     fn admit(&self, parent: Ino, place: &Place, record: Record) -> Result<Stat> {
@@ -258,9 +253,8 @@ impl Volume for View {
         self.steady(|| {
             let data = self.item(ino)?.data();
             let read = tree::read(blocks, &data, offset, len);
-            if offset == 0 && matches!(read, Err(ventistore::Error::WouldBlock(_))) {
-                let node = self.node(ino)?;
-                ahead::neighbours(blocks, &self.place(node.parent)?.dir.entries, node.slot);
+            if offset == 0 {
+                self.ahead.note_file(blocks, data.size, || self.way(ino));
             }
             self.ahead.note(blocks, ino, &data, offset, len);
             Ok(read?)

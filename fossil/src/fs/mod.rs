@@ -98,7 +98,7 @@ impl Fs {
                 State::decode(&state)?,
                 eighth,
             )?),
-            view: View::new(reader.clone()),
+            view: View::new(reader.clone(), 2 * eighth),
             source,
             reader,
             clock,
@@ -109,7 +109,7 @@ impl Fs {
             room: Mutex::default(),
             room_made: AtomicU64::new(0),
             committer: Mutex::default(),
-            ahead: ReadAhead::default(),
+            ahead: ReadAhead::new(2 * eighth),
             max_backlog: eighth,
             read_only,
         };

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use vacfs::ahead;
 use vacfs::error::{Errno, Error, Result};
 use vacfs::format::{Kind, Record, Xattrs};
 use vacfs::volume::{
@@ -55,10 +54,6 @@ impl Fs {
         len: usize,
     ) -> Result<(Entry, Vec<Score>)> {
         let (blocks, data) = (&*self.source, live.item(ino)?.data());
-        if offset == 0 && is_remote(data.score) {
-            let (entries, slot) = live.surroundings(ino)?;
-            ahead::neighbours(blocks, &entries, slot);
-        }
         let scores = tree::leaf_scores(blocks, &data, tree::leaves_of(&data, offset, len))?;
         if scores.iter().copied().any(is_remote) {
             blocks.prefetch(&scores, BlockType::DATA);
@@ -140,6 +135,9 @@ impl Volume for Fs {
         let mut failed = None;
         loop {
             let (data, scores) = self.attempt(|live| self.locate(live, ino, offset, len))?;
+            if offset == 0 && is_remote(data.score) {
+                self.ahead.note_file(&*self.source, data.size, || self.live.lock().way(ino));
+            }
             // With no lock held, a block may be overwritten and its place used again before it is read.
             match tree::assemble(&*self.source, &data, &scores, offset, len) {
                 Err(ventistore::Error::Damaged(_)) if failed.as_ref() != Some(&scores) => {

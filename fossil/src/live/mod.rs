@@ -278,10 +278,12 @@ impl Live {
         }
     }
 
-    /// The entries of the directory that holds `ino`, and its slot there.
-    pub fn surroundings(&self, ino: Ino) -> Result<(Entry, u32)> {
-        let home = self.home(ino)?;
-        Ok((self.folder(home.dir)?.dir.entries, home.slot))
+    /// The entries of each directory above `ino`, innermost first, with the slot on the way.
+    pub fn way(&self, ino: Ino) -> Vec<(Entry, u32)> {
+        let homes = self.ancestry(ino).filter_map(|at| self.home(at).ok());
+        homes
+            .filter_map(|home| Some((self.folders.get(&home.dir)?.dir.entries, home.slot)))
+            .collect()
     }
 
     pub fn stat(&mut self, ino: Ino) -> Result<Stat> {

@@ -275,11 +275,6 @@ impl Index {
         self.taken.gaps(&ALL).flatten().map(|slot| slot as u32)
     }
 
-    /// Whether any name uses one of these slots.
-    pub fn uses_any(&self, slots: std::ops::Range<u64>) -> bool {
-        !slots.is_empty() && self.taken.overlaps(&slots)
-    }
-
     pub fn set_room(&mut self, number: u32, room: usize) {
         if room >= ROOMY {
             self.roomy.insert(number..number + 1);
