@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use vacfs::error::{Error, Result};
+use vacfs::error::{Errno, Error, Result};
 use vacfs::mount::{Kernel, Mount};
 use ventistore::Score;
 
@@ -186,7 +186,12 @@ impl Daemon {
         let _ = self.news.send(News::Mark(mark));
         // A notice can wait for a request that waits for Venti; it will be delivered all the same.
         let _ = passed.recv_timeout(Duration::from_secs(30));
-        let answer: Answer<T> = result.map_err(|error| error.to_string());
+        let answer: Answer<T> = result.map_err(|error| match error {
+            Error::Errno(Errno::EROFS) => {
+                format!("{} is mounted read-only; mount it without -o ro", self.image.name())
+            }
+            other => other.to_string(),
+        });
         // A command that has gone needs no answer.
         let _ = wire::send(stream, &answer);
     }
@@ -201,6 +206,9 @@ impl Daemon {
             Call::Snaps => self.reply(to, fs.listings()),
             Call::Snapclean(age) => {
                 self.reply(to, fs.snapclean(age).inspect(|_| fs.disk().trim(0)))
+            }
+            Call::DropSnapshot(path) => {
+                self.reply(to, fs.drop_snapshot(&path).inspect(|_| fs.disk().trim(0)))
             }
             Call::Snaptime(change) => {
                 let changed = fs.configure(|settings| change.apply(&mut settings.schedule));
@@ -229,9 +237,7 @@ impl Daemon {
                 self.reply(to, fs.evict().map(bytes).inspect(|_| fs.disk().trim(0)));
             }
             Call::Grow(size) => {
-                let extended = fs.may_write().and_then(|()| {
-                    self.image.extend(size).map_err(|e| Error::invalid(format!("{e:#}")))
-                });
+                let extended = fs.may_write().and_then(|()| self.enlarge(size));
                 self.reply(to, extended.and_then(|()| fs.grow()).map(|()| fs.status(None).size));
             }
             Call::AwaitEnd => {
@@ -240,6 +246,17 @@ impl Daemon {
                 mourners.push(stream);
             }
         }
+    }
+
+    fn enlarge(&self, size: u64) -> Result<()> {
+        let layout = self.fs.disk().medium.layout;
+        if u64::from(layout.blocks_in(size)?) < self.fs.disk().usage().blocks {
+            return Err(Error::invalid(format!(
+                "{} is larger already, and cannot shrink; `flfmt -v` makes a smaller one",
+                self.image.name()
+            )));
+        }
+        self.image.extend(size).map_err(|error| Error::invalid(format!("{error:#}")))
     }
 
     fn snap(&self, request: &Request, wait: bool) -> Result<(Vec<u8>, Option<Score>)> {

@@ -109,6 +109,14 @@ impl Origin {
         Ok(())
     }
 
+    /// What the new disk will have, in words.
+    pub fn summary(&self) -> String {
+        match self.archives.len() {
+            0 => format!("vac:{} is the archive of one tree, which becomes /active", self.score),
+            count => format!("vac:{} brings back /active and {count} archive(s)", self.score),
+        }
+    }
+
     /// Fills an empty file system, in one commit.
     fn plant(self, fs: &Fs) -> Result<()> {
         let (Origin { score, mut active, archives, next_qid }, now) = (self, fs.clock.now().secs);

@@ -86,7 +86,7 @@ impl Image {
             }
             if let Some(point) = mounted_at(path) {
                 bail!(
-                    "the disk {} is already mounted at {1}; use it there, or `fossil unmount {1}`",
+                    "the disk {} is already mounted at {1}; run `fossil unmount {1}` first",
                     path.display(),
                     point.display()
                 );

@@ -82,7 +82,7 @@ fn commands_say_what_is_wrong() {
     world.fails("fossil vac m/active/d/..", 1, &["not archived", "snap -a"]);
     world.fails("fossil restore m/active/f", 1, &["/snapshot or /archive"]);
     world.fails("fossil diff m/snapshot", 1, &["/snapshot"]);
-    world.fails("cd m/active; fossil unmount", 1, &["in use"]);
+    world.fails("cd m/active; fossil unmount; echo the shell is still there", 1, &["in use"]);
     world.fails("fossil", 2, &["Usage"]);
     assert_eq!(world.json("fossil snaps m").as_array().unwrap().len(), 1);
     for program in ["fossil", "flfmt", "flchk", "fossil mount", "fossil snap"] {

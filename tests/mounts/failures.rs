@@ -176,3 +176,18 @@ fn a_bad_block_is_an_error_for_its_file_alone() {
     );
     world.finish();
 }
+
+#[test]
+fn a_disk_outlives_its_store() {
+    let world = World::mounted("");
+    world.sh("cd m/active; mkdir gone; seq 99 > gone/f; fossil snap -a; fossil evict; echo kept > kept; fossil snap -a; cd -; fossil unmount m");
+    eventually("the server ended", || !world.runs(&[]));
+    world.sh("rm -r home/venti");
+    world.fails("flchk --repair", 1, &["home/venti"]);
+    assert!(world.sh("flchk --repair --venti-lost -h ./new").contains("/active/gone: dropped"));
+    assert_eq!(
+        world.sh("fossil mount m; ls m/archive; unvac -c -h ./new $(fossil snap m -a) active/kept"),
+        "kept"
+    );
+    world.finish();
+}

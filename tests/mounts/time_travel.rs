@@ -39,6 +39,13 @@ fn a_deleted_file_is_found_and_brought_back() {
         .unwrap()
         .to_string();
     assert_eq!(world.sh(&format!("cat m/active/d/f {kept}/d/f")), "one\nsecond");
+    assert_eq!(
+        world
+            .sh(&format!("fossil snapclean --only {kept}; test ! -e {kept}; cat m/snapshot/1/d/f")),
+        "one"
+    );
+    world.fails("fossil snapclean --only m/archive/1", 1, &["not a snapshot"]);
+    assert_eq!(world.sh("cd m/active; for to in . new/; do fossil restore ../archive/2/d/f $to >&2; done; cat f new/f"), "second\nsecond");
     // A program that is in the directory sees the result at once.
     assert_eq!(world.sh("cd m/active/d; rm same; ls -l > ../../../before; fossil restore -f ../../archive/2/d >&2; ls; cat f"), "f\nmode\nsame\nsecond");
     world.finish();
@@ -92,6 +99,8 @@ fn snaps_and_status_report_space_and_scores() {
         [4, 1, 2]
     );
     assert_eq!(world.sh("ls m/archive/*/*/private"), "");
+    world.fails("fossil restore -f m/archive/*/*/private", 1, &["from a snapshot"]);
+    world.fails("fossil grow 50M m", 1, &["cannot shrink"]);
     let snaps = world.json("fossil snaps m");
     assert_eq!(
         (snaps[0]["held"].as_u64().unwrap() >> 20, &snaps[0]["state"]),

@@ -176,10 +176,7 @@ impl<'a> Mender<'a> {
             }
         }
         if !whole {
-            self.say(
-                path,
-                "dropped the files whose names cannot be read; `fossil diff` shows which they were",
-            );
+            self.say(path, "dropped the files in it whose names cannot be read");
         }
         *item = writer.finish_item(&mut draft, item.clone())?;
         draft.keep();
@@ -273,6 +270,7 @@ impl<'a> Mender<'a> {
             let mut item = Item::load(&*mender.fs.source, &dir.entries, record)?;
             if !item.record.snapshot {
                 mender.spine(&path, &mut item)?;
+                return Ok((item.data().size > 0).then_some(item));
             } else if life != Life::Frozen(Epoch::NEVER) {
                 let place = Place::top(&item)?;
                 mender.directory(&path, &mut item, &place, life)?;

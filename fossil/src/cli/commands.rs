@@ -32,7 +32,7 @@ use crate::image;
 MNT may be any path inside a mount. Left out, it is the mount around the working directory, else your only one."
 )]
 pub struct Args {
-    /// Print the result as JSON
+    /// Print listings and reports as JSON
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -80,13 +80,17 @@ enum Command {
     #[command(after_help = "Examples:
   fossil snapclean                   drop the automatic snapshots that have expired
   fossil snapclean --older-than 2d   drop manual ones too
-  fossil snapclean --older-than 0    drop them all")]
+  fossil snapclean --older-than 0    drop them all
+  fossil snapclean --only ~/fs/snapshot/before-upgrade")]
     Snapclean {
         #[command(flatten)]
         which: Which,
         /// Drop every snapshot of at least this age, such as 12h or 7d
         #[arg(long, value_name = "AGE", value_parser = values::age)]
         older_than: Option<u64>,
+        /// Drop this one snapshot
+        #[arg(long, value_name = "PATH", conflicts_with_all = ["older_than", "path"])]
+        only: Option<PathBuf>,
     },
     /// Show or change the schedule, which the disk remembers
     #[command(after_help = "Example:\n  fossil snaptime -s 15m -a 23:30 -t 14d")]
@@ -194,7 +198,13 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             let mount = which.mount()?;
             show::snaps(&mount, &call::<Vec<_>>(&mount, &Call::Snaps)?, json)?;
         }
-        Command::Snapclean { which, older_than } => snapclean(&which.mount()?, older_than, json)?,
+        Command::Snapclean { only: Some(path), .. } => {
+            let (mount, inside) = paths::place(&path, None)?;
+            snapclean(&mount, &Call::DropSnapshot(inside), json)?;
+        }
+        Command::Snapclean { which, older_than, .. } => {
+            snapclean(&which.mount()?, &Call::Snapclean(older_than), json)?
+        }
         Command::Snaptime { which, archive_at, snap_every, keep } => {
             let schedule = call(
                 &which.mount()?,
@@ -270,19 +280,21 @@ fn snap(args: Snap, json: bool) -> Result<()> {
 }
 
 fn follow_progress(mount: &Mounted, waiting: mpsc::Receiver<()>) {
-    let bar = cli::progress(Some(0));
+    let bar =
+        cli::progress(Some(0)).with_message("waiting for Venti; it stays queued if you leave");
     while waiting.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout) {
         if let Ok(Some(Progress { path, bytes, total, .. })) = call(mount, &Call::Progress) {
             bar.set_length(total);
             bar.set_position(bytes);
             bar.set_message(path);
         }
+        bar.tick();
     }
     bar.finish_and_clear();
 }
 
-fn snapclean(mount: &Mounted, age: Option<u64>, json: bool) -> Result<()> {
-    let dropped: Vec<Vec<u8>> = call(mount, &Call::Snapclean(age))?;
+fn snapclean(mount: &Mounted, which: &Call, json: bool) -> Result<()> {
+    let dropped: Vec<Vec<u8>> = call(mount, which)?;
     if json {
         return show::json(
             &dropped.iter().map(|path| show::in_mount(json!({}), mount, path)).collect::<Vec<_>>(),
@@ -308,9 +320,21 @@ fn last(path: Option<&Path>) -> Result<Option<String>> {
 }
 
 fn restore(from: &Path, to: Option<&Path>, force: bool, json: bool) -> Result<()> {
+    // As with cp, a file goes into a directory, and not in its place.
+    let into = |to: &&Path| {
+        to.as_os_str().as_encoded_bytes().ends_with(b"/")
+            || to.symlink_metadata().is_ok_and(|m| m.is_dir())
+    };
+    let name = from.file_name().filter(|_| from.symlink_metadata().is_ok_and(|m| !m.is_dir()));
+    let inside = to.filter(into).zip(name).map(|(dir, name)| dir.join(name));
     let (mount, from) = paths::place(from, None)?;
-    let Restored { path, snapshot } =
-        call(&mount, &Call::Restore { from, to: paths::also_in(&mount, to)?, force })?;
+    let to = paths::also_in(&mount, inside.as_deref().or(to))?;
+    let Restored { path, snapshot, unarchived } = call(&mount, &Call::Restore { from, to, force })?;
+    if unarchived > 0 {
+        eprintln!(
+            "fossil: warning: {unarchived} directories marked user.fossil.noarchive are empty, as they are in the archive"
+        );
+    }
     let snapshot =
         snapshot.map(|snapshot| paths::openable(&mount, &snapshot).display().to_string());
     if json {

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, anyhow};
+use ventistore::BlockType;
 
 use super::{show, values};
 use crate::check::{self, Finding, Report};
@@ -64,10 +65,17 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Fs::open(image.file.clone(), &image.name(), options)
     };
     // With the wrong Venti, all that is archived would look lost.
-    if client.is_some() && !args.venti_lost {
-        open()?.check_venti().with_context(|| {
-            format!("{} (-f checks the disk alone)", venti.text().unwrap_or_default())
-        })?;
+    match &client {
+        Some(new) if args.venti_lost => {
+            // A write makes a store that is not there yet, and shows that it takes writes.
+            let mut writer = new.writer();
+            writer.write(BlockType::DATA, b"fossil").and_then(|_| writer.sync())?;
+        }
+        Some(_) => {
+            let advice = if args.repair { "" } else { "; -f checks the disk alone" };
+            open()?.check_venti().map_err(|error| anyhow!("{error}{advice}"))?;
+        }
+        None => {}
     }
     let remote = client.is_some() && !args.fast;
     anyhow::ensure!(

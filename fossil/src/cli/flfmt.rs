@@ -73,6 +73,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
                 .context(settings.venti.clone())
         };
         origin = score.map(fetch).transpose()?;
+        origin.iter().for_each(|origin| eprintln!("{}", origin.summary()));
     }
 
     let device_size =

@@ -168,6 +168,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     fs.amend(false, |state| state.settings.venti = address);
 
+    if std::fs::read_dir(&point).is_ok_and(|mut names| names.next().is_some()) {
+        eprintln!(
+            "fossil: warning: the files in {} are hidden until it is unmounted",
+            point.display()
+        );
+    }
     let mount = Mount::new(fs.clone(), "fossil", &image.name(), &point, &options)?;
     let daemon =
         Daemon::start(fs, image, &mount).inspect_err(|_| drop(mount::unmount(&point, true)))?;
@@ -207,7 +213,9 @@ fn check_venti(fs: &Arc<Fs>, address: &str, known: bool) -> Result<()> {
         Ok(()) => Ok(()),
         Err(error @ Error::Store(ventistore::Error::Invalid(_))) => bail!("{address}: {error}"),
         Err(error) if known => {
-            eprintln!("fossil: warning: {address}: {error}; archives will wait for it");
+            eprintln!(
+                "fossil: warning: {address}: {error}; archives wait for it, and what is evicted cannot be read"
+            );
             Ok(())
         }
         Err(error) => bail!("cannot use the Venti at {address}: {error}"),
@@ -216,6 +224,8 @@ fn check_venti(fs: &Arc<Fs>, address: &str, known: bool) -> Result<()> {
 
 pub fn unmount(path: Option<&Path>) -> Result<()> {
     let mount = paths::any_mount(path)?;
+    // This process must not be what keeps the mount busy.
+    std::env::set_current_dir("/")?;
     if mount.program != "fossil" {
         return mount::unmount(&mount.point, false);
     }

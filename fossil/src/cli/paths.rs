@@ -20,7 +20,10 @@ pub fn any_mount(path: Option<&Path>) -> Result<Mounted> {
     if let Some(path) = path {
         let found = around(&table::resolve(path)?)?;
         return found.with_context(|| {
-            format!("{} is not in a fossil mount; `fossil mount` makes one", path.display())
+            format!(
+                "{} is not in a fossil mount; `findmnt -t fuse.fossil` lists them",
+                path.display()
+            )
         });
     }
     if let Some(mount) =

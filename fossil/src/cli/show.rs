@@ -1,6 +1,6 @@
 //! How answers are printed: for people, or as JSON.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
@@ -15,9 +15,11 @@ use crate::clock::{Clock, SystemClock};
 use crate::fs::{Difference, Differs, Listing, Status, Version};
 use crate::state::Schedule;
 
-/// Prints `before` and then a path, whatever its bytes.
+/// Prints `before` and then a path: byte for byte, except what a terminal would obey or garble.
 pub fn line(before: &str, path: &[u8]) -> Result<()> {
-    Ok(io::stdout().write_all(&[before.as_bytes(), path, b"\n"].concat())?)
+    let (mut out, text) = (io::stdout(), [before.as_bytes(), path].concat());
+    let text = if out.is_terminal() { vacfs::tools::shown(&text).into_bytes() } else { text };
+    Ok(out.write_all(&[&text[..], b"\n"].concat())?)
 }
 
 pub fn path(path: &Path) -> Result<()> {
@@ -25,7 +27,7 @@ pub fn path(path: &Path) -> Result<()> {
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result<()> {
-    line(&serde_json::to_string_pretty(value)?, b"")
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string_pretty(value)?)?)
 }
 
 /// Adds `path` to an object, and `path_bytes` too if text cannot hold it.

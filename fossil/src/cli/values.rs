@@ -25,7 +25,7 @@ pub fn age(text: &str) -> Result<u64, String> {
 pub fn interval(text: &str) -> Result<OrNone<u64>, String> {
     match text {
         "none" | "forever" | "never" => Ok(OrNone(None)),
-        _ if age(text)? == 0 => Err("give at least 1s, or none".into()),
+        _ if age(text)? == 0 => Err("give at least 1s, or none or forever".into()),
         _ => Ok(OrNone(Some(age(text)?))),
     }
 }

@@ -50,6 +50,7 @@ pub enum Call {
     },
     Snaps,
     Snapclean(Option<u64>),
+    DropSnapshot(Vec<u8>),
     Snaptime(Reschedule),
     Status,
     Progress,

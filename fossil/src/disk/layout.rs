@@ -86,7 +86,7 @@ impl Layout {
                 )));
             }
             return Err(Error::invalid(format!(
-                "{name} is not a fossil disk; name another, or erase it with flfmt"
+                "{name} is not a fossil disk; check the path (flfmt makes disks)"
             )));
         };
         check_version(name, version)?;

@@ -49,6 +49,11 @@ impl Fs {
     /// Sorted by path. `to` defaults to the same place in `/active`. Paths are from the mount's root.
     pub fn diff(&self, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Difference>> {
         let old = self.freeze(from)?;
+        if old.info.is_none() && to.is_none() {
+            return Err(Error::invalid(
+                "that is in /active itself; name a directory under /snapshot or /archive, or give two",
+            ));
+        }
         let usual = [&b"/active/"[..], &old.origin()].concat();
         let new = self.freeze(to.unwrap_or(&usual))?;
         let after = match self.reader.walk(&new.top, &new.inside) {

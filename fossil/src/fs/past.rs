@@ -251,6 +251,18 @@ impl Fs {
         Ok(dropped)
     }
 
+    pub fn drop_snapshot(&self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let mut all = self.past(top::SNAPSHOT)?;
+        all.retain(|past| names(&past.path()) == names(path));
+        if all.is_empty() {
+            let path = String::from_utf8_lossy(path);
+            return Err(Error::invalid(format!(
+                "{path} is not a snapshot; `fossil snaps` lists them"
+            )));
+        }
+        self.drop_snapshots(&all)
+    }
+
     /// Drops the snapshots that are `age` seconds old or more, manual ones too. With no age, it drops
     /// those that the schedule says have expired.
     pub fn snapclean(&self, age: Option<u64>) -> Result<Vec<Vec<u8>>> {

@@ -27,6 +27,8 @@ pub struct Restored {
     pub path: Vec<u8>,
     /// The snapshot that holds what was overwritten.
     pub snapshot: Option<Vec<u8>>,
+    /// How many directories came back empty, because they are kept out of archives.
+    pub unarchived: u64,
 }
 
 /// A look-up that is forgotten when this is dropped.
@@ -38,8 +40,12 @@ impl Drop for Held<'_> {
     }
 }
 
-/// The copies of hard-linked files, by their keys in the tree that they come from.
-type Copies<'a> = HashMap<Qid, Held<'a>>;
+#[derive(Default)]
+struct Copies<'a> {
+    /// Of hard-linked files, by their keys in the tree that they come from.
+    linked: HashMap<Qid, Held<'a>>,
+    unarchived: u64,
+}
 
 impl Fs {
     /// Fills the empty file `to` with the bytes of `from`.
@@ -138,6 +144,7 @@ impl Fs {
         let (blocks, own) = (&*self.source, &item.streams[..2]);
         let by_hand =
             item.record.marks > 0 || own.iter().flatten().any(|stream| is_local(stream.score));
+        copies.unarchived += u64::from(item.record.no_archive && !by_hand && item.data().size == 0);
         let copy = self.add_copy(dir, self.blank(item, by_hand), &item.xattrs(blocks)?)?;
         if by_hand && !item.record.is_dir() {
             self.pour(&item.data(), copy.1)?;
@@ -145,7 +152,7 @@ impl Fs {
             for record in self.reader.index(&place.dir)?.records(blocks, &place.dir) {
                 let record = record?;
                 let key = record.linked.then(|| place.key(&record));
-                if let Some(first) = key.and_then(|key| copies.get(&key)) {
+                if let Some(first) = key.and_then(|key| copies.linked.get(&key)) {
                     self.forget(
                         self.with_room(|live| live.link(first.1, copy.1, &record.name, false))?.ino,
                         1,
@@ -155,7 +162,7 @@ impl Fs {
                 let child = self.reader.load(place, record)?;
                 let inside = if child.record.is_dir() { place.enter(&child)? } else { *place };
                 let held = crate::deeper(|| self.copy(&child, &inside, Some(copy.1), copies))?;
-                copies.extend(key.zip(Some(held)));
+                copies.linked.extend(key.zip(Some(held)));
             }
         }
         Ok(copy)
@@ -206,7 +213,7 @@ impl Fs {
         let ((top, way), shown) = (split(&path)?, String::from_utf8_lossy(&path));
         if top != top::ACTIVE || way.is_empty() && !item.record.is_dir() {
             return Err(Error::invalid(format!(
-                "cannot restore to {shown}: give a path in /active"
+                "cannot restore to {shown}: give a path below /active"
             )));
         }
         let exists = || {
@@ -217,8 +224,17 @@ impl Fs {
             return Err(exists());
         }
 
-        let copy =
-            self.copy(&item, &place, None, &mut Copies::new()).map_err(|error| error.at(from))?;
+        let mut copies = Copies::default();
+        let copy = self.copy(&item, &place, None, &mut copies).map_err(|error| error.at(from))?;
+        let Copies { linked, unarchived } = copies;
+        drop(linked);
+        let unarchived = if split(from)?.0 == top::ARCHIVE { unarchived } else { 0 };
+        if item.record.no_archive && unarchived > 0 && force {
+            let from = String::from_utf8_lossy(from);
+            return Err(Error::invalid(format!(
+                "{from} is empty because of user.fossil.noarchive; restore it from a snapshot"
+            )));
+        }
         let old = there()?;
         let snapshot =
             old.as_ref().filter(|_| force).map(|_| self.snap(&Request::default())).transpose()?;
@@ -240,6 +256,6 @@ impl Fs {
         drop(copy);
         self.settle()?;
         let path = [&[&b"/active"[..]], &way[..]].concat().join(&b'/');
-        Ok(Restored { path, snapshot: snapshot.map(|taken| taken.path) })
+        Ok(Restored { path, snapshot: snapshot.map(|taken| taken.path), unarchived })
     }
 }

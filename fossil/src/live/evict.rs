@@ -16,6 +16,8 @@ use crate::source::{Source, pointers};
 
 /// How many blocks one step looks at.
 const STEP: u64 = 4096;
+/// A top directory with no more blocks of names than this stays on the disk.
+const SMALL_TOP: u64 = 4;
 
 /// A walk over the live tree that can be left and resumed. It holds the directories on its way.
 pub struct Eviction {
@@ -195,7 +197,10 @@ impl Live {
         budget: &mut u64,
     ) -> Result<u64> {
         let (item, Home { dir, slot }) = (self.item(stop.ino)?, self.home(stop.ino)?);
-        let stream = item.streams[stop.part].filter(|_| directories || !item.record.is_dir());
+        // With `/active` itself at hand, new work can begin while Venti is away.
+        let kept = stop.ino == top::ACTIVE && item.dir()?.meta.leaves() <= SMALL_TOP;
+        let stream =
+            item.streams[stop.part].filter(|_| !item.record.is_dir() || directories && !kept);
         let Some(entry) = stream.filter(|stream| is_local(stream.score)) else {
             (stop.part, stop.leaf) = (stop.part + 1, 0);
             return Ok(0);

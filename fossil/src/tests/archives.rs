@@ -56,7 +56,7 @@ fn eviction_frees_all_and_files_stay_readable_and_writable() {
     assert!(rig.used() >= used, "the snapshot holds it all");
     assert_eq!(rig.fs.listings().unwrap()[0].held, rig.fs.status(None).pinned);
     rig.fs.snapclean(Some(0)).unwrap();
-    assert_eq!(rig.used(), 4, "two directories list the archive");
+    assert_eq!(rig.used(), 6, "/active stays, and two directories list the archive");
     rig.picture("/active").unwrap().assert_is(&before, "/active");
     rig.try_write("/active/d0/big", 5, b"changed").unwrap();
     assert_eq!(rig.read("/active/d0/big").unwrap()[5..12], *b"changed");

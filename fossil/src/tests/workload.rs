@@ -390,7 +390,9 @@ impl Workload {
         let (tree, is_dir) = (past.clone().take(&from), past.is_dir(&from) == Some(true));
         // The power tests have a file at the top that the model knows nothing of.
         let spreads_noise = from.is_empty() && !to.is_empty() && rig.stat("/active/noise").is_ok();
+        let placeholder = path.starts_with("/archive") && past.seen(tree[0].1).no_archive;
         if spreads_noise
+            || placeholder
             || to.is_empty() && !is_dir
             || self.model.names.len() + tree.len() > 2 * self.max_names
         {

@@ -58,12 +58,6 @@ impl Dir {
         block
     }
 
-    /// Finds one name by reading the directory through. For many look-ups, use an [`super::Index`].
-    pub fn find(&self, blocks: &dyn Blocks, name: &[u8]) -> Result<Option<Item>> {
-        let record = super::Index::of(blocks, self)?.lookup(blocks, self, name)?;
-        record.map(|record| Item::load(blocks, &self.entries, record)).transpose()
-    }
-
     /// The first record with `name`. It stops there and checks no others, so it is the quickest way.
     pub fn find_record(&self, blocks: &dyn Blocks, name: &[u8]) -> Result<Option<Record>> {
         for number in 0..self.meta_blocks()? {

@@ -136,7 +136,7 @@ fn directories_of_any_width_and_block_size_read_back() {
             let data = Item::load(&cache, &dir.entries, record).unwrap().data();
             assert_eq!(ventistore::tree::read(&cache, &data, 0, 99).unwrap(), name);
         }
-        assert_eq!(dir.find(&cache, b"absent").unwrap(), None);
+        assert_eq!(dir.find_record(&cache, b"absent").unwrap(), None);
     }
 }
 

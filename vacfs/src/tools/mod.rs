@@ -9,6 +9,8 @@ mod tests;
 pub(crate) mod unvac;
 pub(crate) mod vac;
 
+pub use report::shown;
+
 use std::process::ExitCode;
 use std::sync::Arc;
 

@@ -69,7 +69,7 @@ impl Report {
 
 /// `bytes` as text that cannot steer a terminal. Backslashes, control characters and what is not
 /// UTF-8 become `\xNN`, so different names stay different.
-pub(super) fn shown(bytes: &[u8]) -> String {
+pub fn shown(bytes: &[u8]) -> String {
     let escape = |text: &mut String, bytes: &[u8]| {
         text.extend(bytes.iter().map(|byte| format!("\\x{byte:02x}")));
     };
