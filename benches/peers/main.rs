@@ -44,13 +44,15 @@ fn main() {
         ("scale", scale::run),
     ];
     assert!(wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");
-    let table = Table::default();
+    let (table, mut complete) = (Table::default(), true);
     for (name, part) in parts
         .into_iter()
         .filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part.0))
     {
         eprintln!("== {name}");
-        part(&table);
+        // What the other parts measured is worth having.
+        complete &= std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| part(&table))).is_ok();
     }
     table.print();
+    assert!(complete, "a part failed");
 }

@@ -77,7 +77,7 @@ fn years(table: &Table) {
     (0..9)
         .for_each(|_| drop(table.time("snap, 1,000 snapshots", US, || world.sh("fossil snap m"))));
 
-    std::thread::sleep(Duration::from_secs(10));
+    std::thread::sleep(Duration::from_secs(6));
     let threads = format!(
         "cat /proc/{}/task/*/schedstat | awk '{{ns += $1}} END {{print ns / 1e6}}'",
         world.process("fossil mount")
@@ -85,9 +85,9 @@ fn years(table: &Table) {
     let spent =
         || (world.sh(&threads).parse::<f64>().unwrap(), of_daemon(&world, "io", "write_bytes:"));
     let before = spent();
-    std::thread::sleep(Duration::from_secs(30));
-    table.note("idle for 30 s: CPU, ms", US, spent().0 - before.0);
-    table.note("idle for 30 s: bytes written", US, spent().1 - before.1);
+    std::thread::sleep(Duration::from_secs(20));
+    table.note("idle for 20 s: CPU, ms", US, spent().0 - before.0);
+    table.note("idle for 20 s: bytes written", US, spent().1 - before.1);
 }
 
 fn large(table: &Table) {

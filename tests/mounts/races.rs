@@ -8,6 +8,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
 use crate::tree::Fingerprint;
 use crate::world::{World, count, noise};
 
@@ -33,14 +35,7 @@ fn write(top: &Path, writer: usize, returned: &AtomicU64, running: impl Fn() -> 
             2 => fs::rename(one, other),
             3 => {
                 let [one, other] = [&one, &other].map(|file| file.parent().unwrap());
-                Ok(rustix::fs::renameat_with(
-                    rustix::fs::CWD,
-                    one,
-                    rustix::fs::CWD,
-                    other,
-                    rustix::fs::RenameFlags::EXCHANGE,
-                )
-                .unwrap())
+                renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE).map_err(Into::into)
             }
             4 => fs::read(one).map(|bytes| assert_whole(&bytes)),
             _ => fs::write(&draft, content(rng.u64(..))).and_then(|()| fs::rename(&draft, one)),

@@ -22,8 +22,8 @@ const FILE_START: u64 = 1 << 20;
 /// What looking at an entry counts as, so that many empty files bound the work too.
 const ENTRY_COST: u64 = 2048;
 const MAX_DEPTH: u32 = 32;
-/// How often the tree ahead is looked at again, and the pause after which its reader is taken to be done.
-const WALK_STEP: Duration = Duration::from_millis(15);
+/// How often the tree ahead is looked at again while the reader has to wait, and the pause after which its reader is taken to be done.
+const WALK_STEP: Duration = Duration::from_millis(5);
 const WALK_ENDS: Duration = Duration::from_secs(2);
 
 struct Walk {
@@ -83,11 +83,12 @@ impl ReadAhead {
     /// Notes that a file of `size` bytes is being read from its start. One who does that mostly goes on
     /// through the tree, so this starts to fetch what follows: the more, the longer that has gone on.
     ///
-    /// `way` gives the entries of each directory above the file, innermost first, with the slot on the way.
+    /// `missed` says that the file was not at hand. `way` gives the entries of each directory above the file, innermost first, with the slot on the way.
     pub fn note_file(
         &self,
         blocks: &dyn Blocks,
         size: u64,
+        missed: bool,
         way: impl FnOnce() -> Vec<(Entry, u32)>,
     ) {
         let mut walk = self.walk.lock();
@@ -95,7 +96,7 @@ impl ReadAhead {
         walk.read += size.max(ENTRY_COST);
         if pause > WALK_ENDS {
             walk.window = 0;
-        } else if pause < WALK_STEP && walk.read < walk.window / 4 {
+        } else if !(missed && pause > WALK_STEP) && walk.read < walk.window / 3 {
             return;
         }
         let mut budget = (walk.window * 2).clamp(FIRST_WINDOW, self.max_window);

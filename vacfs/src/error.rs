@@ -4,8 +4,15 @@ pub use nix::errno::Errno;
 
 /// How our server and Plan 9's say that a block is missing or bad. The protocol has only text for that, and
 /// any other refusal may pass, so nothing is given up because of it.
-const LOSS: [&str; 6] =
-    ["no block", "is damaged", "corrupt", "mismatch", "sha1 wrong", "decompression of"];
+const LOSS: [&str; 7] = [
+    "no block",
+    "is damaged",
+    "is missing",
+    "corrupt",
+    "mismatch",
+    "sha1 wrong",
+    "decompression of",
+];
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 

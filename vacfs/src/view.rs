@@ -254,7 +254,7 @@ impl Volume for View {
             let data = self.item(ino)?.data();
             let read = tree::read(blocks, &data, offset, len);
             if offset == 0 {
-                self.ahead.note_file(blocks, data.size, || self.way(ino));
+                self.ahead.note_file(blocks, data.size, read.is_err(), || self.way(ino));
             }
             self.ahead.note(blocks, ino, &data, offset, len);
             Ok(read?)

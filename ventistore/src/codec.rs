@@ -10,11 +10,13 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
+    #[inline]
     pub fn new(bytes: &'a [u8], what: &'static str) -> Fields<'a> {
         Fields { rest: bytes, what }
     }
 
     /// What has not been read yet.
+    #[inline]
     pub fn rest(&self) -> &'a [u8] {
         self.rest
     }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
 use nix::errno::Errno;
@@ -24,6 +25,9 @@ pub trait Device: Send + Sync {
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
 
     fn flush(&self) -> io::Result<()>;
+
+    /// Says that a flush will follow, so that storing this range may as well begin. It promises nothing.
+    fn begin_flush(&self, _offset: u64, _len: u64) {}
 
     /// Makes sure that writes to this range will not fail for lack of space.
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
@@ -62,6 +66,19 @@ impl Device for File {
 
     fn flush(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn begin_flush(&self, offset: u64, len: u64) {
+        // Without a flag to wait, this takes no error away from the flush.
+        // SAFETY: the call takes a descriptor that is open, and no memory.
+        unsafe {
+            libc::sync_file_range(
+                self.as_raw_fd(),
+                offset as _,
+                len as _,
+                libc::SYNC_FILE_RANGE_WRITE,
+            )
+        };
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {

@@ -11,6 +11,9 @@ use ventistore::tree::Block;
 use super::labels::PER_PAGE;
 use super::{Addr, Dirty, Disk, Epoch, Label, Layout, Ptr, Superblock};
 
+/// The most blocks in one write. The device can start on one while the next is copied.
+const RUN: usize = 256;
+
 /// All that changed between two cuts. One batch at a time may be between its cut and its end.
 pub struct Batch {
     blocks: Arc<HashMap<Addr, Dirty>>,
@@ -107,9 +110,13 @@ impl Disk {
     /// Writes pieces that come in order of offset, neighbours in one call.
     fn write_runs<'a>(&self, pieces: impl Iterator<Item = (u64, &'a Block)>) -> Result<()> {
         let pieces: Vec<_> = pieces.collect();
-        for run in pieces.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0) {
+        let runs = pieces.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0);
+        for run in runs.flat_map(|run| run.chunks(RUN)) {
             let parts: Vec<&[u8]> = run.iter().map(|(_, piece)| &piece[..]).collect();
             self.medium.write(run[0].0, &parts)?;
+            if run.len() > RUN / 4 {
+                self.medium.device.begin_flush(run[0].0, (run.len() * parts[0].len()) as u64);
+            }
         }
         Ok(())
     }

@@ -245,9 +245,7 @@ impl Fs {
         if self.disk().backlog() + usize::from(live.unsaved) <= backlog {
             return Ok(());
         }
-        live.unsaved = false;
-        live.next_round();
-        let batch = unwritten.insert(self.disk().cut(live.state.encode()));
+        let batch = unwritten.insert(live.cut());
         drop(live);
         self.disk().commit(batch)?;
         *unwritten = None;

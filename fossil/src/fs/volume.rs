@@ -135,11 +135,14 @@ impl Volume for Fs {
         let mut failed = None;
         loop {
             let (data, scores) = self.attempt(|live| self.locate(live, ino, offset, len))?;
+            let read = tree::assemble(&*self.source, &data, &scores, offset, len);
             if offset == 0 && is_remote(data.score) {
-                self.ahead.note_file(&*self.source, data.size, || self.live.lock().way(ino));
+                self.ahead.note_file(&*self.source, data.size, read.is_err(), || {
+                    self.live.lock().way(ino)
+                });
             }
             // With no lock held, a block may be overwritten and its place used again before it is read.
-            match tree::assemble(&*self.source, &data, &scores, offset, len) {
+            match read {
                 Err(ventistore::Error::Damaged(_)) if failed.as_ref() != Some(&scores) => {
                     failed = Some(scores)
                 }

@@ -109,8 +109,17 @@ impl Live {
         }
         item.record.ctime = self.now();
         let stat = self.stat_of(ino, &item);
-        edit.set(ino, item);
-        self.finish(edit, claim)?;
+        let left = if xattrs.is_none() && self.is_recent(ino) {
+            self.store_recent(item)?
+        } else {
+            Some(item)
+        };
+        if let Some(item) = left {
+            let plain = (xattrs.is_none() && !item.record.is_dir()).then(|| item.clone());
+            edit.set(ino, item);
+            self.finish(edit, claim)?;
+            plain.into_iter().for_each(|item| self.remember(ino, item));
+        }
         draft.keep();
         old_stream.iter().for_each(|stream| pen.release_stream(stream));
         Ok(stat)

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use vacfs::error::{Errno, Result};
+use vacfs::error::{Errno, Error, Result};
 use vacfs::format::Item;
 use vacfs::volume::Ino;
 use ventistore::entry::{Entry, MAX_SIZE};
@@ -162,26 +162,30 @@ impl Live {
         } else if !self.native(&data) {
             return self.misfit(ino);
         }
-        let mut plan = self.plan(
-            Change { dir, old: Some(slot), new: Some(item), node: Some(ino) },
-            claim,
-            &[],
-        )?;
+        let (mut item, mut plan) = (item, None);
+        if !self.is_recent(ino) {
+            let change = Change { dir, old: Some(slot), new: Some(item.clone()), node: Some(ino) };
+            plan = Some(self.plan(change, claim, &[])?);
+        }
         let mut content = Content { pen: self.pen(&source, dir, claim)?, data, leaves: 0 };
         let result = change(&mut content);
         if result.is_err() && content.data == data && content.leaves == 0 {
             return result;
         }
-        if let Some((item, _)) = &mut plan.new {
-            item.set_data(content.data);
-            item.record.leaves =
-                item.record.leaves.map(|count| count.saturating_add_signed(content.leaves));
-            if stamp {
-                item.record.mtime = self.now();
-                item.record.ctime = item.record.mtime;
-            }
+        item.set_data(content.data);
+        item.record.leaves =
+            item.record.leaves.map(|count| count.saturating_add_signed(content.leaves));
+        if stamp {
+            item.record.mtime = self.now();
+            item.record.ctime = item.record.mtime;
         }
-        self.apply(vec![plan])?;
+        if let Some(mut plan) = plan {
+            plan.new.iter_mut().for_each(|new| new.0 = item.clone());
+            self.apply(vec![plan])?;
+            self.remember(ino, item);
+        } else if self.store_recent(item)?.is_some() {
+            return Err(self.ruin(Error::damaged("a record has changed its length")));
+        }
         result
     }
 

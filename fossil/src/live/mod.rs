@@ -13,6 +13,7 @@ mod names;
 mod orphans;
 mod place;
 mod reblock;
+mod recent;
 pub mod spine;
 
 use std::collections::VecDeque;
@@ -34,7 +35,7 @@ pub use edit::stub;
 pub use evict::Eviction;
 
 use crate::clock::Clock;
-use crate::disk::{Claim, Life};
+use crate::disk::{Batch, Claim, Life};
 use crate::pen::Pen;
 use crate::source::Source;
 use crate::state::{State, TOPS};
@@ -130,6 +131,7 @@ pub struct Live {
     calls: u64,
     /// Raised whenever touched blocks stop being changeable.
     round: u64,
+    recent: Option<recent::Recent>,
     /// The slots of orphans that nobody has open.
     doomed: VecDeque<u32>,
     /// The file whose block size made the last call fail.
@@ -158,6 +160,7 @@ impl Live {
             index_budget,
             calls: 0,
             round: 1,
+            recent: None,
             doomed: VecDeque::new(),
             misfit: None,
             notices: Vec::new(),
@@ -188,9 +191,19 @@ impl Live {
         Ok(Pen { source, life, claim, evicting: false })
     }
 
+    /// Ends the open batch.
+    pub fn cut(&mut self) -> Batch {
+        // Orphans that cannot be read keep their blocks.
+        let _ = self.clear_if_empty(top::ORPHANS);
+        self.unsaved = false;
+        self.next_round();
+        self.source.disk.cut(self.state.encode())
+    }
+
     /// Says that the open batch has been cut, or the epoch ended.
-    pub fn next_round(&mut self) {
+    fn next_round(&mut self) {
         self.round += 1;
+        self.recent = None;
     }
 
     /// To be called between calls: keeps the indexes within their budget.
@@ -272,6 +285,9 @@ impl Live {
     }
 
     pub fn item(&mut self, ino: Ino) -> Result<Item> {
+        if let Some(recent) = self.recent.as_ref().filter(|recent| recent.ino == ino) {
+            return Ok(recent.item.clone());
+        }
         match self.home(ino)? {
             Home { dir: Ino::ROOT, slot } => Ok(self.state.tops[slot as usize].clone()),
             home => self.record(home).and_then(|record| self.load(home.dir, record)),
@@ -377,6 +393,7 @@ impl Live {
             let Node { refs: 0, home, key } = *node else { return };
             self.nodes.remove(&ino);
             self.at_home.remove(&home);
+            self.recent.take_if(|recent| recent.ino == ino);
             if self.linked.get(&key).is_some_and(|known| known.0 == ino) {
                 self.linked.remove(&key);
             }

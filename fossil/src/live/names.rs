@@ -105,7 +105,15 @@ impl Live {
         let slot = self.finish(edit, claim)?[0];
         self.new_qid();
         let record = self.record(Home { dir, slot });
-        record.and_then(|record| self.admit(dir, record)).map_err(|error| self.ruin(error))
+        let item =
+            record.and_then(|record| self.load(dir, record)).map_err(|error| self.ruin(error))?;
+        let ino = self.add_node(dir, key, &item)?;
+        let stat = self.stat_of(ino, &item);
+        self.hold(ino);
+        if !item.record.is_dir() {
+            self.remember(ino, item);
+        }
+        Ok(stat)
     }
 
     fn note_addition(

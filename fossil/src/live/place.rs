@@ -100,13 +100,14 @@ impl Live {
         self.put_entry(home.dir, slots[1], Some(streams.meta))
     }
 
-    fn open_leaf(&self, stream: &Entry, leaf: u64) -> Result<Ptr> {
+    pub(super) fn open_leaf(&self, stream: &Entry, leaf: u64) -> Result<Ptr> {
         let score = tree::pointer(&*self.source, stream, 0, leaf)?;
         Ptr::of(score).ok_or_else(|| Error::damaged("a block was to be changed, but is not local"))
     }
 
     /// Writes into a slot that is touched.
-    pub(super) fn put_entry(&self, dir: Ino, slot: u32, entry: Option<Entry>) -> Result<()> {
+    pub(super) fn put_entry(&mut self, dir: Ino, slot: u32, entry: Option<Entry>) -> Result<()> {
+        self.recent = None;
         let entries = self.folder(dir)?.dir.entries;
         let (slot, per_leaf) = (u64::from(slot), entries.slots_per_leaf());
         let bytes = entry.map_or([0; Entry::LEN], |entry| entry.encode());
@@ -225,6 +226,7 @@ impl Live {
     /// Returns the slot of each new record.
     pub(super) fn apply(&mut self, plans: Vec<Plan>) -> Result<Vec<u32>> {
         let mut left = Vec::new();
+        self.recent = None;
         for ino in plans.iter().filter_map(|plan| plan.node) {
             let home = self.home(ino)?;
             self.at_home.remove(&home);
@@ -234,7 +236,8 @@ impl Live {
             plans.iter().filter(|plan| plan.new.is_none()).map(|plan| plan.dir).collect();
         let slots: Result<Vec<u32>> = plans.into_iter().map(|plan| self.apply_one(plan)).collect();
         let slots = slots.map_err(|error| self.ruin(error))?;
-        for dir in emptied {
+        // The orphans are emptied by nearly every delete, so their blocks go only when the batch is cut.
+        for dir in emptied.into_iter().filter(|&dir| dir != top::ORPHANS) {
             self.clear_if_empty(dir).map_err(|error| self.ruin(error))?;
         }
         left.into_iter().for_each(|dir| self.release(dir, 1));
@@ -354,9 +357,9 @@ impl Live {
     }
 
     /// A directory gives its blocks back when its last name goes.
-    fn clear_if_empty(&mut self, dir: Ino) -> Result<()> {
+    pub(super) fn clear_if_empty(&mut self, dir: Ino) -> Result<()> {
         let index = self.index(dir)?.0;
-        if !index.is_empty() || index.whole().is_err() {
+        if !index.is_empty() || index.whole().is_err() || self.folder(dir)?.dir.meta.size == 0 {
             return Ok(());
         }
         self.indexes.pop(&dir);

@@ -86,7 +86,7 @@ impl<'a> MetaBlock<'a> {
 
     /// Packs the records, in order of name and with no gaps, into at most as many bytes as they cost.
     pub fn encode(mut self) -> Vec<u8> {
-        self.records.sort_by_key(|record| Record::peek(record).map(|(name, _)| name).ok());
+        self.records.sort_by_cached_key(|&record| Record::peek(record).map(|(name, _)| name).ok());
         let mut offset = HEADER + self.records.len() * SLOT;
         let size = offset + self.records.iter().map(|record| record.len()).sum::<usize>();
         let mut out = Vec::with_capacity(size);

@@ -207,6 +207,7 @@ impl Record {
     }
 
     /// The name and slot of an encoded record, without the cost of decoding it.
+    #[inline]
     pub fn peek(bytes: &[u8]) -> Result<(&[u8], u32)> {
         let mut fields = Fields::new(bytes, "a directory record");
         fields.bytes(6)?;
