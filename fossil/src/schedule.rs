@@ -3,6 +3,8 @@
 //! A chore is due when the clock shows another period than it did at the last run, so a run that was
 //! missed is made up once, and a clock that was set back delays nothing.
 
+use std::sync::atomic::Ordering;
+
 use chrono::{NaiveDate, TimeDelta};
 use vacfs::error::Result;
 
@@ -14,6 +16,8 @@ use crate::state::{Chore, State};
 
 /// The longest sleep between looks at the clock, which can be set, and runs on while the machine sleeps.
 const MAX_SLEEP: u64 = 60;
+/// The longest that a snapshot stays after it has expired.
+const MAX_OVERSTAY: u64 = 3600;
 
 fn period(time: i64, every: u64) -> i64 {
     time.div_euclid(every.clamp(1, i64::MAX as u64) as i64)
@@ -77,7 +81,11 @@ impl Fs {
             }
             Result::<()>::Ok(())
         };
-        let doomed = expired(self.past(top::SNAPSHOT)?, now, schedule.keep);
+        // Looking for expired snapshots reads them all, which an idle mount should do seldom.
+        let round = period(now, schedule.keep.unwrap_or(MAX_OVERSTAY).min(MAX_OVERSTAY));
+        let look = self.expiry_round.swap(round, Ordering::Relaxed) != round;
+        let doomed =
+            expired(if look { self.past(top::SNAPSHOT)? } else { Vec::new() }, now, schedule.keep);
         let outcomes = [
             if doomed.is_empty() { Ok(()) } else { self.drop_snapshots(&doomed).map(drop) },
             if snap_due { chore(false) } else { Ok(()) },

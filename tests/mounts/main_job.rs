@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::tree::{Fingerprint, plant};
-use crate::world::{World, eventually, noise};
+use crate::world::{World, eventually, free_address, noise};
 
 fn main_job(world: &World, venti: &str) {
     world.sh(&format!("fossil mount m --archive-at none --snap-every none {venti}"));
@@ -95,5 +95,43 @@ fn without_a_venti_there_are_snapshots_and_no_archives() {
     world.fails("fossil last m", 1, &["nothing has been archived"]);
     world.sh("fossil status m; fossil unmount m; fossil mount m; test ! -e home/venti");
     assert!(world.json("fossil status m")["venti"].is_null());
+    world.finish();
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_bucket_and_a_key_outlive_the_machine() {
+    let (world, s3) = (World::new(), free_address());
+    world.sh(&format!(
+        "mkdir -p s3/bucket; venti keygen key; s3s-fs --host 127.0.0.1 --port {} --access-key test --secret-key secret s3 > s3.log 2>&1 &",
+        s3.rsplit(':').next().unwrap()
+    ));
+    eventually("s3s-fs listens", || std::net::TcpStream::connect(&s3).is_ok());
+    let serve = || {
+        let (address, credentials) = (
+            free_address(),
+            "AWS_ACCESS_KEY_ID=test AWS_SECRET_ACCESS_KEY=secret AWS_REGION=us-east-1",
+        );
+        let remote = format!(
+            "--remote s3://bucket/laptop --endpoint http://{s3} --key-file key --arena-size 256k --local-size 1M"
+        );
+        world.sh(&format!(
+            "{credentials} venti serve home/venti -a {address} {remote} >> serve.log 2>&1 &"
+        ));
+        eventually("the server listens", || std::net::TcpStream::connect(&address).is_ok());
+    };
+    serve();
+    world.sh("fossil mount m");
+    plant(&world.path("m/active"));
+    let original = Fingerprint::of(world.path("m/active"));
+    world.sh(
+        "fossil snap m -a; fossil vac m/archive/*/*/many; venti sync --remote; fossil unmount m",
+    );
+    world.signal("venti serve", nix::sys::signal::SIGKILL);
+
+    world.sh("rm -r home; if grep -r 'another directory' s3; then false; fi");
+    serve();
+    world.sh("flfmt -v $(venti roots home/venti | grep -w fossil | tail -1 | grep -o 'vac:[0-9a-f]*' | head -1); fossil mount m");
+    original.assert_at(world.path("m/active"));
     world.finish();
 }

@@ -14,7 +14,7 @@ mod room;
 mod status;
 mod volume;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -69,6 +69,8 @@ pub struct Fs {
     pub bell: Bell,
     /// Rung when there are deleted files to free.
     pub knell: Bell,
+    /// When the schedule last looked for expired snapshots.
+    pub expiry_round: AtomicI64,
     pub listener: OnceLock<Listener>,
     room: Mutex<room::Room>,
     /// Counts the times that room has been made.
@@ -105,6 +107,7 @@ impl Fs {
             archiver: Archiver::default(),
             bell: Bell::default(),
             knell: Bell::default(),
+            expiry_round: AtomicI64::new(i64::MIN),
             listener: OnceLock::new(),
             room: Mutex::default(),
             room_made: AtomicU64::new(0),

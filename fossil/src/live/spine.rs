@@ -184,6 +184,23 @@ impl Live {
         }
     }
 
+    /// `wanted`, or if that is taken, `wanted.N` with the number after one that is.
+    fn free_name(&mut self, dir: Ino, wanted: &[u8]) -> Result<Vec<u8>> {
+        let name = |n: u64| {
+            if n == 0 { wanted.to_vec() } else { [wanted, format!(".{n}").as_bytes()].concat() }
+        };
+        let (mut taken, mut free) = (0, 0);
+        while self.find(dir, &name(free))?.is_some() {
+            (taken, free) = (free, 2 * free + 1);
+        }
+        while taken + 1 < free {
+            let middle = taken.midpoint(free);
+            *(if self.find(dir, &name(middle))?.is_some() { &mut taken } else { &mut free }) =
+                middle;
+        }
+        Ok(name(free))
+    }
+
     /// Records `item` as a snapshot at `names` below `top`, and pins its epoch. If the name is taken, it
     /// gets a number when `numbered`. `job` is the `/active` to queue with it. Returns the name and qid.
     pub fn record_past(
@@ -197,15 +214,9 @@ impl Live {
         let (wanted, folders) = names.split_last().ok_or(Errno::EINVAL)?;
         let claim = if top == top::ARCHIVE { Claim::Archive } else { Claim::Tidy };
         self.in_folder(top, folders, Some(claim), &mut |live, dir| {
-            let mut name = wanted.to_vec();
-            for number in 1.. {
-                match live.find(dir, &name)? {
-                    None => break,
-                    Some(_) if numbered => {
-                        name = [wanted, format!(".{number}").as_bytes()].concat()
-                    }
-                    Some(_) => return Err(Errno::EEXIST.into()),
-                }
+            let name = live.free_name(dir, wanted)?;
+            if !numbered && name != *wanted {
+                return Err(Errno::EEXIST.into());
             }
             let (qid, mut edit) = (Qid(live.state.next_qid), Edit::default());
             let places = [(dir, name.clone(), Some(item)), (top::QUEUE, qid.table_name(), job)];
