@@ -306,6 +306,6 @@ fn a_read_only_mount_changes_nothing() {
     let mut text = String::new();
     File::open(world.path("m/active/f")).unwrap().read_to_string(&mut text).unwrap();
     assert_eq!((&text[..], errno(File::create(world.path("m/active/g")))), ("kept\n", Errno::ROFS));
-    world.fails("fossil snap m", 1, &["Read-only"]);
+    world.fails("fossil snap m", 1, &["is mounted read-only"]);
     world.sh("fossil unmount m; cmp before home/main.disk");
 }

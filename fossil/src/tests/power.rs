@@ -67,7 +67,7 @@ impl Device for Meddler {
     }
 
     fn flush(&self) -> io::Result<()> {
-        let which = *self.next_flush.lock();
+        let which = std::mem::replace(&mut *self.next_flush.lock(), Flush::BeforeSuperblock);
         if which == Flush::AfterSuperblock && self.dying.swap(false, Ordering::SeqCst) {
             return Err(io::Error::other("killed"));
         }

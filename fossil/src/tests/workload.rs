@@ -398,6 +398,8 @@ impl Workload {
         {
             return;
         }
+        // The names in a replaced tree count as links for as long as a program is in it.
+        self.let_go(rig);
         rig.fs
             .restore(format!("{path}{from}").as_bytes(), Some(active(&to).as_bytes()), true)
             .unwrap();
