@@ -119,6 +119,8 @@ fn a_bucket_and_a_key_outlive_the_machine() {
             "{credentials} venti serve home/venti -a {address} {remote} >> serve.log 2>&1 &"
         ));
         eventually("the server listens", || std::net::TcpStream::connect(&address).is_ok());
+        // It answers only once it has the store.
+        world.sh(&format!("venti sync -h {address}"));
     };
     serve();
     world.sh("fossil mount m");

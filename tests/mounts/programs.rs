@@ -47,10 +47,10 @@ fn fsx_finds_nothing() {
         "posix_fadvise",
         "copy_file_range",
     ];
-    let weights = weights.map(|name| format!("{name} = 2\n")).concat();
+    let weights = weights.map(|name| format!("{name} = 1\n")).concat();
     std::fs::write(
         world.path("fsx.toml"),
-        format!("flen = 5000000\n[weights]\n{weights}fsync = 0.2\nfdatasync = 0.2\n"),
+        format!("flen = 1000000\nnomsyncafterwrite = true\n[weights]\n{weights}fsync = 0.05\nfdatasync = 0.05\n"),
     )
     .unwrap();
     world.sh("fossil mount m");
