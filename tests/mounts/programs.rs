@@ -48,9 +48,11 @@ fn fsx_finds_nothing() {
         "copy_file_range",
     ];
     let weights = weights.map(|name| format!("{name} = 1\n")).concat();
+    // fsx keeps every mapping it reads through. Each slows it down, and it may have only 65,530.
+    let mapread = (2e5 / operations as f64).min(10.0);
     std::fs::write(
         world.path("fsx.toml"),
-        format!("flen = 1000000\nnomsyncafterwrite = true\n[weights]\n{weights}fsync = 0.05\nfdatasync = 0.05\n"),
+        format!("flen = 1000000\nnomsyncafterwrite = true\n[weights]\n{weights}mapread = {mapread}\nfsync = 0.05\nfdatasync = 0.05\n"),
     )
     .unwrap();
     world.sh("fossil mount m");
