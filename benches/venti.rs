@@ -119,13 +119,14 @@ fn index() {
     };
     // Adds blocks, and prints what each cost.
     let grow = |server: &Server, numbers: Range<u64>| {
-        let (before, added, total) =
-            (metric(server, "index_reads_total"), numbers.end - numbers.start, numbers.end);
+        let before = metric(server, "index_reads_total");
+        let added = numbers.end - numbers.start;
+        let total = numbers.end;
         let seconds = timed(|| write_all(&client(&dir), tiny(numbers))).1;
         let reads = (metric(server, "index_reads_total") - before) as f64 / added as f64;
         let per_block = |bytes: u64| bytes as f64 / total as f64;
-        let (index, process) =
-            (metric(server, "index_memory_bytes"), memory(server.pid(), "RssAnon"));
+        let index = metric(server, "index_memory_bytes");
+        let process = memory(server.pid(), "RssAnon");
         let some = (0..20_000).flat_map(|_| {
             let number = fastrand::u64(..total);
             tiny(number..number + 1)
@@ -178,7 +179,8 @@ fn both_ways(what: &str, addr: &str, first: u64, before_reading: impl FnOnce()) 
 
 fn distance() {
     let scratch = Scratch::new();
-    let (dir, certs) = (scratch.path("store"), scratch.path("certs"));
+    let dir = scratch.path("store");
+    let certs = scratch.path("certs");
     // SAFETY: no other thread of this process reads the environment meanwhile.
     unsafe { std::env::set_var("VENTI_TLS", ok(&["certs", &certs, "--writer", "bench"])) };
     let server = Server::start(&dir, &["-a", "tls!127.0.0.1!0", "--certs", &certs]);
@@ -201,7 +203,8 @@ fn distance() {
 /// An encrypted copy in a bucket on loopback, with most arenas dropped locally, and then all.
 fn remote() {
     const BLOCKS: u64 = 128 << 10;
-    let (s3, scratch) = (s3::S3::start(), Scratch::new());
+    let s3 = s3::S3::start();
+    let scratch = Scratch::new();
     let key = scratch.path("key");
     ok(&["keygen", &key]);
     let start = |dir: &str| {

@@ -25,8 +25,10 @@ fn sample(name: &str, extension: &str) -> Vec<u8> {
 
 /// Stores an archive's blocks. Returns its score, and its listing.
 fn load(world: &World, name: &str) -> (String, Description) {
-    let (blocks, client) = (sample(name, "blocks"), venti_common::client(&world.venti));
-    let (mut fields, mut out) = (Fields::new(&blocks, "a block"), client.writer());
+    let blocks = sample(name, "blocks");
+    let client = venti_common::client(&world.venti);
+    let mut fields = Fields::new(&blocks, "a block");
+    let mut out = client.writer();
     while let Ok(wire) = fields.u8() {
         let len = fields.u32().unwrap() as usize;
         out.write(BlockType::from_wire(wire).unwrap(), fields.bytes(len).unwrap()).unwrap();
@@ -111,7 +113,8 @@ fn fossil_restores_them_and_goes_on_from_there() {
     let world = World::new();
     for name in ARCHIVES {
         let (score, all) = load(&world, name);
-        let (mount, active) = (world.restore(&score, name), world.path(name).join("active"));
+        let mount = world.restore(&score, name);
+        let active = world.path(name).join("active");
         let expected = if name == "fossil" { below(&all, "active") } else { all.clone() };
         same(&listing(&active), &expected);
         if name == "fossil" {

@@ -228,10 +228,12 @@ fn the_two_vacs_take_turns_at_one_dump_and_merge_each_others_archives() {
 #[ignore = "needs plan9port in $PLAN9"]
 fn blocks_and_trees_move_between_the_two_servers_with_either_sides_tools() {
     let mut world = World::new();
-    let ((_venti, far), near) = (their_venti(&world), world.venti.clone());
+    let (_venti, far) = their_venti(&world);
+    let near = world.venti.clone();
     for (seed, (addr, kind)) in (0..).zip([(&near, 0), (&near, 8), (&far, 0), (&far, 1)]) {
         let [write, read] = ["write", "read"].map(|verb| format!("{verb} -h {addr} -t {kind}"));
-        let (first, second) = (noise(seed, 8000), noise(seed + 9, 57_340));
+        let first = noise(seed, 8000);
+        let second = noise(seed + 9, 57_340);
         let score = ok_with(&mut theirs(&world, &format!("venti/{write}")), &first);
         assert!(
             run_with(&mut world.command(&format!("venti {read} {score}")), b"").stdout == first
@@ -269,7 +271,8 @@ fn our_vac_unvac_and_vacfs_work_with_their_server() {
     let (_venti, addr) = their_venti(&world);
     world.venti = addr;
     trees::rich(&world.path("in/tree"));
-    let (score, expected) = (world.ok("vac in/tree"), everything(&world.path("in")));
+    let score = world.ok("vac in/tree");
+    let expected = everything(&world.path("in"));
     world.ok(&format!("unvac -C out {score}"));
     same(&everything(&world.path("out")), &expected);
     same(&everything(&world.vacfs(&score, "mnt").point), &expected);
@@ -281,7 +284,8 @@ fn our_fossil_archives_to_their_server_and_their_fossil_takes_over() {
     let mut world = World::without_server();
     let (_venti, addr) = their_venti(&world);
     world.venti = addr;
-    let (mount, tree) = (world.fossil("fs"), world.path("fs/active/tree"));
+    let mount = world.fossil("fs");
+    let tree = world.path("fs/active/tree");
     trees::plain(&tree, WIDE);
     world.ok("fossil snap -a fs -d /archive/2001/0101");
     // Readers that know no link table must see this under the other names too.

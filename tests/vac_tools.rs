@@ -106,7 +106,8 @@ fn root_keeps_owners_and_devices_and_can_mount_an_image() {
     let stored = run_with(&mut world.command(&format!("vac -f disk.vac --image {device}")), b"");
     world.system(&format!("losetup -d {device}"));
     assert!(stored.status.success(), "{stored:?}");
-    let (_mount, name) = (world.vacfs("disk.vac", "mnt"), device.trim_start_matches("/dev/"));
+    let _mount = world.vacfs("disk.vac", "mnt");
+    let name = device.trim_start_matches("/dev/");
     assert!(world.get(&format!("mnt/{name}")) == world.get("disk.img"));
     world.system(&format!("mount --mkdir -o ro,loop mnt/{name} loop"));
     let mut found = trees::contents(&world.path("loop"));
@@ -135,7 +136,8 @@ fn trees_deeper_than_any_path_need_few_descriptors() {
         )
     };
     world.put("in/first", "linked from the bottom");
-    let (bottom, flags) = (descend("in", true), rustix::fs::AtFlags::empty());
+    let bottom = descend("in", true);
+    let flags = rustix::fs::AtFlags::empty();
     rustix::fs::linkat(CWD, world.path("in/first"), bottom, "last", flags).unwrap();
     for line in ["vac -f score in", "unvac -C out score"] {
         let mut command = world.command(line);
@@ -191,8 +193,8 @@ fn score_files_are_replaced_whole_or_not_at_all() {
     let world = World::new();
     world.put("in/a", "one");
     says(&world.exits(0, "vac -q -d last.vac -f last.vac in"), "last.vac does not exist");
-    let (first, inode) =
-        (world.get("last.vac"), || world.path("last.vac").metadata().unwrap().ino());
+    let first = world.get("last.vac");
+    let inode = || world.path("last.vac").metadata().unwrap().ino();
     assert_eq!(first, format!("{}\n", world.ok("vac in")).into_bytes());
     let before = inode();
     says(&world.exits(1, "vac -f last.vac missing"), "nothing could be read");
@@ -245,7 +247,8 @@ fn bad_input_gets_a_clear_error_and_the_right_status() {
     ] {
         world.exits(2, line);
     }
-    let (unknown, data) = (format!("vac:{}", "1".repeat(40)), ventistore::Score::of(b"x"));
+    let unknown = format!("vac:{}", "1".repeat(40));
+    let data = ventistore::Score::of(b"x");
     let score = world.ok("vac in");
     let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     for (args, wanted) in [
@@ -287,7 +290,8 @@ fn with_no_set_up_the_default_store_serves_all_three() {
 #[test]
 fn a_full_run_heals_every_day_of_an_archive() {
     let world = World::without_server();
-    let (dir, data) = (world.path("store").display().to_string(), noise(1, 600_000));
+    let dir = world.path("store").display().to_string();
+    let data = noise(1, 600_000);
     let server = venti_common::Server::start(&dir, &[]);
     world.put("in/f", &data);
     world.ok("vac -h ./store -a days.vac in");

@@ -88,7 +88,8 @@ fn a_server_started_by_hand_is_found_and_not_doubled() {
 #[test]
 fn the_default_store_is_in_the_state_directory() {
     let scratch = Scratch::new();
-    let (home, named) = (scratch.path("home"), scratch.path("named"));
+    let home = scratch.path("home");
+    let named = scratch.path("named");
     ok_with(venti(&["write"]).env_remove("FOSSIL_HOME").env("HOME", &home), b"x");
     assert!(Path::new(&home).join(".local/share/fossil/venti/arenas").is_dir());
     ok_with(venti(&["write"]).env("venti", &named), b"x");

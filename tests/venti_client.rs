@@ -22,7 +22,8 @@ fn a_server_that_loses_unsynced_writes_gets_them_again() {
     let seen = Arc::new(Mutex::new((HashSet::new(), 0)));
     let shared = seen.clone();
     let addr = impostor(move || {
-        let (seen, mut unsynced) = (shared.clone(), Vec::new());
+        let seen = shared.clone();
+        let mut unsynced = Vec::new();
         move |request: &[u8]| {
             let (safe, writes) = &mut *seen.lock().unwrap();
             if request[0] == 16 {

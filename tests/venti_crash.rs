@@ -12,18 +12,22 @@ use venti_common::*;
 #[test]
 fn kills_under_load_lose_nothing_that_was_synced() {
     let scratch = Scratch::new();
-    let (dir, addr) = (scratch.path("store"), format!("unix!{}", scratch.path("socket")));
+    let dir = scratch.path("store");
+    let addr = format!("unix!{}", scratch.path("socket"));
     let start = || Server::start(&dir, &["-a", &addr, "--arena-size", "256k"]);
-    let (stop, synced) = (AtomicBool::new(false), [const { AtomicU64::new(0) }; 3]);
+    let stop = AtomicBool::new(false);
+    let synced = [const { AtomicU64::new(0) }; 3];
     let blocks =
         |writer: usize, range: std::ops::Range<u64>| range.map(move |n| n * 3 + writer as u64);
     let mut rng = fastrand::Rng::with_seed(1);
     std::thread::scope(|scope| {
         for (writer, synced) in synced.iter().enumerate() {
-            let (client, stop) = (client(&addr), &stop);
+            let client = client(&addr);
+            let stop = &stop;
             scope.spawn(move || {
                 while !stop.load(SeqCst) {
-                    let (from, more) = (synced.load(SeqCst), [1, 10, 100][writer]);
+                    let from = synced.load(SeqCst);
+                    let more = [1, 10, 100][writer];
                     if store(&client, blocks(writer, from..from + more)).is_ok() {
                         synced.store(from + more, SeqCst);
                     }
@@ -32,7 +36,8 @@ fn kills_under_load_lose_nothing_that_was_synced() {
         }
         let rounds = scope.spawn(|| {
             for _ in 0..std::env::var("KILL_ROUNDS").map_or(15, |n| n.parse().unwrap()) {
-                let (_server, before) = (start(), synced[2].load(SeqCst));
+                let _server = start();
+                let before = synced[2].load(SeqCst);
                 eventually("the writers are at work", || synced[2].load(SeqCst) > before);
                 std::thread::sleep(Duration::from_micros(rng.u64(..30_000)));
             }
@@ -70,7 +75,8 @@ fn a_full_disk_refuses_writes_serves_reads_and_recovers() {
     let small = Tmpfs(scratch.path(""));
     mount(Some("tmpfs"), small.0.as_str(), Some("tmpfs"), MsFlags::empty(), Some("size=16m"))
         .unwrap();
-    let (dir, ballast) = (scratch.path("store"), scratch.path("ballast"));
+    let dir = scratch.path("store");
+    let ballast = scratch.path("ballast");
     let start = || Server::start(&dir, &["--arena-size", "1M", "--http", ANY_PORT]);
     std::fs::write(&ballast, vec![1; 12 << 20]).unwrap();
     let server = start();

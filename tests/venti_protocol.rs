@@ -28,7 +28,8 @@ fn both_versions_are_spoken_to_the_byte() {
     let scratch = Scratch::new();
     let server = Server::start(&scratch.path("store"), &[]);
     for version in ["02", "04"] {
-        let (mut wire, data) = (Wire::dial(server.addr(), version), version.as_bytes());
+        let mut wire = Wire::dial(server.addr(), version);
+        let data = version.as_bytes();
         assert_eq!(wire.call(&[2, 9]), [3, 9]);
         refused(wire.call(&tread(1, data, 13, &[1, 0])), "no block");
         assert_eq!(wire.call(&twrite(2, data, 13)), [&[15, 2], &Score::of(data).0[..]].concat());
@@ -50,7 +51,8 @@ fn both_versions_are_spoken_to_the_byte() {
 #[test]
 fn read_only_listeners_refuse_writes() {
     let scratch = Scratch::new();
-    let (dir, socket) = (scratch.path("store"), format!("unix!{}", scratch.path("s")));
+    let dir = scratch.path("store");
+    let socket = format!("unix!{}", scratch.path("s"));
     let server = Server::start(&dir, &["-a", &socket, "--read-only-addr", ANY_PORT]);
     store(&client(&socket), 0..3).unwrap();
     says(&store(&client(&server.addrs[2]), 3..4).unwrap_err().to_string(), "read-only");
@@ -136,7 +138,8 @@ fn the_status_pages_show_no_score_and_escape_their_text() {
 #[test]
 fn tls_lets_in_known_clients_only_with_their_own_rights() {
     let scratch = Scratch::new();
-    let (certs, other) = (scratch.path("certs"), scratch.path("other"));
+    let certs = scratch.path("certs");
+    let other = scratch.path("other");
     let files = ok(&["certs", &certs, "--writer", "desk", "--reader", "kiosk"]);
     let (desk, kiosk) = files.split_once('\n').unwrap();
     let stranger = ok(&["certs", &other, "--writer", "desk"]);
@@ -155,7 +158,9 @@ fn tls_lets_in_known_clients_only_with_their_own_rights() {
     // A client that does not know the server, one that the server does not know, and no TLS.
     let text = |path: &str| std::fs::read_to_string(path).unwrap();
     let last = |text: &str| text.rfind("-----BEGIN").unwrap();
-    let (theirs, ours, mixed) = (text(&stranger), text(desk), scratch.path("mixed.pem"));
+    let theirs = text(&stranger);
+    let ours = text(desk);
+    let mixed = scratch.path("mixed.pem");
     std::fs::write(&mixed, [&theirs[..last(&theirs)], &ours[last(&ours)..]].concat()).unwrap();
     for file in [&stranger, &mixed] {
         says(&fails_with(&mut with(file, &["read", &score]), b"", 1), "certificates");

@@ -78,7 +78,8 @@ fn a_store_ten_times_its_local_size_survives_the_loss_of_its_machine() {
 #[test]
 fn an_old_store_gets_a_remote_that_follows_it_and_covers_its_damage() {
     let scratch = Scratch::new();
-    let (dir, remote) = (scratch.path("store"), scratch.path("remote"));
+    let dir = scratch.path("store");
+    let remote = scratch.path("remote");
     let server = Server::start(&dir, &["--arena-size", "256k"]);
     store(&server.client(), 0..100).unwrap();
     server.stop();

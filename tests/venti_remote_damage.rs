@@ -19,7 +19,8 @@ impl Pair {
     /// The blocks are in both, and no server runs.
     fn with(blocks: std::ops::Range<u64>) -> Pair {
         let scratch = Scratch::new();
-        let (dir, remote) = (scratch.path("store"), scratch.path("remote"));
+        let dir = scratch.path("store");
+        let remote = scratch.path("remote");
         let pair = Pair { url: format!("file://{remote}"), scratch, dir, remote };
         let server = pair.serve(&["--remote", &pair.url, "--arena-size", "256k"]);
         upload(&server, blocks);
@@ -56,7 +57,8 @@ fn arena(dir: &str, number: u32) -> String {
 #[test]
 fn a_remote_is_never_taken_for_a_store() {
     let pair = Pair::with(0..40);
-    let (before, score) = (files(&pair.remote), Score::of(&block(0)).to_string());
+    let before = files(&pair.remote);
+    let score = Score::of(&block(0)).to_string();
     says(&fails(&["read", "-h", &pair.remote, &score]), "--remote file://");
     says(&fails(&["serve", &pair.remote, "-a", ANY_PORT]), "--remote file://");
     for command in ["roots", "check", "rebuild-index"] {
@@ -173,13 +175,15 @@ fn no_change_of_remote_strands_an_arena() {
 #[test]
 fn an_outage_is_not_a_loss() {
     let pair = Pair::with(0..100);
-    let (server, away) = (pair.serve(&[]), pair.scratch.path("corrupt"));
+    let server = pair.serve(&[]);
+    let away = pair.scratch.path("corrupt");
     let root = archive(&server.client(), "name", 0..100, None).to_string();
     server.stop();
     flip(arena(&pair.dir, 0), 5000);
     fs::remove_file(arena(&pair.dir, 1)).unwrap();
     fs::rename(&pair.remote, &away).unwrap();
-    let (server, other) = (pair.serve(&[]), Server::start(&pair.scratch.path("other"), &[]));
+    let server = pair.serve(&[]);
+    let other = Server::start(&pair.scratch.path("other"), &[]);
     for number in [0, 40] {
         assert!(!fetch(&server.client(), number).unwrap_err().is_loss());
     }

@@ -20,8 +20,10 @@ fn sync_remote(server: &Server) -> bool {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn faults_and_kills_lose_nothing() {
-    let (s3, scratch) = (S3::start(), Scratch::new());
-    let (dir, key) = (scratch.path("store"), scratch.path("key"));
+    let s3 = S3::start();
+    let scratch = Scratch::new();
+    let dir = scratch.path("store");
+    let key = scratch.path("key");
     ok(&["keygen", &key]);
     let options = ["--key-file", &key, "--local-size", "2M"];
     let start = || Server::run(serve(&s3, &dir, &options).env("AWS_TIMEOUT", "2s"));
@@ -62,7 +64,8 @@ fn faults_and_kills_lose_nothing() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn recovery_reads_directories_and_reads_go_by_range() {
-    let (s3, scratch) = (S3::start(), Scratch::new());
+    let s3 = S3::start();
+    let scratch = Scratch::new();
     let server = Server::run(&mut serve(&s3, &scratch.path("lost"), &["--arena-size", "16M"]));
     let root = archive(&server.client(), "home", 0..6200, None);
     assert!(sync_remote(&server));
@@ -83,7 +86,8 @@ fn recovery_reads_directories_and_reads_go_by_range() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn listings_of_more_than_one_page_are_read_whole() {
-    let (s3, scratch) = (S3::start(), Scratch::new());
+    let s3 = S3::start();
+    let scratch = Scratch::new();
     let server = Server::run(&mut serve(&s3, &scratch.path("lost"), &[]));
     store(&server.client(), 0..3).unwrap();
     server.stop();
@@ -103,7 +107,8 @@ fn listings_of_more_than_one_page_are_read_whole() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn an_outage_bounds_the_local_copy_and_no_message_holds_a_credential() {
-    let (s3, scratch) = (S3::start(), Scratch::new());
+    let s3 = S3::start();
+    let scratch = Scratch::new();
     let dir = scratch.path("store");
     let start = || {
         Server::run(
@@ -143,7 +148,8 @@ fn an_outage_bounds_the_local_copy_and_no_message_holds_a_credential() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn unfit_servers_and_rivals_are_refused() {
-    let (s3, scratch) = (S3::start(), Scratch::new());
+    let s3 = S3::start();
+    let scratch = Scratch::new();
     let refusal = |command: &mut std::process::Command| fails_with(command, b"", 1);
     let fresh = || serve(&s3, &scratch.path("fresh"), &[]);
     says(&refusal(fresh().env("AWS_SECRET_ACCESS_KEY", "wrong")), "403");

@@ -142,7 +142,8 @@ fn copy_takes_whole_trees_and_resumes() {
 #[test]
 fn copy_is_quick_on_a_tree_that_names_one_block_for_ever() {
     let scratch = Scratch::new();
-    let (from, to) = (scratch.path("from"), scratch.path("to"));
+    let from = scratch.path("from");
+    let to = scratch.path("to");
     let _source = Server::start(&from, &[]);
     let mut out = client(&from).writer();
     let mut score = out.write(BlockType::DATA, b"leaf").unwrap();
@@ -188,7 +189,8 @@ fn bench_runs_every_workload() {
 #[test]
 fn a_proxy_keeps_what_it_reads_and_passes_writes_on() {
     let scratch = Scratch::new();
-    let (far_dir, near_dir) = (scratch.path("far"), scratch.path("near"));
+    let far_dir = scratch.path("far");
+    let near_dir = scratch.path("near");
     let far_addr = format!("unix!{}", scratch.path("socket"));
     let start_far = || Server::start(&far_dir, &["-a", &far_addr, "--http", ANY_PORT]);
     let far = start_far();
@@ -224,12 +226,14 @@ fn a_proxy_keeps_what_it_reads_and_passes_writes_on() {
 #[test]
 fn a_store_of_the_first_release_opens() {
     let scratch = Scratch::new();
-    let (sample, all) =
-        (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/venti_v1"), scratch.path("all"));
+    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/venti_v1");
+    let all = scratch.path("all");
     assert!(Command::new("cp").args(["-r", sample, &all]).status().unwrap().success());
-    let (kept, restored) = (format!("{all}/store"), scratch.path("restored"));
+    let kept = format!("{all}/store");
+    let restored = scratch.path("restored");
     says(&ok(&["check", &kept]), "sound");
-    let (remote, key) = (format!("file://{all}/remote"), format!("{all}/key"));
+    let remote = format!("file://{all}/remote");
+    let key = format!("{all}/key");
     for (dir, options) in
         [(&kept, &[][..]), (&restored, &["--remote", &remote, "--key-file", &key])]
     {

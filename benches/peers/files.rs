@@ -22,7 +22,8 @@ const CONTESTANTS: [[&str; 4]; 5] = [
 ];
 
 pub fn write_large(path: &Path, mib: usize) -> File {
-    let (mut file, mut data) = (File::create(path).unwrap(), noise(1, MIB));
+    let mut file = File::create(path).unwrap();
+    let mut data = noise(1, MIB);
     for n in 0..mib {
         // No two blocks are alike, and making them so costs next to nothing.
         data.chunks_mut(4096).for_each(|page| page[..8].copy_from_slice(&n.to_be_bytes()));
@@ -33,7 +34,8 @@ pub fn write_large(path: &Path, mib: usize) -> File {
 }
 
 pub fn read_large(path: &Path) {
-    let (mut file, mut buf) = (File::open(path).unwrap(), vec![0; MIB]);
+    let mut file = File::open(path).unwrap();
+    let mut buf = vec![0; MIB];
     while file.read(&mut buf).unwrap() > 0 {}
 }
 
@@ -82,8 +84,8 @@ fn contest(table: &Table, tar: &Path, [who, make, mount, unmount]: [&str; 4]) {
     table.time("write 512 MiB", who, || drop(write_large(&top.join("large"), 512)));
     afresh();
     table.time("read 512 MiB, cold", who, || read_large(&top.join("large")));
-    let (file, mut rng) =
-        (File::options().write(true).open(top.join("large")).unwrap(), fastrand::Rng::with_seed(1));
+    let file = File::options().write(true).open(top.join("large")).unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
     table.time("500 random 4 KiB writes, each fsynced", who, || {
         for n in 0..500 {
             file.write_all_at(&noise(n, 4096), rng.u64(..512 * 256) * 4096)

@@ -44,7 +44,8 @@ fn main() {
         ("scale", scale::run),
     ];
     assert!(wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");
-    let (table, mut complete) = (Table::default(), true);
+    let table = Table::default();
+    let mut complete = true;
     for (name, part) in parts
         .into_iter()
         .filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part.0))

@@ -32,7 +32,8 @@ fn peak(table: &Table, world: &World, what: &str) {
 fn million(table: &Table) {
     let world = scratch();
     world.sh(MOUNT);
-    let (flat, tenth) = (world.path("m/active/flat"), 100_000);
+    let flat = world.path("m/active/flat");
+    let tenth = 100_000;
     table
         .time("create the first 100,000 files of a directory", US, || create(&flat, 0..tenth, b""));
     create(&flat, tenth..9 * tenth, b"");

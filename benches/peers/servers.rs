@@ -71,8 +71,8 @@ pub fn distance(table: &Table) {
             drop_caches();
             table.note(&format!("20 ms away: {row}, MB/s"), US, bytes / 1e6 / seconds(work));
         };
-        let (large, tree) =
-            (f64::from(256 << 20), world.sh(&format!("du -sb {TREE} | cut -f1")).parse().unwrap());
+        let large = f64::from(256 << 20);
+        let tree = world.sh(&format!("du -sb {TREE} | cut -f1")).parse().unwrap();
         write_large(&world.path("m/active/large"), 256);
         rate("archive 256 MiB", large, &|| drop(world.sh("fossil snap -a m")));
         world.sh(&format!("cp -a {TREE} m/active/tree"));

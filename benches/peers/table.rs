@@ -97,7 +97,8 @@ impl Table {
     }
 
     pub fn time<T>(&self, row: &str, who: &str, work: impl FnOnce() -> T) -> T {
-        let (cpu, start) = (busy(), Instant::now());
+        let cpu = busy();
+        let start = Instant::now();
         let result = work();
         self.add(row, who, start.elapsed().as_secs_f64(), Some(busy() - cpu));
         result
@@ -125,8 +126,8 @@ impl Table {
     }
 
     fn cell(&self, row: &str, who: &str) -> Option<String> {
-        let (value, cpu) =
-            (self.median(row, who, |s| Some(s.value))?, self.median(row, who, |s| s.cpu));
+        let value = self.median(row, who, |s| Some(s.value))?;
+        let cpu = self.median(row, who, |s| s.cpu);
         Some(
             short(value)
                 + &cpu.filter(|_| value > 0.1).map_or(String::new(), |cpu| format!(" ({cpu:.1})")),

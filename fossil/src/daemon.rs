@@ -48,7 +48,8 @@ pub struct Daemon {
 
 /// The outcome of [`Fs::check_venti`], unless that takes longer than `limit`.
 pub fn probe_venti(fs: &Arc<Fs>, limit: Duration) -> Result<()> {
-    let ((done, outcome), probed) = (mpsc::channel(), fs.clone());
+    let (done, outcome) = mpsc::channel();
+    let probed = fs.clone();
     std::thread::spawn(move || done.send(probed.check_venti().map(drop)));
     outcome.recv_timeout(limit).unwrap_or_else(|_| {
         let silent = || {
@@ -92,8 +93,10 @@ fn persist(bell: &Bell, work: impl Fn() -> Result<()>) {
 
 impl Daemon {
     pub fn start(fs: Arc<Fs>, image: Image, mount: &Mount) -> std::io::Result<Arc<Daemon>> {
-        let (listener, (news, inbox)) = (control::listen(&mount.mounted)?, mpsc::channel());
-        let (outbox, scores) = (news.clone(), image.beside("scores"));
+        let listener = control::listen(&mount.mounted)?;
+        let (news, inbox) = mpsc::channel();
+        let outbox = news.clone();
+        let scores = image.beside("scores");
         fs.listener.get_or_init(|| {
             Box::new(move |event| match event {
                 Event::Changed(notice) => drop(outbox.send(News::Changed(notice))),
@@ -103,7 +106,8 @@ impl Daemon {
                     }),
             })
         });
-        let (kernel, (rescheduled, ending, mourners)) = (mount.kernel.clone(), Default::default());
+        let kernel = mount.kernel.clone();
+        let (rescheduled, ending, mourners) = Default::default();
         let daemon = Arc::new(Daemon { fs, image, kernel, news, rescheduled, ending, mourners });
 
         let run = |name: &str, work: fn(&Daemon)| {

@@ -119,7 +119,8 @@ impl Origin {
 
     /// Adds the archives that the disk does not list, and returns their paths. It does not commit.
     pub fn list_archives(&self, fs: &Fs) -> Result<Vec<Vec<u8>>> {
-        let (Origin { score, archives, .. }, mut added) = (self, Vec::new());
+        let Origin { score, archives, .. } = self;
+        let mut added = Vec::new();
         let unscored =
             archives.iter().rposition(|(_, item)| Info::of(&item.record).score.is_none());
         for (at, (names, mut item)) in archives.iter().cloned().enumerate() {
@@ -141,7 +142,8 @@ impl Origin {
     fn plant(self, fs: &Fs) -> Result<()> {
         fs.amend(true, |state| state.next_qid = self.next_qid);
         self.list_archives(fs)?;
-        let (Origin { score, mut active, .. }, now) = (self, fs.clock.now().secs);
+        let Origin { score, mut active, .. } = self;
+        let now = fs.clock.now().secs;
         fs.amend(true, |state| {
             if let Some(links) = active.links() {
                 state.tops[top::index(top::LINKS)].set_dir(links);
@@ -172,10 +174,12 @@ pub fn format(
     blueprint: Blueprint,
     clock: Arc<dyn Clock>,
 ) -> Result<()> {
-    let (Blueprint { layout, size, settings, origin }, now) = (blueprint, clock.now());
+    let Blueprint { layout, size, settings, origin } = blueprint;
+    let now = clock.now();
     let tops = top::ALL.map(|ino| {
-        let (name, uid, gid) =
-            (top::NAMES[top::index(ino)], Uid::effective().as_raw(), Gid::effective().as_raw());
+        let name = top::NAMES[top::index(ino)];
+        let uid = Uid::effective().as_raw();
+        let gid = Gid::effective().as_raw();
         let record = Record::new(name.as_bytes(), Kind::Directory, 0o755, uid, gid, now);
         Item::directory(Record { qid: Qid(ino.0), ..record }, Dir::empty(layout.block_size))
     });

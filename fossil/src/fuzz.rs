@@ -59,8 +59,8 @@ fn sample() -> Result<(Image, Vec<(Addr, Label)>)> {
     let device = TestDevice::new(Image::zeroed(size));
     let blueprint = Blueprint { layout: LAYOUT, size, settings: Default::default(), origin: None };
     format(device.clone(), "fuzz.disk", blueprint, Arc::new(SystemClock))?;
-    let (fs, new) =
-        (open(&device)?, |kind| NewFile { kind, target: b"target".into(), ..NewFile::default() });
+    let fs = open(&device)?;
+    let new = |kind| NewFile { kind, target: b"target".into(), ..NewFile::default() };
     let dir = fs.create(top::ACTIVE, b"d", &new(Kind::Directory))?.ino;
     let file = fs.create(dir, b"f", &new(Kind::File))?.ino;
     fs.create(dir, b"s", &new(Kind::Symlink))?;
@@ -80,7 +80,8 @@ fn sample() -> Result<(Image, Vec<(Addr, Label)>)> {
 pub fn disk(input: &[u8]) {
     static SAMPLE: LazyLock<(Image, Vec<(Addr, Label)>)> =
         LazyLock::new(|| sample().expect("the sample disk"));
-    let (mut image, blocks) = (SAMPLE.0.clone(), &SAMPLE.1);
+    let mut image = SAMPLE.0.clone();
+    let blocks = &SAMPLE.1;
     for &[which, high, low, value] in input.as_chunks().0 {
         let at = usize::from(u16::from_be_bytes([high, low]));
         let Some(&(addr, label)) = blocks.get(usize::from(which) % (blocks.len() + 2)) else {

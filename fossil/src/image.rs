@@ -102,9 +102,8 @@ impl Image {
 
     /// Makes a disk where there is nothing. It appears whole or not at all.
     pub fn create(path: &Path, blueprint: Blueprint) -> Result<Image> {
-        let (dir, failed) = (path.parent().unwrap_or(Path::new("/")), || {
-            format!("cannot create the disk {}", path.display())
-        });
+        let dir = path.parent().unwrap_or(Path::new("/"));
+        let failed = || format!("cannot create the disk {}", path.display());
         blueprint.layout.blocks_in(blueprint.size)?;
         cli::make_private_dir(dir)?;
         let draft =

@@ -57,7 +57,8 @@ impl Pen<'_> {
 
     /// The block itself if it can be changed, else a copy that takes its place.
     fn own(&self, entry: &Entry, level: u8, score: Score) -> Result<Ptr> {
-        let (disk, kind) = (&self.source.disk, entry.kind(level));
+        let disk = &self.source.disk;
+        let kind = entry.kind(level);
         if let Some(ptr) = Ptr::of(score)
             && disk.reopen(ptr, self.life, self.evicting)?
         {
@@ -124,8 +125,8 @@ impl Pen<'_> {
             let new = make(entry.score)?;
             return Ok(std::mem::replace(&mut entry.score, new));
         }
-        let (parent, index) =
-            (self.touch(entry, level + 1, leaf)?, leaf / entry.span(level) % entry.fanout());
+        let parent = self.touch(entry, level + 1, leaf)?;
+        let index = leaf / entry.span(level) % entry.fanout();
         let old = self.source.disk.edit(parent, |block| tree::child(block, index))?;
         self.point(parent, index, make(old)?)?;
         Ok(old)
@@ -137,7 +138,8 @@ impl Pen<'_> {
         if BlockType::DATA.truncate(data).is_empty() {
             return Ok(-(self.punch(entry, leaf..leaf + 1)? as i64));
         }
-        let (disk, mut in_place) = (&self.source.disk, false);
+        let disk = &self.source.disk;
+        let mut in_place = false;
         let old = self.replace(entry, 0, leaf, |old| match Ptr::of(old) {
             Some(ptr) if disk.reopen(ptr, self.life, false)? => {
                 in_place = true;
@@ -223,7 +225,9 @@ impl Pen<'_> {
 
     /// Releases a bounded part of a stream that is being deleted. False if what is left is small.
     pub fn shed(&self, entry: &mut Entry) -> Result<bool> {
-        let (mut level, mut leaf, mut score) = (entry.depth, 0, entry.score);
+        let mut level = entry.depth;
+        let mut leaf = 0;
+        let mut score = entry.score;
         while let Some(ptr) = Ptr::of(score).filter(|_| level > 1) {
             let Ok(block) = self.source.disk.read(ptr, entry.kind(level)) else { break };
             let Some((index, child)) =

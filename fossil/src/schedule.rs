@@ -55,7 +55,8 @@ impl Fs {
     }
 
     fn do_chores(&self, flush: &dyn Fn()) -> Result<u64> {
-        let (clock, now) = (&*self.clock, self.clock.now().secs);
+        let clock = &*self.clock;
+        let now = self.clock.now().secs;
         let (schedule, snapshots, archives) =
             self.state(|s| (s.settings.schedule, s.snapshots, s.archives));
         let snap_due = schedule

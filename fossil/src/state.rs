@@ -108,7 +108,9 @@ impl State {
             *chore = Chore { time: fields.u64()? as i64, needed: fields.u8()? != 0 };
         }
         let mut optional = || fields.u64().map(|value| (value != u64::MAX).then_some(value));
-        let (snap_every, archive_at, keep) = (optional()?, optional()?, optional()?);
+        let snap_every = optional()?;
+        let archive_at = optional()?;
+        let keep = optional()?;
         let archive_at = archive_at.map(|minute| (minute % (24 * 60)) as u16);
         let when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
         let mut text = || fields.string().map(|bytes| String::from_utf8_lossy(bytes).into_owned());

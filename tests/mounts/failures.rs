@@ -15,7 +15,8 @@ fn content(n: u64) -> Vec<u8> {
 
 #[test]
 fn kills_of_the_daemon_and_of_the_server_lose_nothing_acknowledged() {
-    let (world, synced) = (World::lasting(3600), AtomicU64::new(0));
+    let world = World::lasting(3600);
+    let synced = AtomicU64::new(0);
     let address = world.serve("store", None);
     for round in 0..count("FOSSIL_KILL_ROUNDS", 6) {
         world.sh(&format!("fossil mount m --venti {address}"));
@@ -26,7 +27,8 @@ fn kills_of_the_daemon_and_of_the_server_lose_nothing_acknowledged() {
         std::thread::scope(|scope| {
             scope.spawn(|| -> std::io::Result<()> {
                 loop {
-                    let (n, draft) = (synced.load(Ordering::SeqCst), world.path("m/active/.draft"));
+                    let n = synced.load(Ordering::SeqCst);
+                    let draft = world.path("m/active/.draft");
                     let mut file = File::create(&draft)?;
                     file.write_all(&content(n))?;
                     fs::rename(&draft, world.path(format!("m/active/{n}")))?;
@@ -73,7 +75,8 @@ fn what_is_not_synced_is_committed_by_itself() {
 
 #[test]
 fn eight_times_the_disk_is_copied_into_it() {
-    let (world, size) = (World::mounted("--size 16M"), "128M");
+    let world = World::mounted("--size 16M");
+    let size = "128M";
     world.sh(&format!("head -c {size} /dev/urandom > big; cp big m/active; fossil unmount m; fossil mount m; cmp big m/active/big"));
     assert!(world.log().contains("archiving early"));
     world.finish();

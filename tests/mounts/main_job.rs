@@ -23,10 +23,8 @@ fn main_job(world: &World, venti: &str) {
     world.fails("mkdir m/archive/mine", 1, &["Read-only file system"]);
 
     world.sh(&format!("fossil snap m -a -s {snapshot} -d /archive/2024/0130"));
-    let (edited, score) = (
-        Fingerprint::of(world.path("m/active")),
-        world.sh("fossil snap m -a -d /archive/2024/0131"),
-    );
+    let edited = Fingerprint::of(world.path("m/active"));
+    let score = world.sh("fossil snap m -a -d /archive/2024/0131");
     assert_eq!((score.len(), &score[..4], &world.sh("fossil last m")), (44, "vac:", &score));
     assert!(
         fs::read_to_string(world.path("home/main.disk.scores"))
@@ -101,17 +99,17 @@ fn without_a_venti_there_are_snapshots_and_no_archives() {
 #[test]
 #[ignore = "needs s3s-fs"]
 fn a_bucket_and_a_key_outlive_the_machine() {
-    let (world, s3) = (World::new(), free_address());
+    let world = World::new();
+    let s3 = free_address();
     world.sh(&format!(
         "mkdir -p s3/bucket; venti keygen key; s3s-fs --host 127.0.0.1 --port {} --access-key test --secret-key secret s3 > s3.log 2>&1 &",
         s3.rsplit(':').next().unwrap()
     ));
     eventually("s3s-fs listens", || std::net::TcpStream::connect(&s3).is_ok());
     let serve = || {
-        let (address, credentials) = (
-            free_address(),
-            "AWS_ACCESS_KEY_ID=test AWS_SECRET_ACCESS_KEY=secret AWS_REGION=us-east-1",
-        );
+        let address = free_address();
+        let credentials =
+            "AWS_ACCESS_KEY_ID=test AWS_SECRET_ACCESS_KEY=secret AWS_REGION=us-east-1";
         let remote = format!(
             "--remote s3://bucket/laptop --endpoint http://{s3} --key-file key --arena-size 256k --local-size 1M"
         );

@@ -7,7 +7,8 @@ const LISTING: &str = "find . -printf '%p %y %m %U:%G %n %s %T@ %l\\n' | sort; f
 
 #[test]
 fn version_1_opens_whole() {
-    let (world, saved) = (World::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v1"));
+    let world = World::new();
+    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v1");
     world.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
     assert_eq!(
         world.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),

@@ -54,12 +54,14 @@ fn every_form_of_rename() {
 #[test]
 fn files_without_a_name() {
     let world = World::mounted("");
-    let (active, data) = (world.path("m/active"), noise(1, 8 << 20));
+    let active = world.path("m/active");
+    let data = noise(1, 8 << 20);
     let unnamed = || {
         File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).open(&active).unwrap()
     };
-    let (mut kept, mut dropped, mut deleted) =
-        (unnamed(), unnamed(), read_write(active.join("deleted")));
+    let mut kept = unnamed();
+    let mut dropped = unnamed();
+    let mut deleted = read_write(active.join("deleted"));
     fs::remove_file(active.join("deleted")).unwrap();
     [&mut kept, &mut dropped, &mut deleted]
         .iter_mut()
@@ -120,7 +122,8 @@ fn map(file: &File, len: usize) -> &'static mut [u8] {
 
 #[test]
 fn a_snapshot_holds_pages_that_are_dirty_in_the_kernel() {
-    let (world, len) = (World::mounted("--memory 16M"), 24 << 20);
+    let world = World::mounted("--memory 16M");
+    let len = 24 << 20;
     let file = read_write(world.path("m/active/mapped"));
     file.set_len(len as u64).unwrap();
     let pages = map(&file, len);
@@ -154,8 +157,8 @@ fn dirty_pages_are_found_after_the_mount_has_moved() {
 #[test]
 fn sparse_files_and_their_holes() {
     let world = World::mounted("");
-    let (file, copy) =
-        (read_write(world.path("m/active/f")), read_write(world.path("m/active/copy")));
+    let file = read_write(world.path("m/active/f"));
+    let copy = read_write(world.path("m/active/copy"));
     let seek = |to| rustix::fs::seek(&file, to);
     file.write_all_at(&noise(1, 1 << 20), 1 << 30).unwrap();
     rustix::fs::fallocate(
@@ -231,7 +234,8 @@ fn locks_exclude_each_other() {
 fn attributes_acls_and_limits() {
     let world = World::mounted("");
     world.sh("cd m/active; touch f; mkdir d");
-    let (file, dir) = (world.path("m/active/f"), world.path("m/active/d"));
+    let file = world.path("m/active/f");
+    let dir = world.path("m/active/d");
     assert_eq!(set_xattr(&file, "user.x", &[0; (1 << 16) + 1]), Err(Errno::TOOBIG));
     assert_eq!(rustix::fs::setxattr(&file, "user.x", b"", XattrFlags::REPLACE), Err(Errno::NODATA));
     let stored = (0..)
@@ -273,7 +277,8 @@ fn a_listing_survives_deletes_seeks_and_rewinds() {
     (0..3000).for_each(|n| drop(File::create(active.join(n.to_string())).unwrap()));
     let mut dir = Dir::new(File::open(&active).unwrap()).unwrap();
     let name = |entry: &rustix::fs::DirEntry| entry.file_name().to_str().unwrap().to_string();
-    let (mut seen, mut marks) = (Vec::new(), Vec::new());
+    let mut seen = Vec::new();
+    let mut marks = Vec::new();
     while let Some(entry) = dir.next().transpose().unwrap() {
         seen.push(name(&entry));
         marks.push(entry.offset());
@@ -301,7 +306,8 @@ fn a_listing_survives_deletes_seeks_and_rewinds() {
 
 #[test]
 fn a_tree_a_thousand_deep() {
-    let (world, deep) = (World::mounted(""), "d/".repeat(1000));
+    let world = World::mounted("");
+    let deep = "d/".repeat(1000);
     world.sh(&format!("mkdir -p m/active/{deep}; echo bottom > m/active/{deep}f; fossil snap m -a -d /archive/a; fossil evict m"));
     assert_eq!(
         world.sh(&format!(
@@ -330,7 +336,8 @@ fn a_first_open_races_with_changes_to_the_file() {
     let path = |n: u64| world.path(format!("m/active/{n}"));
     (0..900).for_each(|n| fs::write(path(n), noise(n, 5000)).unwrap());
     world.sh("fossil unmount m; fossil mount m");
-    let (size, together) = (|n: u64| [100, 9000, 5000][n as usize % 3], std::sync::Barrier::new(2));
+    let size = |n: u64| [100, 9000, 5000][n as usize % 3];
+    let together = std::sync::Barrier::new(2);
     std::thread::scope(|scope| {
         scope
             .spawn(|| (0..900).for_each(|n| drop((together.wait(), File::open(path(n)).unwrap()))));

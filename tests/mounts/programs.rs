@@ -36,7 +36,8 @@ fn pjdfstest_has_no_failure() {
 #[test]
 #[ignore = "needs fsx"]
 fn fsx_finds_nothing() {
-    let (world, operations) = (World::lasting(7200), count("FOSSIL_FSX_OPERATIONS", 20_000));
+    let world = World::lasting(7200);
+    let operations = count("FOSSIL_FSX_OPERATIONS", 20_000);
     let weights = [
         "close_open",
         "invalidate",

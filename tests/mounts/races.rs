@@ -22,13 +22,12 @@ fn content(seed: u64) -> Vec<u8> {
 
 fn write(top: &Path, writer: usize, returned: &AtomicU64, running: impl Fn() -> bool) {
     let mut rng = fastrand::Rng::with_seed(writer as u64);
-    let (draft, counter) = (
-        top.join(format!("draft{writer}")),
-        File::create(top.join(format!("counter{writer}"))).unwrap(),
-    );
+    let draft = top.join(format!("draft{writer}"));
+    let counter = File::create(top.join(format!("counter{writer}"))).unwrap();
     for step in (1u64..).take_while(|_| running()) {
         let mut place = || top.join(format!("shared/{}/{}", rng.u8(..4), rng.u8(..12)));
-        let (one, other) = (place(), place());
+        let one = place();
+        let other = place();
         let outcome = match rng.u8(..8) {
             0 => fs::remove_file(one),
             1 => fs::hard_link(one, other),
@@ -66,10 +65,12 @@ fn read_all(tree: &Path) -> std::io::Result<()> {
 #[test]
 fn every_archive_reads_back_as_what_was_frozen() {
     let secs = count("FOSSIL_STRESS_SECONDS", 15);
-    let (world, end) = (World::lasting(2 * secs + 240), Instant::now() + Duration::from_secs(secs));
+    let world = World::lasting(2 * secs + 240);
+    let end = Instant::now() + Duration::from_secs(secs);
     world.sh("fossil mount m --size 48M --memory 16M --snap-every 1s --keep 3s; mkdir -p m/active/shared/{0,1,2,3}");
-    let (top, running, returned) =
-        (world.path("m/active"), || Instant::now() < end, [const { AtomicU64::new(0) }; WRITERS]);
+    let top = world.path("m/active");
+    let running = || Instant::now() < end;
+    let returned = [const { AtomicU64::new(0) }; WRITERS];
     let mut frozen = BTreeMap::new();
     std::thread::scope(|scope| {
         for (writer, returned) in returned.iter().enumerate() {

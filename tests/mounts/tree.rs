@@ -103,7 +103,8 @@ pub fn plant(top: &Path) {
 }
 
 fn content(path: &Path, hash: &mut DefaultHasher) {
-    let (file, mut offset) = (File::open(path).unwrap(), 0);
+    let file = File::open(path).unwrap();
+    let mut offset = 0;
     while let Ok(start) = rustix::fs::seek(&file, SeekFrom::Data(offset)) {
         offset = rustix::fs::seek(&file, SeekFrom::Hole(start)).unwrap();
         let mut data = vec![0; (offset - start) as usize];
@@ -119,10 +120,12 @@ pub struct Fingerprint(pub BTreeMap<PathBuf, String>);
 
 impl Fingerprint {
     pub fn of(top: impl AsRef<Path>) -> Fingerprint {
-        let (mut all, mut first_names, mut todo) =
-            (BTreeMap::new(), HashMap::new(), vec![PathBuf::new()]);
+        let mut all = BTreeMap::new();
+        let mut first_names = HashMap::new();
+        let mut todo = vec![PathBuf::new()];
         while let Some(name) = todo.pop() {
-            let (path, mut hash) = (top.as_ref().join(&name), DefaultHasher::new());
+            let path = top.as_ref().join(&name);
+            let mut hash = DefaultHasher::new();
             let m = path.symlink_metadata().unwrap();
             if m.is_dir() {
                 todo.extend(

@@ -44,8 +44,8 @@ fn each_user_has_their_own_rights_in_the_present_and_the_past() {
         world.sh("cd m/active/tmp; stat -c '%a %u %g' group/d write truncate chown"),
         "2755 65534 7\n777 0 0\n777 0 0\n777 5 0"
     );
-    let (capable, version_2) =
-        (world.path("m/active/public"), [&[0, 0, 0, 2, 1][..], &[0; 15]].concat());
+    let capable = world.path("m/active/public");
+    let version_2 = [&[0, 0, 0, 2, 1][..], &[0; 15]].concat();
     for change in ["echo x >>", "truncate -s 1", "chown 5"] {
         set_xattr(&capable, "security.capability", &version_2).unwrap();
         world.sh(&format!("{change} m/active/public"));

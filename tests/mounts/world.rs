@@ -66,7 +66,8 @@ impl World {
 
     pub fn lasting(secs: u64) -> World {
         let scratch = tempfile::Builder::new().prefix("fossil-test-").tempdir().unwrap();
-        let (dir, (alive, watched)) = (scratch.path().canonicalize().unwrap(), mpsc::channel());
+        let dir = scratch.path().canonicalize().unwrap();
+        let (alive, watched) = mpsc::channel();
         let watched_dir = dir.clone();
         std::thread::spawn(move || {
             if watched.recv_timeout(Duration::from_secs(secs))

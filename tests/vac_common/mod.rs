@@ -81,7 +81,8 @@ impl World {
 
     /// Runs `line`, which stays in the foreground, until it has mounted on `point`.
     pub fn mount(&self, line: &str, point: &str) -> Mounted {
-        let (point, (done, told)) = (self.path(point), mpsc::channel());
+        let point = self.path(point);
+        let (done, told) = mpsc::channel();
         let mut child: Child = self.command(line).stdin(Stdio::null()).spawn().unwrap();
         eventually("it is mounted", || {
             assert_eq!(child.try_wait().unwrap(), None, "{line}");

@@ -90,7 +90,8 @@ pub fn rich(dir: &Path) {
 
 /// What `say` says of each file below `dir`, by its path from there.
 pub fn describe(dir: &Path, say: &mut dyn FnMut(&Path, &Metadata) -> String) -> Description {
-    let (mut all, mut pending) = (Description::new(), vec![dir.to_path_buf()]);
+    let mut all = Description::new();
+    let mut pending = vec![dir.to_path_buf()];
     while let Some(parent) = pending.pop() {
         let listing = fs::read_dir(&parent).unwrap_or_else(|e| panic!("{parent:?}: {e}"));
         let mut paths: Vec<_> = listing.map(|entry| entry.unwrap().path()).collect();
@@ -137,9 +138,11 @@ pub fn everything(dir: &Path) -> Description {
         let file = *inodes.entry(about.ino()).or_insert(known);
         let links = if about.is_dir() { 0 } else { about.nlink() };
         let holes = about.is_file() && about.blocks() * 512 < about.len() / 2;
-        let (owner, time) = ((about.uid(), about.gid()), (about.mtime(), about.mtime_nsec()));
-        let (mode, device, content) =
-            (about.mode(), about.rdev(), Score::of(&content(path, about)));
+        let owner = (about.uid(), about.gid());
+        let time = (about.mtime(), about.mtime_nsec());
+        let mode = about.mode();
+        let device = about.rdev();
+        let content = Score::of(&content(path, about));
         format!("{mode:o} {owner:?} {time:?} {device} #{file}x{links} {holes} {content} {xattrs:?}")
     })
 }

@@ -215,14 +215,16 @@ impl Drop for Server {
 pub fn http(server: &Server, request: &str) -> String {
     let log = server.log();
     let addr = log.split_once("http://").unwrap().1.split('/').next().unwrap();
-    let (mut stream, mut response) = (std::net::TcpStream::connect(addr).unwrap(), String::new());
+    let mut stream = std::net::TcpStream::connect(addr).unwrap();
+    let mut response = String::new();
     write!(stream, "{request} HTTP/1.1\r\nHost: venti\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
     response
 }
 
 pub fn metric(server: &Server, name: &str) -> u64 {
-    let (all, prefix) = (http(server, "GET /metrics"), format!("venti_{name} "));
+    let all = http(server, "GET /metrics");
+    let prefix = format!("venti_{name} ");
     all.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
 }
 
@@ -235,8 +237,8 @@ pub fn memory(pid: u32, field: &str) -> u64 {
 
 pub fn flip(path: impl AsRef<Path>, at: u64) {
     use std::os::unix::fs::FileExt;
-    let (file, mut byte) =
-        (std::fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let file = std::fs::File::options().read(true).write(true).open(path).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[byte[0] ^ 4], at).unwrap();
 }
@@ -249,7 +251,8 @@ pub fn archive(
     prev: Option<Score>,
 ) -> Score {
     use ventistore::{builder, entry::Entry, root::Root};
-    let (mut out, bytes) = (client.writer(), blocks.flat_map(block).collect::<Vec<u8>>());
+    let mut out = client.writer();
+    let bytes = blocks.flat_map(block).collect::<Vec<u8>>();
     let file = builder::put_stream(&mut *out, Entry::empty(false, 8192), &bytes).unwrap();
     let score = builder::put(&mut *out, BlockType::DIR, &file.encode()).unwrap();
     let root = Root { name: name.into(), kind: "vac".into(), score, block_size: 8192, prev };

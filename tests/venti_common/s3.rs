@@ -106,7 +106,8 @@ fn relay(
         (traffic.plan)(&first)
     };
     let request = [head.join("\r\n").as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat();
-    let (mut server, mut response) = (TcpStream::connect(server)?, Vec::new());
+    let mut server = TcpStream::connect(server)?;
+    let mut response = Vec::new();
     match fault {
         Fault::Hang => return input.read(&mut [0]).map(drop),
         Fault::CutRequest => return server.write_all(&request[..request.len() / 2]),

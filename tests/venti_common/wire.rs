@@ -101,7 +101,8 @@ pub fn far_away(target: &str, round_trip: Duration) -> String {
     listen(move |near| {
         let Ok(far) = TcpStream::connect(&target) else { return };
         for (from, to) in [(&near, &far), (&far, &near)] {
-            let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+            let mut from = from.try_clone().unwrap();
+            let mut to = to.try_clone().unwrap();
             let (tell, told) = mpsc::channel::<(Instant, Vec<u8>)>();
             to.set_nodelay(true).unwrap();
             std::thread::spawn(move || {

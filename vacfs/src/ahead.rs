@@ -68,7 +68,8 @@ impl ReadAhead {
         let near = |run: &Run| offset.abs_diff(run.end) <= SLACK.min(run.end - run.start);
         let fresh = Run { start: offset, end, fetched: end };
         let mut run = runs.get(&ino).copied().filter(near).unwrap_or(fresh);
-        (run.start, run.end) = (run.start.min(offset), run.end.max(end));
+        run.start = run.start.min(offset);
+        run.end = run.end.max(end);
         let window = if run.start == offset && offset > 0 { 0 } else { (run.end - run.start) * 8 };
         let wanted = run.fetched.max(run.end)..run.end + window.min(self.max_window);
         run.fetched = run.fetched.max(wanted.end);

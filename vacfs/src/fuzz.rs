@@ -81,7 +81,8 @@ pub fn xattrs(bytes: &[u8]) {
 /// An exclude file and a path, with a NUL between them.
 pub fn patterns(bytes: &[u8]) {
     let mut halves = bytes.splitn(2, |&b| b == 0);
-    let (text, path) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
+    let text = halves.next().unwrap_or_default();
+    let path = halves.next().unwrap_or_default();
     let mut rules = vac::Rules::default();
     let _ = (rules.read(&String::from_utf8_lossy(text)), rules.exclude(text));
     rules.admit(path);
@@ -101,13 +102,15 @@ pub fn top(bytes: &[u8]) {
 pub fn archive(bytes: &[u8]) {
     let venti = MemoryVenti::new();
     let scratch = tempfile::tempdir().expect("a temporary directory");
-    let (outside, dir) = (scratch.path().join("outside"), scratch.path().join("target"));
+    let outside = scratch.path().join("outside");
+    let dir = scratch.path().join("target");
     std::fs::create_dir(&outside).expect("a temporary directory");
     let mut forger = Forger { plan: bytes, out: venti.writer(), made: Vec::new(), odds: 0 };
     let Ok(score) = forger.archive(outside.as_os_str().as_encoded_bytes()) else { return };
     browse(venti.clone(), score);
 
-    let (job, report) = (unvac::Job { score, paths: Vec::new() }, Report::to(|_| ()));
+    let job = unvac::Job { score, paths: Vec::new() };
+    let report = Report::to(|_| ());
     let _ = job.list(venti.clone(), unvac::Style::Json, &mut std::io::sink(), &report);
     let _ = job.list(venti.clone(), unvac::Style::Long, &mut std::io::sink(), &report);
     let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &report);
@@ -133,7 +136,8 @@ pub fn open_up(dir: &Path) {
 fn browse(venti: Arc<dyn Venti>, score: Score) {
     let reader = Arc::new(Reader::new(Arc::new(Cache::new(venti, 1 << 20)), 1 << 20));
     let Ok(archive) = Archive::open(reader.blocks(), score) else { return };
-    let (view, mut pending) = (View::of(reader, archive.top), vec![Ino::ROOT]);
+    let view = View::of(reader, archive.top);
+    let mut pending = vec![Ino::ROOT];
     for _ in 0..300 {
         let Some(ino) = pending.pop() else { return };
         let Ok(stat) = view.stat(ino) else { continue };
@@ -194,7 +198,8 @@ impl Forger<'_> {
             let item = self.item(outside)?;
             self.made.push(item);
         }
-        let (mut children, mut top) = (DirWriter::new(512), self.blank(Kind::Directory));
+        let mut children = DirWriter::new(512);
+        let mut top = self.blank(Kind::Directory);
         for (number, mut child) in self.made.clone().into_iter().enumerate() {
             child.record.name.extend((number % 4 > 0).then_some(b'a' + number as u8));
             children.add(self, child)?;
@@ -205,7 +210,8 @@ impl Forger<'_> {
     }
 
     fn blank(&mut self, kind: Kind) -> Item {
-        let (long, key) = ([b'n'; 256], Qid(2).table_name());
+        let long = [b'n'; 256];
+        let key = Qid(2).table_name();
         let names: [&[u8]; 12] = [
             b"a",
             b"b",
@@ -221,12 +227,14 @@ impl Forger<'_> {
             b"a\0",
         ];
         let time = Time::new(self.pick(&[0, -1, i64::MAX, i64::MIN]), 1);
-        let (name, perm) = (self.pick(&names), self.pick(&[0o755, 0, 0o1777]));
+        let name = self.pick(&names);
+        let perm = self.pick(&[0o755, 0, 0o1777]);
         let mut record = Record::new(name, kind, perm, self.pick(&[0, 7, u32::MAX]), 0, time);
         let flags = self.byte();
         record.qid = Qid(self.pick(&[1, 2, 3, u64::MAX]));
-        (record.linked, record.tree, record.snapshot) =
-            (flags & 1 > 0, flags & 6 == 6, flags > 240);
+        record.linked = flags & 1 > 0;
+        record.tree = flags & 6 == 6;
+        record.snapshot = flags > 240;
         record.nlink = self.pick(&[1, 2, u32::MAX]);
         record.qid_space =
             (flags & 24 == 24).then_some(QidSpace { offset: u64::MAX, max: u64::MAX });
@@ -252,11 +260,13 @@ impl Forger<'_> {
             }
             return children.finish_item(self, item);
         }
-        let (shape, filler) = (Entry::empty(false, 256), vec![self.byte(); 4000]);
+        let shape = Entry::empty(false, 256);
+        let filler = vec![self.byte(); 4000];
         let content = self.pick(&[outside, b"../outside", b"", b"b 0 0", &filler]);
         let mut data = builder::put_stream(self, shape, content)?;
         if data.score.is_zero() && self.byte() > 200 {
-            (data.size, data.depth) = (self.pick(&[1 << 20, 1 << 33]), 7);
+            data.size = self.pick(&[1 << 20, 1 << 33]);
+            data.depth = 7;
         }
         item.set_data(data);
         Ok(item)
@@ -287,7 +297,8 @@ mod tests {
 
     fn sample() -> Vec<u8> {
         let mut record = Record::new(b"file", Kind::File, 0o4644, 1, 2, Time::new(-5, 6));
-        (record.qid_space, record.slots[2]) = (Some(QidSpace::default()), Some(4));
+        record.qid_space = Some(QidSpace::default());
+        record.slots[2] = Some(4);
         record.encode()
     }
 

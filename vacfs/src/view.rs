@@ -76,7 +76,8 @@ impl View {
     }
 
     fn add_top(&self, ino: Ino, parent: Ino, top: Item) -> Stat {
-        let (mut nodes, stat) = (self.nodes.lock(), Stat::of(ino, &top));
+        let mut nodes = self.nodes.lock();
+        let stat = Stat::of(ino, &top);
         let node = Node { parent, slot: 0, linked: false, top: true, refs: 0 };
         nodes.all.entry(ino).or_insert(node).refs += 1;
         nodes.tops.insert(ino, top);
@@ -85,7 +86,8 @@ impl View {
 
     /// Gives the top with this qid new blocks with the same files in the same slots, or ends it.
     pub fn replace(&self, qid: Qid, top: Option<Item>) {
-        let (mut nodes, ino) = (self.nodes.lock(), View::top_number(qid));
+        let mut nodes = self.nodes.lock();
+        let ino = View::top_number(qid);
         if nodes.tops.remove(&ino).is_some() {
             nodes.tops.extend(top.map(|top| (ino, top)));
             nodes.places.clear();
@@ -109,7 +111,9 @@ impl View {
     }
 
     fn place(&self, dir: Ino) -> Result<Place> {
-        let (mut nodes, mut way_down, mut at) = (self.nodes.lock(), Vec::new(), dir);
+        let mut nodes = self.nodes.lock();
+        let mut way_down = Vec::new();
+        let mut at = dir;
         let mut place = loop {
             if let Some(place) = nodes.places.get(&at) {
                 break *place;
@@ -156,8 +160,9 @@ impl View {
     }
 
     fn admit(&self, parent: Ino, place: &Place, record: Record) -> Result<Stat> {
-        let (slot, linked, mut ino) =
-            (record.slot(), record.linked, number(place.identity(&record)));
+        let slot = record.slot();
+        let linked = record.linked;
+        let mut ino = number(place.identity(&record));
         let item = self.reader.load(place, record)?;
         let mut nodes = self.nodes.lock();
         while let Some(node) = nodes.all.get_mut(&ino) {
@@ -218,7 +223,8 @@ impl Volume for View {
                 nodes.tops.remove(&ino);
                 break;
             }
-            (ino, lookups) = (parent, 1);
+            ino = parent;
+            lookups = 1;
         }
     }
 
@@ -237,7 +243,8 @@ impl Volume for View {
     fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>> {
         self.steady(|| {
             let generation = self.nodes.lock().generation;
-            let (place, blocks) = (self.place(dir)?, self.reader.blocks());
+            let place = self.place(dir)?;
+            let blocks = self.reader.blocks();
             let records = self.reader.index(&place.dir)?.page(blocks, &place.dir, from, max)?;
             let leaf = from / place.dir.entries.slots_per_leaf();
             tree::read_ahead(blocks, &place.dir.entries, leaf..leaf + 8);

@@ -39,7 +39,8 @@ pub struct Stat {
 
 impl Stat {
     pub fn of(ino: Ino, item: &Item) -> Stat {
-        let (record, data) = (&item.record, item.data());
+        let record = &item.record;
+        let data = item.data();
         let leaves = record.leaves.unwrap_or(data.leaves()).min(data.leaves());
         // A directory's stored size depends on its past, and would differ between copies.
         let (size, used) = match record.kind {
@@ -78,7 +79,9 @@ pub struct Listed {
 impl Listed {
     /// Lists `record` with the outcome of looking it up. Damage to one file does not hide the others.
     pub fn new(record: Record, look_up: impl FnOnce(Record) -> Result<Stat>) -> Result<Listed> {
-        let (name, kind, next) = (record.name.clone(), record.kind, u64::from(record.slot()) + 1);
+        let name = record.name.clone();
+        let kind = record.kind;
+        let next = u64::from(record.slot()) + 1;
         match look_up(record) {
             Ok(stat) => Ok(Listed { name, kind: stat.kind, next, stat: Some(stat) }),
             Err(error) if error.is_damage() => Ok(Listed { name, kind, next, stat: None }),

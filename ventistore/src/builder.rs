@@ -123,8 +123,10 @@ mod tests {
         let cache = Cache::new(venti.clone(), 1 << 20);
         for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (mut out, mut builder) = (venti.writer(), Builder::new(Entry::empty(false, 256)));
-            let (mut model, mut data) = (Vec::new(), Vec::new());
+            let mut out = venti.writer();
+            let mut builder = Builder::new(Entry::empty(false, 256));
+            let mut model = Vec::new();
+            let mut data = Vec::new();
             for _ in 0..rng.usize(0..30) {
                 let at = builder.leaves() + [0, 0, 0, 1, 11, 144, 300][rng.usize(..7)];
                 let leaf: Vec<u8> = (0..rng.usize(1..=256)).map(|_| rng.u8(1..)).collect();
@@ -152,7 +154,8 @@ mod tests {
     #[test]
     fn the_largest_sparse_stream_costs_a_few_blocks() {
         let venti = MemoryVenti::new();
-        let (mut out, mut builder) = (venti.writer(), Builder::new(Entry::empty(false, 8192)));
+        let mut out = venti.writer();
+        let mut builder = Builder::new(Entry::empty(false, 8192));
         builder.skip_to(&mut *out, MAX_SIZE / 8192).unwrap();
         builder.push(&mut *out, b"end").unwrap();
         let entry = builder.finish(&mut *out, MAX_SIZE).unwrap();

@@ -54,9 +54,12 @@ impl Entry {
 
         let mut fields = Fields::new(&bytes, "an entry");
         let generation = fields.u32()?;
-        let (psize, dsize, flags) = (fields.u16()?, fields.u16()?, fields.u8()?);
+        let psize = fields.u16()?;
+        let dsize = fields.u16()?;
+        let flags = fields.u8()?;
         fields.bytes(5)?;
-        let (size, score) = (fields.u48()?, fields.score()?);
+        let size = fields.u48()?;
+        let score = fields.score()?;
         if flags & ACTIVE == 0 {
             return Ok(None);
         }
@@ -74,7 +77,9 @@ impl Entry {
             }
             Err(Error::Damaged(format!("an entry has block size {size}, outside 256 to 57344")))
         };
-        let (psize, dsize, depth) = (checked(psize)?, checked(dsize)?, flags >> DEPTH_SHIFT & 7);
+        let psize = checked(psize)?;
+        let dsize = checked(dsize)?;
+        let depth = flags >> DEPTH_SHIFT & 7;
         let entry = Entry { generation, psize, dsize, dir, depth, size, score };
         if entry.depth_for(entry.leaves()) > depth {
             return Err(Error::Damaged(format!("an entry of depth {depth} claims {size} bytes")));

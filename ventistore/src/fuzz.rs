@@ -18,7 +18,8 @@ pub fn protocol(bytes: &[u8]) {
         let frame = split_frame(version, bytes).ok().flatten().map_or(bytes, |(frame, _)| frame);
         let frame = &frame[..frame.len().min(crate::proto::MAX_FRAME)];
         let again = |out| split_frame(version, out).ok().flatten().map(|(frame, _)| frame);
-        let (mut request_out, mut reply_out) = (Vec::new(), Vec::new());
+        let mut request_out = Vec::new();
+        let mut reply_out = Vec::new();
         if let Ok((tag, request)) = Request::decode(frame) {
             request.encode(version, tag, &mut request_out);
             assert_eq!(

@@ -56,7 +56,8 @@ impl Version {
     }
 
     fn frame(self, out: &mut Vec<u8>, code: u8, tag: u8, body: impl FnOnce(&mut Vec<u8>)) {
-        let (start, width) = (out.len(), self.size_len());
+        let start = out.len();
+        let width = self.size_len();
         out.resize(start + width, 0);
         out.put(&[code, tag]);
         body(out);
@@ -89,13 +90,15 @@ pub(crate) enum Request<'a> {
 impl<'a> Request<'a> {
     pub fn decode(frame: &'a [u8]) -> Result<(u8, Request<'a>)> {
         let mut fields = Fields::new(frame, "a request");
-        let (code, tag) = (fields.u8()?, fields.u8()?);
+        let code = fields.u8()?;
+        let tag = fields.u8()?;
         let request = match code {
             THELLO => Request::Hello,
             TPING => Request::Ping,
             TGOODBYE => Request::Goodbye,
             TREAD => {
-                let (score, [kind, _]) = (fields.score()?, fields.array()?);
+                let score = fields.score()?;
+                let [kind, _] = fields.array()?;
                 let wide = fields.rest().len() == 4;
                 let count = if wide { fields.u32()? } else { fields.u16()?.into() };
                 Request::Read { score, kind, count }
@@ -153,7 +156,8 @@ pub(crate) enum Reply<'a> {
 impl<'a> Reply<'a> {
     pub fn decode(frame: &'a [u8]) -> Result<(u8, Reply<'a>)> {
         let mut fields = Fields::new(frame, "a reply");
-        let (code, tag) = (fields.u8()?, fields.u8()?);
+        let code = fields.u8()?;
+        let tag = fields.u8()?;
         let reply = match code.wrapping_sub(1) {
             _ if code == RERROR => Reply::Error(String::from_utf8_lossy(fields.string()?)),
             THELLO => Reply::Hello(String::from_utf8_lossy(fields.string()?)),

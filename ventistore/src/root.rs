@@ -33,8 +33,11 @@ impl Root {
         if version & !BIG != VERSION {
             return Err(Error::Damaged(format!("a root has the unknown version {version}")));
         }
-        let (name, kind) = (text(fields.bytes(TEXT_LEN)?), text(fields.bytes(TEXT_LEN)?));
-        let (score, size, prev) = (fields.score()?, fields.u16()?, fields.score()?);
+        let name = text(fields.bytes(TEXT_LEN)?);
+        let kind = text(fields.bytes(TEXT_LEN)?);
+        let score = fields.score()?;
+        let size = fields.u16()?;
+        let prev = fields.score()?;
         let block_size = if version & BIG != 0 { big_size(size) } else { size.into() };
         // Plan 9's programs write "none" both ways.
         let prev = (!prev.is_zero() && prev.0 != [0; Score::LEN]).then_some(prev);

@@ -59,7 +59,8 @@ pub(crate) async fn connect(host: &str, stream: TcpStream) -> Result<Box<dyn Str
     let (certificates, key) = load(&path)?;
     let [own, server] =
         <[_; 2]>::try_from(certificates).map_err(|_| unusable(&path, "it is no client's file"))?;
-    let (key, mut roots) = (key?, RootCertStore::empty());
+    let key = key?;
+    let mut roots = RootCertStore::empty();
     let config = roots.add(server).and_then(|()| {
         let config = ClientConfig::builder_with_provider(provider().into())
             .with_protocol_versions(&[&TLS13])?;
@@ -111,7 +112,8 @@ impl Guests {
     fn load(dir: &Path) -> Result<Guests> {
         let path = dir.join(SERVER_FILE);
         let (own, key) = load(&path)?;
-        let (mut known, mut roots) = (Vec::new(), RootCertStore::empty());
+        let mut known = Vec::new();
+        let mut roots = RootCertStore::empty();
         for (list, read_only) in [("readers", true), ("writers", false)] {
             for file in std::fs::read_dir(dir.join(list)).into_iter().flatten().flatten() {
                 // One bad file shuts out its own client only.
@@ -126,13 +128,14 @@ impl Guests {
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider().into());
         let verifier = verifier.clear_root_hint_subjects().build();
         let verifier = verifier.map_err(|_| unusable(dir, "it names no client"))?;
-        let (key, config) = (key?, ServerConfig::builder_with_provider(provider().into()));
+        let key = key?;
+        let config = ServerConfig::builder_with_provider(provider().into());
         let config = config.with_protocol_versions(&[&TLS13]).and_then(|config| {
             config.with_client_cert_verifier(verifier).with_single_cert(own, key)
         });
         let mut config = config.map_err(|why| unusable(&path, why))?;
-        (config.session_storage, config.send_tls13_tickets) =
-            (Arc::new(NoServerSessionStorage {}), 0);
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
         Ok(Guests { acceptor: Arc::new(config).into(), known, read: Instant::now() })
     }
 }

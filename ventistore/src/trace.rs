@@ -80,8 +80,9 @@ impl Tracer {
         (score, kind): (Score, BlockType),
         len: usize,
     ) {
-        let (name, kind, block) =
-            (NAMES[what as usize].1, kind.number(), self.disguise.hash_one(score));
+        let name = NAMES[what as usize].1;
+        let kind = kind.number();
+        let block = self.disguise.hash_one(score);
         self.with(|out| {
             let time = self.start.elapsed().as_micros();
             writeln!(out, "{time} {connection} {name} {kind} {block:016x} {len}")

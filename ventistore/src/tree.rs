@@ -92,7 +92,9 @@ pub fn leaf_scores(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) -> Re
     if entry.depth == 0 {
         return Ok(leaves.map(|i| if i == 0 { entry.score } else { Score::ZERO }).collect());
     }
-    let (mut scores, mut next, fanout) = (Vec::new(), leaves.start, entry.fanout());
+    let mut scores = Vec::new();
+    let mut next = leaves.start;
+    let fanout = entry.fanout();
     while next < leaves.end {
         let parent = block(blocks, entry, 1, pointer(blocks, entry, 1, next)?)?;
         let end = leaves.end.min((next / fanout + 1) * fanout);
@@ -104,7 +106,8 @@ pub fn leaf_scores(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) -> Re
 
 /// Entry `slot` of a directory stream, if it is in use.
 pub fn entry_at(blocks: &dyn Blocks, dir: &Entry, slot: u32) -> Result<Option<Entry>> {
-    let (slot, per_leaf) = (u64::from(slot), dir.slots_per_leaf());
+    let slot = u64::from(slot);
+    let per_leaf = dir.slots_per_leaf();
     if !dir.dir || slot >= dir.slots() {
         return Ok(None);
     }
@@ -120,7 +123,8 @@ pub fn read(blocks: &dyn Blocks, entry: &Entry, offset: u64, len: usize) -> Resu
 
 /// The leaves that hold up to `len` bytes from `offset`.
 pub fn leaves_of(entry: &Entry, offset: u64, len: usize) -> Range<u64> {
-    let (end, dsize) = (entry.size.min(offset.saturating_add(len as u64)), entry.dsize.into());
+    let end = entry.size.min(offset.saturating_add(len as u64));
+    let dsize = entry.dsize.into();
     if offset >= end { 0..0 } else { offset / dsize..end.div_ceil(dsize) }
 }
 
@@ -151,7 +155,8 @@ pub fn read_all(blocks: &dyn Blocks, entry: &Entry, limit: usize, what: &str) ->
 /// Starts to fetch a run of leaves, as far as their pointer blocks are at hand, and the pointer
 /// block after them. It never waits for the network.
 pub fn read_ahead(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) {
-    let (mut next, end) = (leaves.start, leaves.end.min(entry.leaves()));
+    let mut next = leaves.start;
+    let end = leaves.end.min(entry.leaves());
     crate::haste::hurry(|| {
         while next < end {
             let stop = end.min((next / entry.fanout() + 1) * entry.fanout());

@@ -147,7 +147,8 @@ impl<'a> Copier<'a> {
         if let Some(known) = self.known(score) {
             return Ok(known);
         }
-        let (kind, source) = (entry.kind(level), &*self.fs.source);
+        let kind = entry.kind(level);
+        let source = &*self.fs.source;
         if kind == BlockType::DATA {
             let mut one = [score];
             return self.data(entry, &mut one).map(|()| one[0]);
@@ -183,7 +184,8 @@ impl<'a> Copier<'a> {
                 None => fresh.push(place),
             }
         }
-        let (size, mut leaves) = (usize::from(entry.dsize), std::mem::take(&mut self.leaves));
+        let size = usize::from(entry.dsize);
+        let mut leaves = std::mem::take(&mut self.leaves);
         leaves.clear();
         leaves.resize(fresh.len() * size, 0);
         self.fs.source.fill(
@@ -207,7 +209,8 @@ impl<'a> Copier<'a> {
             return Err(Collision(self.out.avoid.iter().copied().collect()).into());
         }
         let mut builder = Builder::new(Entry { dsize: MIN_BLOCK as u16, ..*entry });
-        let (mut next, dsize) = (0, u64::from(entry.dsize));
+        let mut next = 0;
+        let dsize = u64::from(entry.dsize);
         while let Some(leaf) = tree::next_data(source, entry, next)? {
             builder.skip_to(&mut self.out, leaf * dsize / MIN_BLOCK as u64)?;
             for piece in tree::read(source, entry, leaf * dsize, dsize as usize)?.chunks(MIN_BLOCK)

@@ -200,8 +200,8 @@ impl Fs {
 
     fn archive(&self, target: &Past, archives: &[Past], sent: &mut Sent) -> Result<()> {
         let venti = self.check_venti()?;
-        let (path, total) =
-            (target.path(), self.disk().usage().unarchived * self.disk().block_size() as u64);
+        let path = target.path();
+        let total = self.disk().usage().unarchived * self.disk().block_size() as u64;
         self.archiver.bytes.store(0, Ordering::Relaxed);
         *self.archiver.running.lock() =
             Some((String::from_utf8_lossy(&path).into(), total, Instant::now()));
@@ -307,7 +307,8 @@ impl Fs {
 
     /// Makes a root for one archived directory. The path is from the mount's root.
     pub fn vac(&self, path: &[u8]) -> Result<Score> {
-        let (venti, frozen) = (self.check_venti()?, self.freeze(path)?);
+        let venti = self.check_venti()?;
+        let frozen = self.freeze(path)?;
         let top = self.subtree(&frozen, path)?;
         let in_venti = top
             .streams
@@ -324,7 +325,8 @@ impl Fs {
                 String::from_utf8_lossy(path)
             )));
         }
-        let (sent, avoid) = (Sent::default(), HashSet::new());
+        let sent = Sent::default();
+        let avoid = HashSet::new();
         let mut copier = Copier::new(self, venti.writer(), &sent, &avoid);
         let (children, top) = copier.open_tree(top)?;
         let name = String::from_utf8_lossy(path).into_owned();

@@ -61,7 +61,8 @@ impl Copier<'_> {
         mut item: Item,
         links: &mut Links,
     ) -> Result<(DirWriter, Item)> {
-        let (reader, block_size) = (&self.fs.reader, self.fs.disk().block_size());
+        let reader = &self.fs.reader;
+        let block_size = self.fs.disk().block_size();
         let slots = place.dir.entries.slots().try_into().unwrap_or(u32::MAX);
         let mut children = DirWriter::keeping_slots(block_size, slots);
         if !item.record.no_archive {
@@ -79,7 +80,8 @@ impl Copier<'_> {
     }
 
     fn child(&mut self, place: &Place, record: Record, links: &mut Links) -> Result<Item> {
-        let (key, item) = (place.key(&record), self.fs.reader.load(place, record)?);
+        let key = place.key(&record);
+        let item = self.fs.reader.load(place, record)?;
         let plain = !item.record.is_dir() || item.record.weight() == 0;
         let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
             let (children, item) = self.open(&place.enter(&item)?, item, links)?;

@@ -71,7 +71,8 @@ impl<'a> Survey<'a> {
     }
 
     fn block(&mut self, entry: &Entry, level: u8, score: Score, life: Life) -> Result<Verdict> {
-        let (key, ptr) = ((score, entry.kind(level)), Ptr::of(score));
+        let key = (score, entry.kind(level));
+        let ptr = Ptr::of(score);
         if let Some(verdict) = self.verdicts.get(&key) {
             return Ok(verdict.clone());
         }
@@ -104,7 +105,8 @@ impl<'a> Survey<'a> {
 
     /// The block, unless it has been found sound before.
     fn local(&mut self, ptr: Ptr, kind: BlockType, life: Life) -> Result<Option<Block>> {
-        let (at, disk) = (ptr.addr.0 as usize, &self.source.disk);
+        let at = ptr.addr.0 as usize;
+        let disk = &self.source.disk;
         let seen = self.reached(ptr.addr);
         if at < disk.space(|space| space.blocks()) as usize {
             self.reached.grow_and_insert(at);
@@ -143,8 +145,8 @@ impl<'a> Survey<'a> {
                 // A run of equal leaves in Venti needs reading once.
                 if std::mem::replace(&mut before, child) != child || Ptr::of(child).is_some() {
                     let Verdict { fault, below, .. } = self.block(entry, level - 1, child, life)?;
-                    (verdict.fault, verdict.below) =
-                        (verdict.fault.or(fault), verdict.below.or(below));
+                    verdict.fault = verdict.fault.or(fault);
+                    verdict.below = verdict.below.or(below);
                 }
             }
         } else if entry.dir && life != Life::Spine {

@@ -55,7 +55,8 @@ fn readable<T>(result: Result<T>) -> Result<Option<T>> {
 
 /// What is in use by its label and by nothing else: blocks, and labels that cannot be read.
 fn leaks(fs: &Fs, survey: &Survey) -> (Vec<Ptr>, Vec<Addr>) {
-    let (mut blocks, mut labels) = (Vec::new(), Vec::new());
+    let mut blocks = Vec::new();
+    let mut labels = Vec::new();
     for (addr, label) in fs.disk().in_use() {
         match label {
             Ok(Some(label)) if label.closed.is_none() && !survey.owns(addr) => {
@@ -69,7 +70,8 @@ fn leaks(fs: &Fs, survey: &Survey) -> (Vec<Ptr>, Vec<Addr>) {
 }
 
 fn report(fs: &Fs, walk: &Walk) -> Result<Report> {
-    let (mut problems, (blocks, labels)) = (walk.findings.clone(), leaks(fs, &walk.survey));
+    let mut problems = walk.findings.clone();
+    let (blocks, labels) = leaks(fs, &walk.survey);
     let mut of_disk =
         |what: String| problems.push(Finding::new(fs.disk().medium.name.as_bytes(), what));
     if !fs.disk().check_header(false)? {

@@ -46,8 +46,8 @@ pub fn live_places(tops: &[Item]) -> Result<[Place; 2]> {
 impl<'a> Walk<'a> {
     /// Unless `remote`, what is in Venti is left out.
     pub fn run(fs: &'a Fs, remote: bool) -> Result<Walk<'a>> {
-        let (survey, (findings, unsound, sound)) =
-            (Survey::new(&fs.source, remote), Default::default());
+        let survey = Survey::new(&fs.source, remote);
+        let (findings, unsound, sound) = Default::default();
         let mut walk =
             Walk { fs, survey, findings, files: 0, unsound, sound, names: Some(HashMap::new()) };
         let tops = fs.state(|state| state.tops.clone());
@@ -123,7 +123,8 @@ impl<'a> Walk<'a> {
         dir: &Dir,
         mut visit: impl FnMut(&mut Self, Record) -> Result<()>,
     ) -> Result<bool> {
-        let (fs, before) = (self.fs, self.findings.len());
+        let fs = self.fs;
+        let before = self.findings.len();
         let mut all = || -> Result<bool> {
             let index = fs.reader.index(dir)?;
             index
@@ -142,15 +143,18 @@ impl<'a> Walk<'a> {
 
     /// `live` says whether the tree is one whose counts must be right.
     fn directory(&mut self, path: &[u8], item: &Item, place: &Place, live: bool) -> Result<()> {
-        let (before, record) = (self.findings.len(), &item.record);
+        let before = self.findings.len();
+        let record = &item.record;
         self.streams(path, item);
-        let (mut marks, mut subdirs, mut complete) = (0u64, 0u32, false);
+        let mut marks = 0u64;
+        let mut subdirs = 0u32;
+        let mut complete = false;
         if !live && record.marks == 0 && self.sound.contains(&place.dir) {
             return Ok(());
         } else if !self.out_of_reach(&place.dir) {
             complete = self.each(path, &place.dir, |walk, child| {
-                (marks, subdirs) =
-                    (marks.saturating_add(child.weight()), subdirs + u32::from(child.is_dir()));
+                marks = marks.saturating_add(child.weight());
+                subdirs = subdirs + u32::from(child.is_dir());
                 walk.child(&join(path, &child.name), place, child, live)
             })?;
         }
@@ -180,7 +184,9 @@ impl<'a> Walk<'a> {
 
     fn child(&mut self, path: &[u8], place: &Place, record: Record, live: bool) -> Result<()> {
         self.files += 1;
-        let (key, linked, marks) = (place.key(&record), record.linked, record.marks);
+        let key = place.key(&record);
+        let linked = record.linked;
+        let marks = record.marks;
         let loaded = self.fs.reader.load(place, record);
         if loaded.as_ref().is_err_and(|error| self.left_out(error)) {
             self.names.take_if(|_| live);
@@ -201,7 +207,9 @@ impl<'a> Walk<'a> {
     }
 
     fn table(&mut self, table: &Item) -> Result<()> {
-        let (path, dir, before) = (b"(link table)", table.dir()?, self.findings.len());
+        let path = b"(link table)";
+        let dir = table.dir()?;
+        let before = self.findings.len();
         self.streams(path, table);
         self.each(path, &dir, |walk, record| {
             let names =
@@ -224,7 +232,8 @@ impl<'a> Walk<'a> {
     }
 
     fn spine(&mut self, path: &[u8], folder: &Item) -> Result<()> {
-        let (dir, before) = (folder.dir()?, self.findings.len());
+        let dir = folder.dir()?;
+        let before = self.findings.len();
         [dir.entries, dir.meta]
             .iter()
             .try_for_each(|stream| self.survey.stream(stream, Life::Spine).map(drop))?;

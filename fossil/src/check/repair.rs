@@ -45,8 +45,8 @@ pub fn mend(
     venti_lost: bool,
 ) -> Result<(Vec<Finding>, bool)> {
     let mut tops = fs.state(|state| state.tops.clone());
-    let (owner, loose) =
-        (&tops[top::index(top::ACTIVE)].record, strays::of_disk(fs, &walk.survey, leaked)?);
+    let owner = &tops[top::index(top::ACTIVE)].record;
+    let loose = strays::of_disk(fs, &walk.survey, leaked)?;
     // Even a block with a score may be the only copy: Venti can lose it, or no archive may name it yet.
     let homeless = strays::items(fs, loose, owner)?;
     let mut mender = Mender { fs, walk, venti_lost, done: Vec::new(), homeless, again: false };
@@ -78,7 +78,8 @@ pub fn mend(
     }
     fs.amend(true, |state| {
         state.tops = tops;
-        (state.snapshots.needed, state.archives.needed) = (true, true);
+        state.snapshots.needed = true;
+        state.archives.needed = true;
         state.witness.take_if(|_| distrust);
         state.last.take_if(|_| venti_lost);
     });
@@ -148,7 +149,8 @@ impl<'a> Mender<'a> {
                 item.streams[at] = None;
                 self.say(path, "dropped its extended attributes");
             } else if missing > 0 {
-                (lost, item.record.leaves) = (missing, None);
+                lost = missing;
+                item.record.leaves = None;
             } else if !patches.is_empty() {
                 self.say(path, "now uses Venti's copy of its damaged blocks; nothing is lost");
             }
@@ -171,15 +173,17 @@ impl<'a> Mender<'a> {
         life: Life,
         items: Vec<Item>,
     ) -> Result<Option<Item>> {
-        let (fs, count) = (self.fs, items.len());
+        let fs = self.fs;
+        let count = items.len();
         if count == 0 {
             return Ok(None);
         }
         let qid = || fs.attempt(|live| Ok(Qid(live.new_qid().0.wrapping_sub(place.offset))));
-        let (mut draft, mut writer) =
-            (Draft::new(self.pen(life)), DirWriter::new(fs.disk().block_size()));
+        let mut draft = Draft::new(self.pen(life));
+        let mut writer = DirWriter::new(fs.disk().block_size());
         for (number, mut item) in (1u64..).zip(items) {
-            (item.record.name, item.record.qid) = (number.to_string().into_bytes(), qid()?);
+            item.record.name = number.to_string().into_bytes();
+            item.record.qid = qid()?;
             writer.add(&mut draft, item)?;
         }
         let name = self.free_names(&place.dir, b"lost+found")?.next().ok_or(Errno::EEXIST)?;
@@ -204,7 +208,9 @@ impl<'a> Mender<'a> {
         dir: &Dir,
         name: &[u8],
     ) -> Result<impl Iterator<Item = Vec<u8>> + use<'a>> {
-        let (fs, dir, name) = (self.fs, *dir, name.to_vec());
+        let fs = self.fs;
+        let dir = *dir;
+        let name = name.to_vec();
         let index = readable(fs.reader.index(&dir))?;
         let all = (0u32..)
             .map(move |n| [&name, n.to_string().trim_start_matches('0').as_bytes()].concat());
@@ -224,9 +230,10 @@ impl<'a> Mender<'a> {
         extra: Option<Item>,
         mut keep: impl FnMut(&mut Self, Record) -> Result<Option<Item>>,
     ) -> Result<()> {
-        let (fs, dir) = (self.fs, item.dir()?);
-        let (mut draft, mut writer) =
-            (Draft::new(self.pen(life)), DirWriter::new(fs.disk().block_size()));
+        let fs = self.fs;
+        let dir = item.dir()?;
+        let mut draft = Draft::new(self.pen(life));
+        let mut writer = DirWriter::new(fs.disk().block_size());
         let index = readable(fs.reader.index(&dir))?;
         let mut whole = index.is_some();
         for record in index.iter().flat_map(|index| index.records(&*fs.source, &dir)) {
@@ -267,7 +274,8 @@ impl<'a> Mender<'a> {
         let extra = self.lost_and_found(path, &item.record, place, life, salvage)?;
         let mut renamed = HashSet::new();
         self.rewrite(path, item, life, extra, |mender, record| {
-            let (fs, path) = (mender.fs, join(path, &record.name));
+            let fs = mender.fs;
+            let path = join(path, &record.name);
             let mut child = fs.reader.load(place, record.clone())?;
             if record.is_dir() {
                 let inside = place.enter(&child)?;
@@ -301,7 +309,8 @@ impl<'a> Mender<'a> {
         if !self.walk.unsound.contains(table) {
             return Ok(*table);
         }
-        let (path, mut item) = (b"(link table)", Item::directory(Record::default(), *table));
+        let path = b"(link table)";
+        let mut item = Item::directory(Record::default(), *table);
         if life == Life::Active {
             let owner = self.fs.state(|state| state.tops[top::index(top::ACTIVE)].record.clone());
             self.homeless.extend(self.nameless(table, &owner)?);
@@ -338,7 +347,8 @@ impl<'a> Mender<'a> {
             return Ok(());
         }
         self.rewrite(path, folder, Life::Spine, None, |mender, record| {
-            let (path, life) = (join(path, &record.name), life_of(&record));
+            let path = join(path, &record.name);
+            let life = life_of(&record);
             let mut item = Item::load(&*mender.fs.source, &dir.entries, record)?;
             if !item.record.snapshot {
                 mender.spine(&path, &mut item)?;

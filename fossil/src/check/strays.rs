@@ -25,7 +25,8 @@ pub type Stray = (u32, Entry);
 
 /// Calls `visit` with the number and content of each leaf that can be read.
 fn leaves(fs: &Fs, stream: &Entry, mut visit: impl FnMut(u64, &[u8])) -> Result<()> {
-    let (mut todo, mut seen) = (vec![(stream.depth, 0, stream.score)], HashSet::new());
+    let mut todo = vec![(stream.depth, 0, stream.score)];
+    let mut seen = HashSet::new();
     while let Some((level, first, score)) = todo.pop() {
         if score.is_zero() || !seen.insert((level, score)) {
             continue;
@@ -46,7 +47,8 @@ fn leaves(fs: &Fs, stream: &Entry, mut visit: impl FnMut(u64, &[u8])) -> Result<
 
 /// The entries that can be read, by slot.
 fn entries(fs: &Fs, stream: &Entry) -> Result<Vec<Stray>> {
-    let (mut all, per_leaf) = (Vec::new(), stream.slots_per_leaf());
+    let mut all = Vec::new();
+    let per_leaf = stream.slots_per_leaf();
     leaves(fs, stream, |leaf, block| {
         all.extend((0..per_leaf).filter_map(|at| {
             let slot = u32::try_from(leaf.saturating_mul(per_leaf).saturating_add(at)).ok()?;
@@ -59,7 +61,8 @@ fn entries(fs: &Fs, stream: &Entry) -> Result<Vec<Stray>> {
 
 /// The records of `dir` that can be read, and whether those are all.
 fn records(fs: &Fs, dir: &Dir) -> Result<(Vec<Record>, bool)> {
-    let (index, mut all) = (readable(fs.reader.index(dir))?, Vec::new());
+    let index = readable(fs.reader.index(dir))?;
+    let mut all = Vec::new();
     for record in index.iter().flat_map(|index| index.records(&*fs.source, dir)) {
         all.extend(readable(record)?);
     }
@@ -76,12 +79,16 @@ fn slots(records: &[Record]) -> Vec<u32> {
 /// The entries of `dir` whose record is lost, or lacks another of its entries. Unless `remote`, those in
 /// Venti are left out.
 pub fn of_directory(fs: &Fs, dir: &Dir, remote: bool) -> Result<Vec<Stray>> {
-    let ((all, whole), mut sound, mut broken) = (records(fs, dir)?, Vec::new(), Vec::new());
+    let (all, whole) = records(fs, dir)?;
+    let mut sound = Vec::new();
+    let mut broken = Vec::new();
     for record in all {
         let loads = readable(Item::load(&*fs.source, &dir.entries, record.clone()))?.is_some();
         if loads { &mut sound } else { &mut broken }.push(record);
     }
-    let (sound, broken, mut all) = (slots(&sound), slots(&broken), entries(fs, &dir.entries)?);
+    let sound = slots(&sound);
+    let broken = slots(&broken);
+    let mut all = entries(fs, &dir.entries)?;
     // The format allows entries that no record names, so those count only where names are missing.
     let is_stray = |slot: &u32| match whole && dir.meta.size > 0 {
         true => broken.binary_search(slot).is_ok(),
@@ -95,7 +102,9 @@ pub fn of_directory(fs: &Fs, dir: &Dir, remote: bool) -> Result<Vec<Stray>> {
 
 /// The trees that `leaked` blocks make up, other than old versions of what is still in use.
 pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
-    let (disk, mut kinds, mut children) = (fs.disk(), Vec::new(), HashMap::new());
+    let disk = fs.disk();
+    let mut kinds = Vec::new();
+    let mut children = HashMap::new();
     for &ptr in leaked {
         let label = disk.label(ptr)?;
         if let Some(block) =
@@ -109,15 +118,18 @@ pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
     }
     let (inner, mut all): (HashSet<&Ptr>, _) = (children.values().flatten().collect(), Vec::new());
     for (root, kind) in kinds.into_iter().filter(|(ptr, _)| !inner.contains(ptr)) {
-        let (mut todo, mut seen) = (vec![root], HashSet::new());
+        let mut todo = vec![root];
+        let mut seen = HashSet::new();
         while let Some(ptr) = todo.pop_if(|ptr| !survey.owns(ptr.addr)) {
             todo.extend(children.get(&ptr).filter(|_| seen.insert(ptr)).into_iter().flatten());
         }
-        let (dir, depth) = (kind != BlockType::in_tree(false, kind.level()), kind.level());
+        let dir = kind != BlockType::in_tree(false, kind.level());
+        let depth = kind.level();
         let mut entry =
             Entry { depth, score: root.score(), ..Entry::empty(dir, disk.block_size()) };
         if todo.is_empty() && kind != BlockType::ROOT {
-            let (dsize, mut size) = (u64::from(entry.dsize), 0);
+            let dsize = u64::from(entry.dsize);
+            let mut size = 0;
             leaves(fs, &entry, |leaf, block| {
                 let used = BlockType::DATA.truncate(block).len() as u64;
                 let len = if dir && used > 0 { dsize } else { used };
@@ -141,7 +153,9 @@ fn holds_names(fs: &Fs, stream: &Entry) -> Result<bool> {
 ///
 /// A directory gets the stream of names that claims just its entries: the next one, or else the only one.
 pub fn items(fs: &Fs, strays: Vec<Stray>, like: &Record) -> Result<Vec<Item>> {
-    let (mut files, mut dirs, mut names) = (Vec::new(), Vec::new(), HashMap::new());
+    let mut files = Vec::new();
+    let mut dirs = Vec::new();
+    let mut names = HashMap::new();
     for (number, entry) in strays.into_iter().filter(|(_, entry)| entry.size > 0) {
         if entry.dir {
             let slots: Vec<u32> = entries(fs, &entry)?.into_iter().map(|(slot, _)| slot).collect();

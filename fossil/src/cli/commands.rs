@@ -264,7 +264,8 @@ fn snap(args: Snap, json: bool) -> Result<()> {
     let [source, destination] =
         [args.source, args.destination].map(|path| path.map(|path| paths::rooted(&mount, &path)));
     let request = Request { archive: args.archive, automatic: false, source, destination };
-    let (wait, (done, waiting)) = (args.archive && !args.no_wait, mpsc::channel::<()>());
+    let wait = args.archive && !args.no_wait;
+    let (done, waiting) = mpsc::channel::<()>();
     let (path, score): (Vec<u8>, Option<String>) = std::thread::scope(|scope| {
         if wait && std::io::stderr().is_terminal() {
             scope.spawn(|| follow_progress(&mount, waiting));

@@ -54,10 +54,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if args.label.len() > MAX_LABEL {
         return Err(Usage(format!("a label has at most {MAX_LABEL} bytes")).into());
     }
-    let (path, score) = (
-        image::locate(args.disk.as_deref())?,
-        args.score.as_deref().map(cli::score_arg).transpose()?,
-    );
+    let path = image::locate(args.disk.as_deref())?;
+    let score = args.score.as_deref().map(cli::score_arg).transpose()?;
     let old = path.try_exists()?.then(|| Image::open(&path, true)).transpose()?;
     let was = image::peek(&path).ok();
 

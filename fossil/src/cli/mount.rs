@@ -119,7 +119,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         std::process::abort();
     }));
 
-    let (path, writing) = (image::locate(args.disk.as_deref())?, !options.read_only);
+    let path = image::locate(args.disk.as_deref())?;
+    let writing = !options.read_only;
     let existing =
         (!writing || path.try_exists()?).then(|| Image::open(&path, writing)).transpose()?;
     let remembered = existing
@@ -128,15 +129,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
         .transpose()?
         .map(|state| state.settings.venti);
     let venti = values::venti(args.venti.as_deref(), remembered.as_deref().unwrap_or_default())?;
-    let (address, client) = (venti.text()?, venti.client());
+    let address = venti.text()?;
+    let client = venti.client();
     let store = venti.0.as_ref().and_then(|addr| addr.local_path()).map(|store| ("store", store));
     let point = mount::prepare(&args.point, &[&[("disk", &*path)], store.as_slice()].concat())?;
     let image = match existing {
         Some(image) => image,
         None => {
             client.as_ref().map_or(Ok(()), |venti| venti.ping())?;
-            let (layout, size) =
-                (Layout::new(DEFAULT_BLOCK_SIZE)?, args.size.unwrap_or(DEFAULT_SIZE));
+            let layout = Layout::new(DEFAULT_BLOCK_SIZE)?;
+            let size = args.size.unwrap_or(DEFAULT_SIZE);
             Image::create(
                 &path,
                 Blueprint { layout, size, settings: Settings::default(), origin: None },

@@ -17,7 +17,8 @@ use crate::state::Schedule;
 
 /// Prints `before` and then a path: byte for byte, except what a terminal would obey or garble.
 pub fn line(before: &str, path: &[u8]) -> Result<()> {
-    let (mut out, text) = (io::stdout(), [before.as_bytes(), path].concat());
+    let mut out = io::stdout();
+    let text = [before.as_bytes(), path].concat();
     let text = if out.is_terminal() { vacfs::tools::shown(&text).into_bytes() } else { text };
     Ok(out.write_all(&[&text[..], b"\n"].concat())?)
 }
@@ -67,10 +68,8 @@ pub fn schedule(schedule: &Schedule) -> String {
     let archive = schedule
         .archive_at
         .map_or("none".into(), |minute| format!("{:02}:{:02}", minute / 60, minute % 60));
-    let (every, keep) = (
-        schedule.snap_every.map_or("none".into(), span),
-        schedule.keep.map_or("forever".into(), span),
-    );
+    let every = schedule.snap_every.map_or("none".into(), span);
+    let keep = schedule.keep.map_or("forever".into(), span);
     format!("--snap-every {every} --archive-at {archive} --keep {keep}")
 }
 

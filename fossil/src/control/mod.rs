@@ -97,7 +97,8 @@ pub struct Connection(UnixStream);
 impl Connection {
     /// `None` if the mount has no daemon any more.
     pub fn open(mount: &Mounted) -> Result<Option<Connection>> {
-        let (point, prefix) = (mount.point.display(), prefix(mount));
+        let point = mount.point.display();
+        let prefix = prefix(mount);
         let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
         let sockets = String::from_utf8_lossy(&sockets);
         for name in sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|line| line.1) {

@@ -17,7 +17,8 @@ pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
 }
 
 pub fn receive<T: DeserializeOwned, const LIMIT: usize>(mut from: impl Read) -> io::Result<T> {
-    let (mut len, mut body) = ([0; 4], Vec::new());
+    let mut len = [0; 4];
+    let mut body = Vec::new();
     from.read_exact(&mut len)?;
     let len = u32::from_be_bytes(len);
     if len as usize > LIMIT {

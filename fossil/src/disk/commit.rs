@@ -34,13 +34,15 @@ impl Disk {
     /// change during the call.
     pub fn cut(&self, state: Vec<u8>) -> Batch {
         let pool = &mut *self.pool.lock();
-        let (commit, epoch, space) = (pool.commit, pool.epoch, &pool.space);
+        let commit = pool.commit;
+        let epoch = pool.epoch;
+        let space = &pool.space;
         let superblock =
             Superblock { commit, epoch, blocks: space.blocks(), chunks: space.chunks(), state };
         pool.commit += 1;
         pool.writing = Arc::new(std::mem::take(&mut pool.open));
-        let (closed, unpinned) =
-            (std::mem::take(&mut pool.closed), std::mem::take(&mut pool.unpinned));
+        let closed = std::mem::take(&mut pool.closed);
+        let unpinned = std::mem::take(&mut pool.unpinned);
         Batch { blocks: pool.writing.clone(), closed, unpinned, superblock }
     }
 

@@ -41,7 +41,8 @@ impl Ptr {
     /// The pointer that `score` stands for, unless it is a Venti score.
     pub fn of(score: Score) -> Option<Ptr> {
         let mut fields = Fields::new(score.0.strip_prefix(&[0; MARK])?, "a pointer");
-        let (tag, addr) = (fields.u32().ok()?, Addr(fields.u32().ok()?));
+        let tag = fields.u32().ok()?;
+        let addr = Addr(fields.u32().ok()?);
         (tag != 0).then_some(Ptr { addr, tag })
     }
 
@@ -108,11 +109,16 @@ impl Label {
             return Err(Illegible);
         }
         let read = |mut fields: Fields| -> ventistore::Result<Option<Label>> {
-            let (state, kind) = (fields.u8()?, fields.u8()?);
+            let state = fields.u8()?;
+            let kind = fields.u8()?;
             fields.bytes(3)?;
-            let (epoch, close, tag) = (Epoch(fields.u32()?), Epoch(fields.u32()?), fields.u32()?);
-            let (commit, closing) = (fields.u48()?, fields.u48()?);
-            let (checksum, score) = (fields.u64()?, fields.score()?);
+            let epoch = Epoch(fields.u32()?);
+            let close = Epoch(fields.u32()?);
+            let tag = fields.u32()?;
+            let commit = fields.u48()?;
+            let closing = fields.u48()?;
+            let checksum = fields.u64()?;
+            let score = fields.score()?;
             let closed = (state & CLOSED != 0).then_some(Closed { epoch: close, commit: closing });
             let score = (state & ARCHIVED != 0).then_some(score);
             let kind = BlockType::from_number(kind).filter(|_| state & USED != 0);

@@ -63,7 +63,8 @@ impl Labels {
     pub fn get(&mut self, addr: Addr) -> Result<Option<Label>> {
         let page = self.page(addr.0 / PER_PAGE)?;
         Label::decode(addr, &page.as_chunks().0[(addr.0 % PER_PAGE) as usize]).map_err(|_| {
-            let (name, offset) = (&self.medium.name, self.medium.layout.label(addr));
+            let name = &self.medium.name;
+            let offset = self.medium.layout.label(addr);
             Error::damaged(format!("the label of {addr} is damaged, at offset {offset} of {name}"))
         })
     }

@@ -43,7 +43,8 @@ pub fn seal(magic: &[u8; 8], body: &[u8]) -> Result<Vec<u8>> {
 /// The version and body of a page from [`seal`], if it is whole.
 pub fn unseal<'a>(magic: &[u8; 8], page: &'a [u8]) -> Option<(u16, &'a [u8])> {
     let mut fields = Fields::new(page.strip_prefix(magic)?, "a page");
-    let (version, body) = (fields.u16().ok()?, fields.string().ok()?);
+    let version = fields.u16().ok()?;
+    let body = fields.string().ok()?;
     let covered = &page[..page.len() - fields.rest().len()];
     (fields.u64().ok()? == xxh3_64(covered)).then_some((version, body))
 }
@@ -119,7 +120,8 @@ impl Layout {
 
     /// The number of blocks that a disk of `size` bytes holds.
     pub fn blocks_in(&self, size: u64) -> Result<u32> {
-        let (room, stride) = (size.saturating_sub(FIRST_CHUNK), self.chunk(1) - FIRST_CHUNK);
+        let room = size.saturating_sub(FIRST_CHUNK);
+        let stride = self.chunk(1) - FIRST_CHUNK;
         let last = (room % stride).saturating_sub(LABEL_BYTES) / self.block_size as u64;
         match room / stride * u64::from(CHUNK) + last {
             blocks if blocks < MIN_BLOCKS.into() => Err(Error::invalid(format!(

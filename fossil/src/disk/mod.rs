@@ -203,7 +203,9 @@ impl Disk {
         });
         let addr = addr.ok_or_else(|| Error::damaged("the count of free blocks is wrong"))?;
         pool.last_tag = pool.last_tag.checked_add(1).unwrap_or(1);
-        let (tag, epoch, commit) = (pool.last_tag, pool.epoch_of(wanted.life), pool.commit);
+        let tag = pool.last_tag;
+        let epoch = pool.epoch_of(wanted.life);
+        let commit = pool.commit;
         let frozen = matches!(wanted.life, Life::Frozen(_));
         let closed = frozen.then(|| Closed { epoch: Epoch(epoch.0.saturating_add(1)), commit });
         let Wanted { kind, score, hot, .. } = wanted;
@@ -343,15 +345,19 @@ impl Disk {
 
     pub fn usage(&self) -> Usage {
         let pool = self.pool.lock();
-        let (space, Tally { archived, unarchived }) = (&pool.space, pool.labels.tally);
-        let (blocks, used, host_full) = (space.blocks().into(), space.used(), pool.host_full);
+        let space = &pool.space;
+        let Tally { archived, unarchived } = pool.labels.tally;
+        let blocks = space.blocks().into();
+        let used = space.used();
+        let host_full = pool.host_full;
         let available = if host_full { space.at_hand(Claim::Grow) } else { space.available() };
         Usage { blocks, used, available, archived, unarchived, host_full, refused: pool.refused }
     }
 
     /// Makes use of a device that has become larger.
     pub fn grow(&self) -> Result<()> {
-        let (layout, device) = (self.medium.layout, &self.medium.device);
+        let layout = self.medium.layout;
+        let device = &self.medium.device;
         let blocks =
             layout.blocks_in(device.size().map_err(|e| self.medium.fault("measuring", e))?)?;
         let space = &mut self.pool.lock().space;
@@ -359,8 +365,8 @@ impl Disk {
             return Ok(());
         }
         if let Some(chunk) = space.short_chunk() {
-            let (start, end) =
-                (layout.chunk(chunk), layout.size_of(blocks).min(layout.chunk(chunk + 1)));
+            let start = layout.chunk(chunk);
+            let end = layout.size_of(blocks).min(layout.chunk(chunk + 1));
             device.reserve(start, end - start).map_err(|e| self.medium.fault("growing", e))?;
         }
         space.grow(blocks);

@@ -32,7 +32,8 @@ impl Disk {
 
     /// Whether both copies of the header are whole. If `mend`, they are afterwards.
     pub fn check_header(&self, mend: bool) -> Result<bool> {
-        let (medium, header) = (&self.medium, self.medium.layout.header()?);
+        let medium = &self.medium;
+        let header = self.medium.layout.header()?;
         let mut stored = vec![0; header.len()];
         let whole = medium.read(0, &mut stored).is_ok() && stored == header;
         if mend && !whole {

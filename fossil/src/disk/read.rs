@@ -36,10 +36,12 @@ impl Disk {
         }
         let checksum = self.checksum(&mut pool, ptr, kind)?;
         drop(pool);
-        let (offset, mut block) = (self.medium.layout.block(ptr.addr), vec![0; self.block_size()]);
+        let offset = self.medium.layout.block(ptr.addr);
+        let mut block = vec![0; self.block_size()];
         self.medium.read(offset, &mut block)?;
         if ptr.checksum(&block) != checksum {
-            let (addr, name) = (ptr.addr, &self.medium.name);
+            let addr = ptr.addr;
+            let name = &self.medium.name;
             return Err(Error::damaged(format!("{addr} is damaged, at offset {offset} of {name}")));
         }
         let block = Block::from(block);
@@ -51,7 +53,9 @@ impl Disk {
     /// positions that it did not fill: those with no pointer, and those that [`Disk::read`] would refuse.
     pub fn read_data(&self, ptrs: &[Option<Ptr>], out: &mut [u8]) -> Vec<usize> {
         let size = self.block_size();
-        let (mut missed, mut at_hand, mut stored) = (Vec::new(), Vec::new(), Vec::new());
+        let mut missed = Vec::new();
+        let mut at_hand = Vec::new();
+        let mut stored = Vec::new();
         let mut pool = self.pool.lock();
         for (at, ptr) in ptrs.iter().enumerate() {
             match ptr.map(|ptr| (ptr, pool.in_memory(ptr))) {

@@ -97,7 +97,8 @@ impl Space {
     }
 
     pub fn grow(&mut self, blocks: u32) {
-        let (short, old) = (self.short_chunk(), self.blocks);
+        let short = self.short_chunk();
+        let old = self.blocks;
         self.blocks = blocks;
         if let Some(chunk) = short {
             let gained = old..self.range(chunk).end;
@@ -141,7 +142,8 @@ impl Space {
             self.add_chunk(false);
             self.range(chunk).for_each(|addr| self.free(Addr(addr)));
         }
-        let (len, state) = (self.range(chunk).len() as i64, &mut self.chunks[chunk as usize]);
+        let len = self.range(chunk).len() as i64;
+        let state = &mut self.chunks[chunk as usize];
         let sign = i64::from(backed) - i64::from(state.backed);
         state.backed = backed;
         self.backed = self.backed.saturating_add_signed(sign * len);
@@ -174,8 +176,9 @@ impl Space {
         })?;
         self.free.remove(addr as usize);
         self.chunks[(addr / CHUNK) as usize].free -= 1;
-        (self.used, self.backed_free, self.cursor) =
-            (self.used + 1, self.backed_free - 1, addr + 1);
+        self.used = self.used + 1;
+        self.backed_free = self.backed_free - 1;
+        self.cursor = addr + 1;
         Some(Addr(addr))
     }
 

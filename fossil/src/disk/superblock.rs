@@ -37,8 +37,10 @@ impl Superblock {
 
     pub fn decode(body: &[u8]) -> Result<Superblock> {
         let mut fields = Fields::new(body, "the superblock");
-        let (commit, epoch) = (fields.u64()?, Epoch(fields.u32()?));
-        let (blocks, chunks) = (fields.u32()?, fields.u32()?);
+        let commit = fields.u64()?;
+        let epoch = Epoch(fields.u32()?);
+        let blocks = fields.u32()?;
+        let chunks = fields.u32()?;
         let sound = (MIN_BLOCKS..=u32::MAX - 2 * CHUNK).contains(&blocks)
             && chunks <= blocks.div_ceil(CHUNK)
             && commit < 1 << 47

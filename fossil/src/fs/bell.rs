@@ -28,7 +28,8 @@ impl Bell {
 
     /// Returns when the bell has been rung with `urgency`, or after `limit`.
     pub fn wait(&self, urgency: Urgency, limit: Option<Duration>) {
-        let (mut lock, deadline) = (self.lock.lock(), limit.map(|limit| Instant::now() + limit));
+        let mut lock = self.lock.lock();
+        let deadline = limit.map(|limit| Instant::now() + limit);
         while self.level.load(Ordering::SeqCst) < urgency as u8 {
             match deadline {
                 Some(deadline) if self.rung.wait_until(&mut lock, deadline).timed_out() => return,

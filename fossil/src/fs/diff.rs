@@ -83,7 +83,9 @@ impl Differ<'_> {
 
     /// Visits each leaf that two streams of one shape may differ in. True if `visit` stopped it.
     fn any_leaf(&self, a: &Entry, b: &Entry, visit: Visit) -> Result<bool> {
-        let (blocks, level, mut from) = (&*self.fs.source, a.depth.min(b.depth), 0);
+        let blocks = &*self.fs.source;
+        let level = a.depth.min(b.depth);
+        let mut from = 0;
         if self.same_stream(a, b) {
             return Ok(false);
         }
@@ -207,7 +209,8 @@ impl Differ<'_> {
             Ok(Some((item, inside)))
         };
         let [a, b] = pair;
-        let (a, b) = (side(a, places[0])?, side(b, places[1])?);
+        let a = side(a, places[0])?;
+        let b = side(b, places[1])?;
         self.files(&path, a, b)
     }
 
@@ -217,7 +220,8 @@ impl Differ<'_> {
         places: &[Option<Place>; 2],
         marked: bool,
     ) -> Result<()> {
-        let (fs, blocks) = (self.fs, &*self.fs.source);
+        let fs = self.fs;
+        let blocks = &*self.fs.source;
         if let [Some(a), Some(b)] = places {
             // A linked file changes in the link table, and leaves its directories as they were.
             let same = |(a, b): (Dir, Dir)| {
@@ -256,7 +260,8 @@ impl Differ<'_> {
 
     /// The names that may differ, if they lie in a few blocks.
     fn changed_names(&self, a: &Dir, b: &Dir) -> Result<Option<HashMap<Vec<u8>, Pair>>> {
-        let (blocks, per_leaf) = (&*self.fs.source, a.entries.slots_per_leaf());
+        let blocks = &*self.fs.source;
+        let per_leaf = a.entries.slots_per_leaf();
         let changed = self
             .changed_leaves(&a.meta, &b.meta)?
             .zip(self.changed_leaves(&a.entries, &b.entries)?);
@@ -266,10 +271,8 @@ impl Differ<'_> {
             entries.iter().filter_map(|leaf| u32::try_from(leaf.checked_mul(per_leaf)?).ok())
         {
             for slot in slot..slot.saturating_add(per_leaf as u32) {
-                let (old, new) = (
-                    tree::entry_at(blocks, &a.entries, slot)?,
-                    tree::entry_at(blocks, &b.entries, slot)?,
-                );
+                let old = tree::entry_at(blocks, &a.entries, slot)?;
+                let new = tree::entry_at(blocks, &b.entries, slot)?;
                 if !old.zip(new).map_or(old == new, |(old, new)| self.same_stream(&old, &new)) {
                     slots.insert(slot);
                 }

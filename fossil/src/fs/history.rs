@@ -45,7 +45,9 @@ impl Fs {
         let Ok(frozen) = self.freeze(tree) else { return Ok(None) };
         let origin = frozen.origin();
         let Some(inside) = wanted.strip_prefix(&names(&origin)[..]) else { return Ok(None) };
-        let (mut item, mut place, mut key) = (frozen.top.clone(), Place::top(&frozen.top)?, 0);
+        let mut item = frozen.top.clone();
+        let mut place = Place::top(&frozen.top)?;
+        let mut key = 0;
         for (at, name) in inside.iter().enumerate() {
             if !item.record.is_dir() {
                 return Ok(None);
@@ -56,7 +58,8 @@ impl Fs {
             key = place.key(&record).0;
             item = self.reader.load(&place, record)?;
         }
-        let (record, is_dir) = (&item.record, item.record.is_dir());
+        let record = &item.record;
+        let is_dir = item.record.is_dir();
         let size = if is_dir { 0 } else { item.data().size };
         let score = |at: usize| {
             item.streams[at]
@@ -69,7 +72,8 @@ impl Fs {
             record.mtime,
             record.ctime,
         )));
-        let (path, current) = ([&[tree], inside].concat().join(&b'/'), frozen.info.is_none());
+        let path = [&[tree], inside].concat().join(&b'/');
+        let current = frozen.info.is_none();
         Ok(Some((
             Version { path, time, modified: record.mtime.secs, size, is_dir, current },
             marks,
@@ -100,8 +104,9 @@ impl Fs {
                 .collect()
         });
 
-        let (mut versions, mut known, mut failures) =
-            (Vec::<Version>::new(), HashMap::new(), Vec::new());
+        let mut versions = Vec::<Version>::new();
+        let mut known = HashMap::new();
+        let mut failures = Vec::new();
         for sighting in sightings.into_iter().filter_map(Result::transpose) {
             match sighting {
                 Ok((version, marks)) => {

@@ -190,7 +190,8 @@ impl Fs {
             if live.has_doomed() {
                 self.knell.ring(Urgency::Now);
             }
-            let (misfit, notices) = (live.misfit, std::mem::take(&mut live.notices));
+            let misfit = live.misfit;
+            let notices = std::mem::take(&mut live.notices);
             drop(live);
             notices.into_iter().for_each(|notice| self.tell(Event::Changed(notice)));
             let Err(Error::Store(ventistore::Error::WouldBlock(wanted))) = result else {

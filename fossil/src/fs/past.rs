@@ -86,7 +86,8 @@ pub fn split(path: &[u8]) -> Result<(Ino, Vec<&[u8]>)> {
 fn as_top(mut item: Item, place: &Place, max_qid: u64) -> Item {
     item.set_links(place.links);
     item.record.qid_space = Some(QidSpace { offset: place.offset, max: max_qid });
-    (item.record.snapshot, item.record.tree) = (false, false);
+    item.record.snapshot = false;
+    item.record.tree = false;
     item.record.sections.clear();
     item
 }
@@ -140,10 +141,12 @@ impl Fs {
     }
 
     fn below_no_archive(&self, frozen: &Frozen) -> Result<bool> {
-        let (mut marked, mut place) = (frozen.top.record.no_archive, Place::top(&frozen.top)?);
+        let mut marked = frozen.top.record.no_archive;
+        let mut place = Place::top(&frozen.top)?;
         for name in names(&frozen.inside) {
             let item = self.reader.lookup(&place, name)?.ok_or(Errno::ENOENT)?;
-            (marked, place) = (marked || item.record.no_archive, place.enter(&item)?);
+            marked = marked || item.record.no_archive;
+            place = place.enter(&item)?;
         }
         Ok(marked)
     }
@@ -197,8 +200,10 @@ impl Fs {
             self.view.replace(qid, None);
             *taken = None;
         }
-        let ((item, epoch), time) = (live.freeze()?, live.now().secs);
-        let (_pin, path) = (Pin(self.disk(), epoch), self.usual_path(top::SNAPSHOT, time));
+        let (item, epoch) = live.freeze()?;
+        let time = live.now().secs;
+        let _pin = Pin(self.disk(), epoch);
+        let path = self.usual_path(top::SNAPSHOT, time);
         let mut item = as_top(item.clone(), &Place::top(&item)?, live.state.next_qid);
         Info { time, epoch: Some(epoch), ..Info::default() }.store(&mut item.record);
         *taken = Some(live.record_past(top::SNAPSHOT, &split(&path)?.1, true, &item, None)?);
@@ -206,8 +211,8 @@ impl Fs {
     }
 
     fn record(&self, request: &Request, whole: bool) -> Result<Taken> {
-        let (top, time) =
-            (if request.archive { top::ARCHIVE } else { top::SNAPSHOT }, self.clock.now().secs);
+        let top = if request.archive { top::ARCHIVE } else { top::SNAPSHOT };
+        let time = self.clock.now().secs;
         let prefix = top::NAMES[top::index(top)];
         let usual = self.usual_path(top, time);
         let destination = request.destination.as_ref().unwrap_or(&usual);
@@ -225,11 +230,13 @@ impl Fs {
         };
 
         let marked = |frozen: &Frozen, path: &[u8]| -> Result<Item> {
-            let (mut item, origin) = (self.subtree(frozen, path)?, frozen.origin());
+            let mut item = self.subtree(frozen, path)?;
+            let origin = frozen.origin();
             if origin.len() > MAX_ORIGIN {
                 return Err(Error::from(Errno::ENAMETOOLONG).at(path));
             }
-            let (epoch, automatic) = (frozen.pin.as_ref().map(|pin| pin.1), request.automatic);
+            let epoch = frozen.pin.as_ref().map(|pin| pin.1);
+            let automatic = request.automatic;
             let time = frozen.info.as_ref().map_or(time, |info| info.time);
             Info { time, automatic, epoch, pending: request.archive, score: None, origin }
                 .store(&mut item.record);
@@ -288,7 +295,8 @@ impl Fs {
     /// those that the schedule says have expired.
     pub fn snapclean(&self, age: Option<u64>) -> Result<Vec<Vec<u8>>> {
         self.may_write()?;
-        let (mut all, now) = (self.past(top::SNAPSHOT)?, self.clock.now().secs);
+        let mut all = self.past(top::SNAPSHOT)?;
+        let now = self.clock.now().secs;
         match age {
             Some(0) => {}
             Some(age) => {
@@ -319,10 +327,8 @@ impl Fs {
                 }
                 _ => epoch.and_then(|epoch| held.get(&epoch).copied()).unwrap_or(0),
             };
-            let (held, score) = (
-                blocks * self.disk().block_size() as u64,
-                score.map(|score| format!("vac:{score}")),
-            );
+            let held = blocks * self.disk().block_size() as u64;
+            let score = score.map(|score| format!("vac:{score}"));
             Listing {
                 path: past.path(),
                 time,

@@ -50,16 +50,18 @@ struct Copies<'a> {
 impl Fs {
     /// Fills the empty file `to` with the bytes of `from`.
     fn pour(&self, from: &Entry, to: Ino) -> Result<()> {
-        let (blocks, dsize, native) =
-            (&*self.source, u64::from(from.dsize), self.live.lock().native(from));
+        let blocks = &*self.source;
+        let dsize = u64::from(from.dsize);
+        let native = self.live.lock().native(from);
         self.with_room(|live| {
             live.with_content(to, Claim::Grow, false, |content| content.extend(from.size))
         })?;
-        let (mut next, piece) = (0, (PIECE * self.disk().block_size() as u64).div_ceil(dsize));
+        let mut next = 0;
+        let piece = (PIECE * self.disk().block_size() as u64).div_ceil(dsize);
         while let Some(first) = tree::next_data(blocks, from, next)? {
             next = from.leaves().min(first + piece);
-            let (mut scores, mut grafts) =
-                (tree::leaf_scores(blocks, from, first..next)?, Vec::new());
+            let mut scores = tree::leaf_scores(blocks, from, first..next)?;
+            let mut grafts = Vec::new();
             for (leaf, score) in
                 (first..).zip(&mut scores).filter(|(_, s)| native && !is_local(**s) && !s.is_zero())
             {
@@ -87,7 +89,8 @@ impl Fs {
     }
 
     pub(super) fn reblock(&self, ino: Ino) -> Result<()> {
-        let (item, blocks) = (self.attempt(|live| live.item(ino))?, &*self.source);
+        let item = self.attempt(|live| live.item(ino))?;
+        let blocks = &*self.source;
         if let Ok(old) = item.dir() {
             let index = self.reader.index(&old)?;
             let load = |record: Result<Record>| Item::load(blocks, &old.entries, record?);
@@ -103,7 +106,8 @@ impl Fs {
 
     /// `item` as a new file of `/active`: `empty`, or with the streams that it has.
     fn blank(&self, item: &Item, empty: bool) -> Item {
-        let (block_size, ctime) = (self.disk().block_size(), self.clock.now());
+        let block_size = self.disk().block_size();
+        let ctime = self.clock.now();
         let mut record = Record {
             ctime,
             linked: false,
@@ -141,7 +145,8 @@ impl Fs {
         dir: Option<Ino>,
         copies: &mut Copies<'a>,
     ) -> Result<Held<'a>> {
-        let (blocks, own) = (&*self.source, &item.streams[..2]);
+        let blocks = &*self.source;
+        let own = &item.streams[..2];
         let by_hand =
             item.record.marks > 0 || own.iter().flatten().any(|stream| is_local(stream.score));
         copies.unarchived += u64::from(item.record.no_archive && !by_hand && item.data().size == 0);
@@ -182,7 +187,8 @@ impl Fs {
     /// The directory of `/active` at `way`. Those that are missing are made like the ones that the
     /// restored file had above it.
     fn make_way(&self, way: &[&[u8]], frozen: &Frozen) -> Result<Held<'_>> {
-        let (mut dir, inside) = (Held(self, top::ACTIVE), names(&frozen.inside));
+        let mut dir = Held(self, top::ACTIVE);
+        let inside = names(&frozen.inside);
         for (at, name) in way.iter().enumerate() {
             if self.find_live(dir.1, &[name])?.is_none() {
                 let model = &inside[..inside.len().saturating_sub(way.len() - at)];
@@ -210,7 +216,8 @@ impl Fs {
         }
         let (item, place) = self.open_frozen(&frozen, from)?;
         let path = to.map_or_else(|| [&b"/active/"[..], &frozen.origin()].concat(), <[u8]>::to_vec);
-        let ((top, way), shown) = (split(&path)?, String::from_utf8_lossy(&path));
+        let (top, way) = split(&path)?;
+        let shown = String::from_utf8_lossy(&path);
         if top != top::ACTIVE || way.is_empty() && !item.record.is_dir() {
             return Err(Error::invalid(format!(
                 "cannot restore to {shown}: give a path below /active"

@@ -47,7 +47,8 @@ impl Fs {
         let short = || self.disk().usage().available < needed;
         self.settle()?;
         self.shed(room, needed)?;
-        let (now, policy) = (self.clock.now().secs, self.state(|state| state.settings.when_full));
+        let now = self.clock.now().secs;
+        let policy = self.state(|state| state.settings.when_full);
         let resting = room.futile_archive.is_some_and(|time| now.abs_diff(time) < RESPITE);
         if !short() || self.source.venti().is_none() || policy == WhenFull::Fail || resting {
             return Ok(());
@@ -115,7 +116,8 @@ impl Fs {
     /// Evicts blocks from after the epoch `held`, if room is short: well more than is needed, so that this is
     /// rare. Returns how many.
     fn evict_some(&self, room: &mut Room, needed: u64, held: Option<Epoch>) -> Result<u64> {
-        let (usage, mut released) = (self.disk().usage(), 0);
+        let usage = self.disk().usage();
+        let mut released = 0;
         let futile = usage.archived == 0 || room.exhausted.contains(&(usage.archived, held));
         // Without Venti, evicting would turn data that can be read into data that cannot.
         if usage.available >= needed || futile || self.check_venti().is_err() {

@@ -42,7 +42,8 @@ impl Fs {
     /// `venti_error` is the outcome of a recent look at the Venti.
     pub fn status(&self, venti_error: Option<String>) -> Status {
         let (settings, last) = self.state(|state| (state.settings.clone(), state.last));
-        let (usage, block_size) = (self.disk().usage(), self.disk().block_size() as u64);
+        let usage = self.disk().usage();
+        let block_size = self.disk().block_size() as u64;
         let mut attention: Vec<String> =
             self.disk().failure().iter().map(ToString::to_string).collect();
         let mut past = |top| {
@@ -50,7 +51,8 @@ impl Fs {
                 .inspect_err(|error| attention.push(format!("{error}; run flchk")))
                 .unwrap_or_default()
         };
-        let (snapshots, archives) = (past(top::SNAPSHOT), past(top::ARCHIVE));
+        let snapshots = past(top::SNAPSHOT);
+        let archives = past(top::ARCHIVE);
         let queued = archives.iter().filter(|archive| archive.info.pending).count();
 
         attention.extend(venti_error.clone());

@@ -53,7 +53,8 @@ impl Fs {
         offset: u64,
         len: usize,
     ) -> Result<(Entry, Vec<Score>)> {
-        let (blocks, data) = (&*self.source, live.item(ino)?.data());
+        let blocks = &*self.source;
+        let data = live.item(ino)?.data();
         let scores = tree::leaf_scores(blocks, &data, tree::leaves_of(&data, offset, len))?;
         if scores.iter().copied().any(is_remote) {
             blocks.prefetch(&scores, BlockType::DATA);
@@ -121,7 +122,8 @@ impl Volume for Fs {
                 });
             }
             let listed = |at: usize| {
-                let (name, stat) = (top::NAMES[at].into(), Some(live.stat(top::ALL[at])?));
+                let name = top::NAMES[at].into();
+                let stat = Some(live.stat(top::ALL[at])?);
                 Ok(Listed { name, kind: Kind::Directory, next: at as u64 + 1, stat })
             };
             (from.min(top::VISIBLE as u64) as usize..top::VISIBLE).take(max).map(listed).collect()
@@ -191,7 +193,8 @@ impl Volume for Fs {
     }
 
     fn space(&self) -> Space {
-        let (usage, block_size) = (self.disk().usage(), self.disk().block_size() as u32);
+        let usage = self.disk().usage();
+        let block_size = self.disk().block_size() as u32;
         Space { block_size, blocks: usage.used + usage.available, free: usage.available }
     }
 

@@ -17,7 +17,8 @@ const MAX_XATTR: usize = 64 << 10;
 impl Live {
     /// Applies all of `change` but the size.
     pub fn change(&mut self, ino: Ino, change: &Change) -> Result<Stat> {
-        let (mut item, now) = (self.changeable(ino, Claim::Tidy)?, self.now());
+        let mut item = self.changeable(ino, Claim::Tidy)?;
+        let now = self.now();
         let record = &mut item.record;
         if change.drop_privileges && !record.is_dir() {
             // Without group execution, setgid asks for mandatory locking and grants nothing.
@@ -98,9 +99,12 @@ impl Live {
         xattrs: Option<&Xattrs>,
         claim: Claim,
     ) -> Result<Stat> {
-        let (source, parent, mut edit) = (self.source.clone(), self.parent(ino), Edit::default());
+        let source = self.source.clone();
+        let parent = self.parent(ino);
+        let mut edit = Edit::default();
         let pen = self.pen(&source, parent, claim)?;
-        let (mut draft, mut old_stream) = (Draft::new(pen), None);
+        let mut draft = Draft::new(pen);
+        let mut old_stream = None;
         if let Some(all) = xattrs {
             let old_weight = item.record.weight();
             old_stream = item.streams[part::XATTRS];

@@ -31,8 +31,8 @@ impl Content<'_> {
 
     /// Changes part of one leaf.
     fn patch(&mut self, leaf: u64, change: impl FnOnce(&mut [u8])) -> Result<()> {
-        let (score, mut block) =
-            (tree::pointer(self.pen.source, &self.data, 0, leaf)?, vec![0; self.dsize() as usize]);
+        let score = tree::pointer(self.pen.source, &self.data, 0, leaf)?;
+        let mut block = vec![0; self.dsize() as usize];
         tree::Blocks::fill(self.pen.source, &[score], block.len(), &mut block)?;
         change(&mut block);
         self.leaves += self.pen.put_leaf(&mut self.data, leaf, &block)?;
@@ -51,14 +51,16 @@ impl Content<'_> {
         // A write that has no room must fail before it has changed anything.
         self.pen.source.disk.ensure(bytes.len() as u64 / dsize * 21 / 20 + 8, self.pen.claim)?;
         while !bytes.is_empty() {
-            let (leaf, within) = (offset / dsize, (offset % dsize) as usize);
+            let leaf = offset / dsize;
+            let within = (offset % dsize) as usize;
             let (part, rest) = bytes.split_at(bytes.len().min(dsize as usize - within));
             if part.len() as u64 == dsize {
                 self.leaves += self.pen.put_leaf(&mut self.data, leaf, part)?;
             } else if !self.pen.overwrite(&mut self.data, leaf, within, part)? {
                 self.patch(leaf, |block| block[within..][..part.len()].copy_from_slice(part))?;
             }
-            (offset, bytes) = (offset + part.len() as u64, rest);
+            offset = offset + part.len() as u64;
+            bytes = rest;
             self.extend(offset)?;
         }
         Ok(())
@@ -91,7 +93,8 @@ impl Content<'_> {
 
     /// Zeroes `range` from its end, a bounded amount at a time. Returns where the zeros start so far.
     fn zero(&mut self, range: Range<u64>, cut: bool) -> Result<u64> {
-        let (dsize, fanout) = (self.dsize(), self.data.fanout());
+        let dsize = self.dsize();
+        let fanout = self.data.fanout();
         let mut end =
             if range.end >= self.data.size { self.data.leaves() * dsize } else { range.end };
         if !range.start.is_multiple_of(dsize) {
@@ -100,7 +103,8 @@ impl Content<'_> {
         }
         let mut steps = 0..STEP;
         while end > range.start && steps.next().is_some() {
-            let (leaf, first_whole) = ((end - 1) / dsize, range.start.div_ceil(dsize));
+            let leaf = (end - 1) / dsize;
+            let first_whole = range.start.div_ceil(dsize);
             if !end.is_multiple_of(dsize) || leaf < first_whole {
                 let start = range.start.max(leaf * dsize);
                 self.patch(leaf, |block| {
@@ -155,14 +159,17 @@ impl Live {
         stamp: bool,
         change: impl FnOnce(&mut Content) -> Result<T>,
     ) -> Result<T> {
-        let (source, item) = (self.source.clone(), self.non_directory(ino, claim)?);
-        let (Home { dir, slot }, mut data) = (self.home(ino)?, item.data());
+        let source = self.source.clone();
+        let item = self.non_directory(ino, claim)?;
+        let Home { dir, slot } = self.home(ino)?;
+        let mut data = item.data();
         if data.size == 0 && data.score.is_zero() {
             data = self.emptied(&data);
         } else if !self.native(&data) {
             return self.misfit(ino);
         }
-        let (mut item, mut plan) = (item, None);
+        let mut item = item;
+        let mut plan = None;
         if !self.is_recent(ino) {
             let change = Change { dir, old: Some(slot), new: Some(item.clone()), node: Some(ino) };
             plan = Some(self.plan(change, claim, &[])?);
@@ -217,10 +224,13 @@ impl Live {
 
     /// Cuts a file to nothing at once, however long it is and without Venti.
     fn empty(&mut self, ino: Ino) -> Result<()> {
-        let (old, now) = (self.non_directory(ino, Claim::Shrink)?, self.now());
+        let old = self.non_directory(ino, Claim::Shrink)?;
+        let now = self.now();
         let mut item = old.clone();
         item.set_data(self.emptied(&old.data()));
-        (item.record.leaves, item.record.mtime, item.record.ctime) = (Some(0), now, now);
+        item.record.leaves = Some(0);
+        item.record.mtime = now;
+        item.record.ctime = now;
         let mut edit = Edit::default();
         let long = old.data().depth > 1;
         if long {

@@ -61,7 +61,8 @@ impl Live {
     ) -> Result<()> {
         let now = self.now();
         let record = &mut self.update(edit, dir)?.record;
-        (record.mtime, record.ctime) = (now, now);
+        record.mtime = now;
+        record.ctime = now;
         let is_dir = |record: Option<&Record>| i32::from(record.is_some_and(Record::is_dir));
         if record.nlink > 1 {
             record.nlink = record.nlink.saturating_add_signed(is_dir(come) - is_dir(gone)).max(2);
@@ -83,7 +84,8 @@ impl Live {
 
     /// Renumbers a record that leaves `from` for `to`, so that it and all below it keep their keys.
     pub(super) fn renumber(&self, record: &mut Record, from: Ino, to: Ino) -> Result<()> {
-        let (old, new) = (self.folder(from)?.offset, self.folder(to)?.offset);
+        let old = self.folder(from)?.offset;
+        let new = self.folder(to)?.offset;
         if old != new {
             let inside = inner_offset(old, record);
             record.qid = Qid(record.qid.0.wrapping_add(old).wrapping_sub(new));

@@ -100,8 +100,8 @@ impl Sweep<'_> {
                 let leaves =
                     pointers(kind, &block).into_iter().filter(|&leaf| is_local(leaf)).count()
                         as u64;
-                (self.blocks, self.budget) =
-                    (self.blocks + leaves, self.budget.saturating_sub(leaves));
+                self.blocks = self.blocks + leaves;
+                self.budget = self.budget.saturating_sub(leaves);
             } else {
                 let step = self.entry.span(level - 1);
                 for (index, child) in (0..).zip(tree::children(&self.entry, &block)) {
@@ -133,7 +133,8 @@ impl Sweep<'_> {
 impl Live {
     /// Does a bounded part of an eviction.
     pub fn evict(&mut self, eviction: &mut Eviction) -> Result<()> {
-        let (source, mut budget) = (self.source.clone(), STEP);
+        let source = self.source.clone();
+        let mut budget = STEP;
         while let Some(stop) = eviction.way.last_mut().filter(|_| budget > 0) {
             budget -= 1;
             let outcome = match stop.next_child {
@@ -159,7 +160,8 @@ impl Live {
 
     /// Copies to the disk the names in `dir`, whose way is touched, and its own name, as far as there is room.
     pub(super) fn fetch_names(&mut self, dir: Ino, pen: Pen) -> Result<()> {
-        let (pen, home) = (Pen { evicting: true, claim: Claim::Grow, ..pen }, self.home(dir)?);
+        let pen = Pen { evicting: true, claim: Claim::Grow, ..pen };
+        let home = self.home(dir)?;
         let most = FETCHED.min(pen.source.disk.usage().blocks / 64);
         let fetch = |live: &mut Live, dir: Ino, leaves: std::ops::Range<u64>| {
             let streams = live.folder(dir)?.dir;
@@ -208,7 +210,8 @@ impl Live {
     /// Moves on by one child, and returns it if it has anything local.
     fn next_child(&mut self, stop: &mut Stop, from: u64) -> Result<Option<Stop>> {
         if from == 0 && self.item(stop.ino)?.record.no_archive {
-            (stop.next_child, stop.part) = (None, part::COUNT);
+            stop.next_child = None;
+            stop.part = part::COUNT;
             return Ok(None);
         }
         let local = is_local(self.folder(stop.ino)?.dir.entries.score);
@@ -216,7 +219,8 @@ impl Live {
             stop.next_child = None;
             return Ok(None);
         };
-        let (next, is_dir) = (u64::from(record.slot()) + 1, record.is_dir());
+        let next = u64::from(record.slot()) + 1;
+        let is_dir = record.is_dir();
         // A linked file's blocks are met in the link table.
         let wanted = match self.load(stop.ino, record.clone()) {
             Ok(item) => item.parts().any(|(_, stream)| is_local(stream.score)),
@@ -237,14 +241,16 @@ impl Live {
         (directories, held): (bool, Option<Epoch>),
         budget: &mut u64,
     ) -> Result<u64> {
-        let (item, Home { dir, slot }) = (self.item(stop.ino)?, self.home(stop.ino)?);
+        let item = self.item(stop.ino)?;
+        let Home { dir, slot } = self.home(stop.ino)?;
         // With `/active` itself at hand, new work can begin while Venti is away.
         let kept = stop.ino == top::ACTIVE && item.dir()?.meta.leaves() <= SMALL_TOP;
         let kept = kept || stop.part == part::META && is_local(item.data().score);
         let stream =
             item.streams[stop.part].filter(|_| !item.record.is_dir() || directories && !kept);
         let Some(entry) = stream.filter(|stream| is_local(stream.score)) else {
-            (stop.part, stop.leaf) = (stop.part + 1, 0);
+            stop.part = stop.part + 1;
+            stop.leaf = 0;
             return Ok(0);
         };
         let pen = Pen { evicting: true, ..self.pen(source, dir, Claim::Evict)? };

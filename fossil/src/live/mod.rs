@@ -328,7 +328,8 @@ impl Live {
 
     /// Looks up the file that `record` names in `dir`.
     pub fn admit(&mut self, dir: Ino, record: Record) -> Result<Stat> {
-        let (key, name) = (self.key(dir, &record)?, Home { dir, slot: record.slot() });
+        let key = self.key(dir, &record)?;
+        let name = Home { dir, slot: record.slot() };
         let linked = record.linked;
         let known = if linked {
             self.linked.get(&key).map(|known| known.0)
@@ -371,7 +372,8 @@ impl Live {
         let home = Home { dir, slot: item.record.slot() };
         if let Ok(streams) = item.dir() {
             let (above, life) = self.folder(dir).map(|parent| (parent.offset, parent.life))?;
-            let (slots, offset) = (folder_slots(&item.record), inner_offset(above, &item.record));
+            let slots = folder_slots(&item.record);
+            let offset = inner_offset(above, &item.record);
             self.folders.insert(ino, Folder { dir: streams, slots, offset, life, touched: 0 });
         }
         self.nodes.insert(ino, Node { home, key, refs: 0 });
@@ -403,7 +405,8 @@ impl Live {
             if home.dir == top::ORPHANS {
                 self.doomed.push_back(home.slot);
             }
-            (ino, refs) = (home.dir, 1);
+            ino = home.dir;
+            refs = 1;
         }
     }
 
@@ -422,7 +425,8 @@ impl Live {
 
     /// For messages. A hard-linked file is named by one of its names, if any is known.
     pub fn path(&mut self, ino: Ino) -> String {
-        let (mut names, mut at) = (Vec::new(), ino);
+        let mut names = Vec::new();
+        let mut at = ino;
         while let Ok(node) = self.node(at) {
             let seen = self.linked.get(&node.key).and_then(|known| known.1.first());
             let home = *seen.filter(|_| node.home.dir == top::LINKS).unwrap_or(&node.home);

@@ -56,9 +56,10 @@ impl Live {
         if new.target.len() > MAX_TARGET {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        let (source, parent) = (self.source.clone(), self.item(dir)?);
-        let (is_dir, shared_group) =
-            (new.kind == Kind::Directory, parent.record.perm & 0o2000 != 0);
+        let source = self.source.clone();
+        let parent = self.item(dir)?;
+        let is_dir = new.kind == Kind::Directory;
+        let shared_group = parent.record.perm & 0o2000 != 0;
         let gid = if shared_group { parent.record.gid } else { new.gid };
         let (perm, xattrs) = acl::inherit(&parent.xattrs(&*source)?, new)?;
         let perm = perm | if shared_group && is_dir { 0o2000 } else { 0 };
@@ -68,8 +69,8 @@ impl Live {
             record.device = new.device;
         }
 
-        let (mut draft, block_size) =
-            (Draft::new(self.pen(&source, dir, Claim::Grow)?), source.disk.block_size());
+        let mut draft = Draft::new(self.pen(&source, dir, Claim::Grow)?);
+        let block_size = source.disk.block_size();
         let mut item = match new.kind {
             Kind::Directory => Item::directory(record, Dir::empty(block_size)),
             Kind::File | Kind::Fifo | Kind::Socket => {
@@ -96,7 +97,8 @@ impl Live {
     /// Adds an item whose streams are its own, under a new qid, and looks it up. Unless `stamp`, the
     /// directory keeps its times.
     pub fn add(&mut self, dir: Ino, mut item: Item, stamp: bool, claim: Claim) -> Result<Stat> {
-        let (key, mut edit) = (Qid(self.state.next_qid), Edit::default());
+        let key = Qid(self.state.next_qid);
+        let mut edit = Edit::default();
         item.record.qid = Qid(key.0.wrapping_sub(self.folder(dir)?.offset));
         if dir != top::ORPHANS {
             self.note_addition(&mut edit, dir, &item.record, stamp)?;
@@ -127,7 +129,8 @@ impl Live {
         self.note_names(edit, dir, None, Some(record))?;
         if !stamp {
             let record = &mut self.update(edit, dir)?.record;
-            (record.mtime, record.ctime) = (mtime, ctime);
+            record.mtime = mtime;
+            record.ctime = ctime;
         }
         Ok(())
     }
@@ -138,7 +141,8 @@ impl Live {
         if home.dir == top::LINKS {
             return Ok(());
         }
-        let (mut item, mut edit) = (self.item(ino)?, Edit::default());
+        let mut item = self.item(ino)?;
+        let mut edit = Edit::default();
         if self.find(top::LINKS, &key.table_name())?.is_some()
             || !item.record.linked && self.linked.contains_key(&key)
         {
@@ -187,7 +191,8 @@ impl Live {
         if self.folders.contains_key(&ino) {
             return Err(Errno::EPERM.into());
         }
-        let (mut edit, orphan) = (Edit::default(), self.parent(ino) == top::ORPHANS);
+        let mut edit = Edit::default();
+        let orphan = self.parent(ino) == top::ORPHANS;
         if !orphan {
             self.enter_table(ino, Claim::Grow)?;
         }
@@ -260,7 +265,8 @@ impl Live {
     /// Adds to `edit` what happens to a file when this name of it goes. The caller removes the name.
     fn drop_name(&mut self, edit: &mut Edit, named: &Named) -> Result<()> {
         let Some(ino) = named.node else { return Ok(()) };
-        let (home, mut item) = (self.home(ino)?, self.item(ino)?);
+        let home = self.home(ino)?;
+        let mut item = self.item(ino)?;
         item.record.ctime = self.now();
         if item.record.linked && item.record.nlink > 1 {
             item.record.nlink -= 1;
@@ -335,12 +341,14 @@ impl Live {
 
     /// `named` as it will stand under the name `to`.
     fn moved(&mut self, edit: &mut Edit, named: &Named, to: (Ino, &[u8])) -> Result<Item> {
-        let (ino, now) = (named.node.ok_or(Errno::EIO)?, self.now());
+        let ino = named.node.ok_or(Errno::EIO)?;
+        let now = self.now();
         if self.ancestry(to.0).any(|above| above == ino) {
             return Err(Errno::EINVAL.into());
         }
         let mut item = named.item.clone();
-        (item.record.name, item.record.ctime) = (to.1.to_vec(), now);
+        item.record.name = to.1.to_vec();
+        item.record.ctime = now;
         self.renumber(&mut item.record, named.dir, to.0)?;
         if item.record.linked {
             self.update(edit, ino)?.record.ctime = now;
@@ -360,7 +368,8 @@ impl Live {
             return Ok(());
         }
         let mut edit = Edit::default();
-        let (from, old) = (&source.item.record, target.as_ref().map(|target| &target.item.record));
+        let from = &source.item.record;
+        let old = target.as_ref().map(|target| &target.item.record);
         let item = self.moved(&mut edit, &source, to)?;
         edit.put(to.0, old.map(Record::slot), item, source.mover());
         match &target {
@@ -393,7 +402,9 @@ impl Live {
     pub fn publish(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
         self.may_name(dir, name)?;
         let put = |live: &mut Live, old: Option<Named>| {
-            let (home, mut item, mut edit) = (live.home(ino)?, live.item(ino)?, Edit::default());
+            let home = live.home(ino)?;
+            let mut item = live.item(ino)?;
+            let mut edit = Edit::default();
             item.record.name = name.to_vec();
             item.record.set_section(super::orphans::STAGED, None);
             live.renumber(&mut item.record, home.dir, dir)?;

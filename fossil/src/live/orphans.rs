@@ -61,7 +61,8 @@ impl Live {
             // The kernel is told of the names that can be read; no others can be in its cache.
             names.extend(index.records(blocks, &streams).flatten().map(|record| record.name));
         }
-        let (mut edit, items) = (Edit::default(), [self.item(dir)?, self.item(staged)?]);
+        let mut edit = Edit::default();
+        let items = [self.item(dir)?, self.item(staged)?];
         self.reweigh(
             &mut edit,
             self.parent(dir),
@@ -69,7 +70,8 @@ impl Live {
             items[1].record.weight(),
         )?;
         for (at, ino, other) in [(0, dir, staged), (1, staged, dir)] {
-            let (own, mut item) = (&items[at].record, items[1 - at].clone());
+            let own = &items[at].record;
+            let mut item = items[1 - at].clone();
             item.record = Record {
                 name: own.name.clone(),
                 qid: own.qid,
@@ -152,9 +154,10 @@ impl Live {
         if self.at_home.contains_key(&home) {
             return Ok(false);
         }
-        let (source, record) = (self.source.clone(), self.record(home)?);
-        let (pen, item) =
-            (self.pen(&source, top::ORPHANS, Claim::Shrink)?, self.load(top::ORPHANS, record)?);
+        let source = self.source.clone();
+        let record = self.record(home)?;
+        let pen = self.pen(&source, top::ORPHANS, Claim::Shrink)?;
+        let item = self.load(top::ORPHANS, record)?;
         // Below a directory that is all in Venti there is no block to free, but there may be links to count.
         let deep = item.record.is_dir() && (is_local(item.data().score) || item.record.marks > 0);
         if deep {

@@ -51,7 +51,8 @@ impl Live {
         let untouched = |at: &Ino| self.folders.get(at).is_some_and(|folder| folder.touched < mark);
         let way: Vec<Ino> = self.ancestry(dir).take_while(untouched).collect();
         for ino in way.into_iter().rev() {
-            let (parent, slots) = (self.parent(ino), self.folder(ino)?.slots);
+            let parent = self.parent(ino);
+            let slots = self.folder(ino)?.slots;
             if parent != Ino::ROOT {
                 self.touch_slots(parent, pen, &slots)?;
             }
@@ -93,8 +94,10 @@ impl Live {
     }
 
     fn save(&mut self, dir: Ino) -> Result<()> {
-        let (home, folder) = (self.home(dir)?, self.folder(dir)?);
-        let (streams, slots) = (folder.dir, folder.slots);
+        let home = self.home(dir)?;
+        let folder = self.folder(dir)?;
+        let streams = folder.dir;
+        let slots = folder.slots;
         if home.dir == Ino::ROOT {
             self.state.tops[home.slot as usize].set_dir(streams);
             self.unsaved = true;
@@ -113,7 +116,8 @@ impl Live {
     pub(super) fn put_entry(&mut self, dir: Ino, slot: u32, entry: Option<Entry>) -> Result<()> {
         self.recent = None;
         let entries = self.folder(dir)?.dir.entries;
-        let (slot, per_leaf) = (u64::from(slot), entries.slots_per_leaf());
+        let slot = u64::from(slot);
+        let per_leaf = entries.slots_per_leaf();
         let bytes = entry.map_or([0; Entry::LEN], |entry| entry.encode());
         let put = |block: &mut [u8]| block.as_chunks_mut().0[(slot % per_leaf) as usize] = bytes;
         self.source.disk.edit(self.open_leaf(&entries, slot / per_leaf)?, put)
@@ -153,7 +157,8 @@ impl Live {
                     .filter_map(|plan| plan.new.as_ref())
                     .any(|new| new.0.record.slots.contains(&Some(*slot)))
             };
-            let (mut free, kept) = (index.free_slots().filter(|slot| !promised(slot)), slots.len());
+            let mut free = index.free_slots().filter(|slot| !promised(slot));
+            let kept = slots.len();
             item.record.slots = old.as_ref().map_or(Default::default(), |old| old.0.slots);
             item.assign_slots(|| {
                 slots.push(free.next().unwrap_or(u32::MAX));
@@ -188,8 +193,9 @@ impl Live {
         promised: impl Fn(u32) -> usize,
     ) -> Result<(u32, usize)> {
         let (index, blocks, streams) = self.index(dir)?;
-        let (size, count, cost) =
-            (usize::from(streams.meta.dsize), streams.meta_blocks()?, metablock::cost(len));
+        let size = usize::from(streams.meta.dsize);
+        let count = streams.meta_blocks()?;
+        let cost = metablock::cost(len);
         if cost > metablock::capacity(size) {
             return Err(Errno::E2BIG.into());
         }
@@ -258,7 +264,8 @@ impl Live {
         }
         let changed = if dir == Ino::ROOT { node } else { Some(dir) };
         if changed.is_some_and(|ino| ino != top::ORPHANS && !self.is_spine(ino)) {
-            (self.state.snapshots.needed, self.state.archives.needed) = (true, true);
+            self.state.snapshots.needed = true;
+            self.state.archives.needed = true;
         }
         let slot = match &new {
             Some((item, slot)) if dir == Ino::ROOT => {
@@ -328,8 +335,8 @@ impl Live {
         new: Option<&[u8]>,
     ) -> Result<()> {
         let meta = self.folder(dir)?.dir.meta;
-        let (size, is_old) =
-            (usize::from(meta.dsize), |_: &[u8], slot| Some(slot) == old.map(Record::slot));
+        let size = usize::from(meta.dsize);
+        let is_old = |_: &[u8], slot| Some(slot) == old.map(Record::slot);
         let rewrite = |block: &mut [u8]| -> Result<Option<usize>> {
             if let (Some(old), Some(new)) = (old, new)
                 && Record::peek(new)?.0 == old.name

@@ -13,7 +13,8 @@ use crate::pen::Draft;
 impl Live {
     /// Gives `ino` the content of the orphan `copy`, if its own is still `old`.
     pub fn adopt_content(&mut self, ino: Ino, old: &Entry, copy: Ino) -> Result<()> {
-        let (mut item, mut copied) = (self.changeable(ino, Claim::Grow)?, self.item(copy)?);
+        let mut item = self.changeable(ino, Claim::Grow)?;
+        let mut copied = self.item(copy)?;
         if item.data() != *old {
             return Ok(());
         }
@@ -34,7 +35,8 @@ impl Live {
         let source = self.source.clone();
         let pen = self.pen(&source, ino, Claim::Shrink)?;
         self.touch_way(ino, pen)?;
-        let (mut draft, mut writer) = (Draft::new(pen), DirWriter::new(source.disk.block_size()));
+        let mut draft = Draft::new(pen);
+        let mut writer = DirWriter::new(source.disk.block_size());
         // Nodes know their files by slot.
         children.iter().try_for_each(|child| writer.put_back(&mut draft, child.clone()))?;
         let new = writer.finish(&mut draft, Default::default())?.dir()?;

@@ -27,11 +27,10 @@ impl Live {
         let find = |live: &mut Live| -> Result<Option<Recent>> {
             let Home { dir, slot } = live.home(ino)?;
             let (index, _, streams) = live.index(dir)?;
-            let (number, per_leaf) = (index.block_of(slot)?, streams.entries.slots_per_leaf());
-            let (meta, leaf) = (
-                live.open_leaf(&streams.meta, number.into())?,
-                live.open_leaf(&streams.entries, u64::from(slot) / per_leaf)?,
-            );
+            let number = index.block_of(slot)?;
+            let per_leaf = streams.entries.slots_per_leaf();
+            let meta = live.open_leaf(&streams.meta, number.into())?;
+            let leaf = live.open_leaf(&streams.entries, u64::from(slot) / per_leaf)?;
             let span = live
                 .source
                 .disk
@@ -61,7 +60,8 @@ impl Live {
         else {
             return Ok(Some(item));
         };
-        let (ino, disk) = (recent.ino, &self.source.disk);
+        let ino = recent.ino;
+        let disk = &self.source.disk;
         let put = |(ptr, span): (Ptr, Range<usize>), bytes: &[u8]| {
             disk.edit(ptr, |block| block[span].copy_from_slice(bytes))
         };
@@ -70,7 +70,8 @@ impl Live {
         recent.item = item;
         stored.map_err(|error| self.ruin(error))?;
         if self.parent(ino) != top::ORPHANS {
-            (self.state.snapshots.needed, self.state.archives.needed) = (true, true);
+            self.state.snapshots.needed = true;
+            self.state.archives.needed = true;
         }
         Ok(None)
     }

@@ -38,7 +38,9 @@ impl Info {
     /// Plan 9's snapshots have no such section, and are taken to be archives of their day.
     pub fn of(record: &Record) -> Info {
         let read = |mut fields: Fields| -> ventistore::Result<Info> {
-            let (flags, time, epoch) = (fields.u8()?, fields.u64()? as i64, fields.u32()?);
+            let flags = fields.u8()?;
+            let time = fields.u64()? as i64;
+            let epoch = fields.u32()?;
             Ok(Info {
                 time,
                 automatic: flags & AUTOMATIC != 0,
@@ -198,9 +200,11 @@ impl Live {
     /// `wanted`, or if that is taken, `wanted.N` with the number after one that is.
     fn free_name(&mut self, dir: Ino, wanted: &[u8]) -> Result<Vec<u8>> {
         let name = |number| numbered(wanted, number);
-        let (mut taken, mut free) = (0, 0);
+        let mut taken = 0;
+        let mut free = 0;
         while self.find(dir, &name(free))?.is_some() {
-            (taken, free) = (free, 2 * free + 1);
+            taken = free;
+            free = 2 * free + 1;
         }
         while taken + 1 < free {
             let middle = taken.midpoint(free);
@@ -247,7 +251,8 @@ impl Live {
             if !numbered && name != *wanted {
                 return Err(Errno::EEXIST.into());
             }
-            let (qid, mut edit) = (Qid(live.state.next_qid), Edit::default());
+            let qid = Qid(live.state.next_qid);
+            let mut edit = Edit::default();
             let places = [(dir, name.clone(), Some(item)), (top::QUEUE, qid.table_name(), job)];
             for (dir, name, item) in places {
                 let Some(mut item) = item.cloned() else { continue };
@@ -271,15 +276,16 @@ impl Live {
     /// Removes `past`, or puts `successor` in its place, and takes its job out of the queue. Its epochs are
     /// unpinned once that is durable. False if it was gone already.
     pub fn replace_past(&mut self, past: &Past, successor: Option<&Item>) -> Result<bool> {
-        let (names, name) = (past.names(), &past.item.record.name);
+        let names = past.names();
+        let name = &past.item.record.name;
         let replaced =
             self.in_folder(past.top, &names[..names.len() - 1], None, &mut |live, dir| {
                 let old = live
                     .find(dir, name)?
                     .filter(|record| record.qid == past.qid())
                     .ok_or(Errno::ENOENT)?;
-                let (job, mut edit) =
-                    (live.find(top::QUEUE, &past.qid().table_name())?, Edit::default());
+                let job = live.find(top::QUEUE, &past.qid().table_name())?;
+                let mut edit = Edit::default();
                 match successor {
                     Some(item) => edit.put(dir, Some(old.slot()), item.clone(), None),
                     None => {

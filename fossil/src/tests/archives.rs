@@ -36,7 +36,8 @@ fn a_second_archive_sends_the_changed_block_and_the_way_to_it() {
         if remount {
             rig.remount();
         }
-        let (writes, reads) = (rig.venti.writes(), rig.venti.reads());
+        let writes = rig.venti.writes();
+        let reads = rig.venti.reads();
         rig.try_write("/active/d0/big", 100_000, &[remount.into()]).unwrap();
         rig.archive();
         // The leaf, 2 pointer blocks, 4 blocks of d0, 1 of /active, 4 of the list of archives, 5 of the top.
@@ -173,7 +174,8 @@ fn a_marked_directory_never_reaches_venti_and_is_never_evicted() {
     rig.set_xattr("/active/d1/private", NO_ARCHIVE, b"");
     rig.write("/active/d1/private/secret-name", b"secret content");
     rig.link("/active/d1/private/secret-name", "/active/d1/private/secret-link").unwrap();
-    let (snapshot, (archive, _)) = (rig.snap(), rig.archive());
+    let snapshot = rig.snap();
+    let (archive, _) = rig.archive();
     assert!(!rig.venti.mentions(b"secret"));
     assert_eq!(rig.names(&format!("{archive}/d1/private")), [""; 0]);
     assert_eq!(rig.names(&format!("{snapshot}/d1/private")).len(), 2);
@@ -249,7 +251,8 @@ fn files_and_directories_of_other_block_sizes_are_reblocked_when_written() {
 
 /// An archive of one directory, made by hand.
 fn forged(venti: &MemoryVenti, children: Vec<(&[u8], Entry)>) -> Score {
-    let (mut out, mut dir) = (venti.writer(), DirWriter::new(1024));
+    let mut out = venti.writer();
+    let mut dir = DirWriter::new(1024);
     for (name, data) in children {
         let record =
             Record { qid: Qid(5), ..Record::new(name, Kind::File, 0o644, 0, 0, Time::default()) };
@@ -266,7 +269,8 @@ fn forged(venti: &MemoryVenti, children: Vec<(&[u8], Entry)>) -> Score {
 #[test]
 fn an_archive_cannot_reach_into_the_disk_or_merge_two_files() {
     let rig = Rig::new(1000);
-    let (mut out, shape) = (rig.venti.writer(), Entry::empty(false, 1024));
+    let mut out = rig.venti.writer();
+    let shape = Entry::empty(false, 1024);
     let local = Ptr { addr: Addr(3), tag: 1 }.score();
     let direct = forged(&rig.venti, vec![(b"f", Entry { size: 10, score: local, ..shape })]);
     assert!(

@@ -193,7 +193,8 @@ fn a_repair_can_be_cut_off_anywhere() {
     rig.snap();
     let start = rig.device.position();
     rig.repair(false);
-    let (mut replay, mut rng) = (rig.device.replay(), fastrand::Rng::with_seed(1));
+    let mut replay = rig.device.replay();
+    let mut rng = fastrand::Rng::with_seed(1);
     for position in (start..=rig.device.position()).flat_map(|position| [position; 5]) {
         let mut cut = Rig::on(replay.crash_at(position, &mut rng), rig.venti.clone());
         assert_eq!(cut.repair(false).problems, []);

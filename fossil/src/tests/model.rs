@@ -53,8 +53,8 @@ fn assert_diff(rig: &Rig, path: &str, then: &Picture, now: &Picture) {
 }
 
 fn run(seed: u64) {
-    let (mut rig, mut work) =
-        (Rig::new(60_000), Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30));
+    let mut rig = Rig::new(60_000);
+    let mut work = Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30);
     let mut past: BTreeMap<String, (Model, Picture)> = BTreeMap::new();
     let live = |rig: &Rig, work: &Workload| {
         let picture = rig.picture("/active").unwrap();
@@ -67,8 +67,9 @@ fn run(seed: u64) {
         match (work.rng.u8(..14), earlier) {
             (0 | 1, _) => drop(past.insert(rig.snap(), (work.model.clone(), live(&rig, &work)))),
             (2 | 3, _) => {
-                let (path, model, picture) =
-                    (rig.queue(), work.model.archived(), live(&rig, &work).archived());
+                let path = rig.queue();
+                let model = work.model.archived();
+                let picture = live(&rig, &work).archived();
                 (0..work.rng.usize(..10)).for_each(|_| work.step(&rig));
                 rig.fs.archive_pending().unwrap();
                 let score = rig.fs.last().unwrap();
@@ -94,8 +95,10 @@ fn run(seed: u64) {
             (9, Some(path)) => assert_diff(&rig, &path, &past[&path].1, &live(&rig, &work)),
             (10, Some(path)) => rig.picture(&path).unwrap().assert_is(&past[&path].1, &path),
             (11, _) if work.rng.u8(..3) == 0 => {
-                let (picture, (path, score)) = (live(&rig, &work).archived(), rig.archive());
-                (rig, work.model) = (rig.restored(score, 1024), work.model.archived());
+                let picture = live(&rig, &work).archived();
+                let (path, score) = rig.archive();
+                rig = rig.restored(score, 1024);
+                work.model = work.model.archived();
                 work.remounted();
                 rig.picture("/active").unwrap().assert_is(&picture, "a restored /active");
                 past.retain(|path, _| path.starts_with("/archive"));
@@ -121,8 +124,8 @@ fn run(seed: u64) {
         .filter(|path| !path.is_empty())
         .for_each(|path| rig.remove(&format!("/active{path}")).unwrap());
     rig.fs.settle().unwrap();
-    let (usage, top_xattrs) =
-        (rig.fs.disk().usage(), rig.fs.state(|state| state.tops[0].streams[2]));
+    let usage = rig.fs.disk().usage();
+    let top_xattrs = rig.fs.state(|state| state.tops[0].streams[2]);
     assert!(
         usage.archived + usage.unarchived <= top_xattrs.map_or(0, |stream| stream.leaves() + 1),
         "{usage:?}"

@@ -25,7 +25,8 @@ proptest! {
     #[test]
     fn labels_read_back(addr: u32, kind in 0..16u8, tag: u32, epochs: [u32; 2], commits in [0..1u64 << 48, 0..1u64 << 48], checksum: u64, closed: bool, score: Option<[u8; 20]>) {
         let closed = closed.then_some(Closed { epoch: Epoch(epochs[1]), commit: commits[1] });
-        let (kind, score) = (BlockType::from_number(kind).unwrap(), score.map(Score));
+let kind = BlockType::from_number(kind).unwrap();
+let score = score.map(Score);
         let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, checksum, score };
         let bytes = Label::encode(Addr(addr), Some(&label));
         prop_assert_eq!(Label::decode(Addr(addr), &bytes), Ok(Some(label)));
@@ -52,7 +53,8 @@ fn other_files_and_newer_formats_are_refused_by_name() {
         assert!(refusal(image).contains("test.disk is not a fossil disk"));
     }
     for page in [0, 2] {
-        let (mut image, mut bytes) = (Rig::new(300).device.image(), [0; 4096]);
+        let mut image = Rig::new(300).device.image();
+        let mut bytes = [0; 4096];
         image.read(page * 4096, &mut bytes);
         bytes[9] = 2;
         fuzz::reseal(&mut bytes);

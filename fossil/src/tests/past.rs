@@ -72,7 +72,8 @@ fn a_restore_from_an_archive_copies_nothing_and_overwrites_only_by_force() {
     rig.mkdir("/active/a");
     rig.mkdir("/active/a/b");
     rig.write("/active/a/b/large", &noise(1, 3 << 20));
-    let (picture, (archive, _)) = (rig.picture("/active/a/b").unwrap().timeless(), rig.archive());
+    let picture = rig.picture("/active/a/b").unwrap().timeless();
+    let (archive, _) = rig.archive();
     let from = format!("{archive}/a/b").into_bytes();
     assert!(rig.fs.restore(&from, None, false).unwrap_err().to_string().contains("--force"));
     let original = rig.stat("/active/a/b/large").unwrap();
@@ -181,7 +182,8 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
         };
         rename(b"d", ("/active/up", b"d")).and_then(|()| rename(b"up", ("/active", b"d"))).unwrap();
     }
-    let (snapshot, bottom) = (rig.snap(), format!("{}/bottom", "/d".repeat(1501)));
+    let snapshot = rig.snap();
+    let bottom = format!("{}/bottom", "/d".repeat(1501));
     rig.write(&format!("/active{bottom}"), b"BOTTOM");
     let archive = rig.archive().0;
     assert_eq!(rig.fs.diff(snapshot.as_bytes(), None).unwrap().len(), 2);

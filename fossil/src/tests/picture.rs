@@ -46,7 +46,8 @@ impl Seen {
             Kind::Symlink => volume.read_link(ino)?,
             _ => Vec::new(),
         };
-        let (content, times) = (xxh3_64(&content), [mtime, ctime]);
+        let content = xxh3_64(&content);
+        let times = [mtime, ctime];
         let seen = Seen {
             kind,
             perm,
@@ -65,7 +66,8 @@ impl Seen {
 
 impl Picture {
     pub fn take(volume: &dyn Volume, top: Ino) -> Result<Picture> {
-        let (mut picture, mut held) = (Picture::default(), Vec::new());
+        let mut picture = Picture::default();
+        let mut held = Vec::new();
         let result = picture.add(volume, String::new(), volume.stat(top)?, &mut held);
         held.into_iter().for_each(|ino| volume.forget(ino, 1));
         result.map(|()| picture.renumbered())
@@ -78,7 +80,8 @@ impl Picture {
         stat: Stat,
         held: &mut Vec<Ino>,
     ) -> Result<()> {
-        let (mut from, mut more) = (0, stat.kind == Kind::Directory);
+        let mut from = 0;
+        let mut more = stat.kind == Kind::Directory;
         while more {
             let page = volume.list(stat.ino, from, 5)?;
             more = !page.is_empty();
@@ -126,7 +129,8 @@ impl Picture {
 
     /// Counts links from the names that there are.
     pub fn recounted(mut self) -> Picture {
-        let (mut names, mut subdirs) = (HashMap::<u64, u32>::new(), HashMap::<String, u32>::new());
+        let mut names = HashMap::<u64, u32>::new();
+        let mut subdirs = HashMap::<String, u32>::new();
         for (path, seen) in &self.0 {
             *names.entry(seen.file).or_default() += 1;
             if let Some((parent, _)) =

@@ -58,7 +58,8 @@ impl Device for Meddler {
             true => Flush::AfterSuperblock,
             false => Flush::BeforeSuperblock,
         };
-        let (fs, position) = (self.fs.lock().upgrade(), self.device.position() as u64);
+        let fs = self.fs.lock().upgrade();
+        let position = self.device.position() as u64;
         if let Some(fs) = fs.filter(|_| position.is_multiple_of(7)) {
             // The labels of the next batch then reach the disk ahead of it. It may have to wait, and fail.
             let _ = haste::hurry(|| {
@@ -108,12 +109,16 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
     let mut rig = Rig::new(4000);
     rig.write("/active/noise", b"x");
     rig.fs.commit().unwrap();
-    (rig.device, rig.venti) = (TestDevice::new(rig.device.image()), MemoryVenti::new());
-    let (device, syncs) = (rig.device.clone(), Arc::new(Mutex::new(Vec::new())));
-    let (positions, watched) = (syncs.clone(), device.clone());
+    rig.device = TestDevice::new(rig.device.image());
+    rig.venti = MemoryVenti::new();
+    let device = rig.device.clone();
+    let syncs = Arc::new(Mutex::new(Vec::new()));
+    let positions = syncs.clone();
+    let watched = device.clone();
     rig.venti.on_sync(move || positions.lock().push(watched.position()));
-    let (next_flush, dying, fs) =
-        (Mutex::new(Flush::AtOpen), AtomicBool::new(false), Mutex::default());
+    let next_flush = Mutex::new(Flush::AtOpen);
+    let dying = AtomicBool::new(false);
+    let fs = Mutex::default();
     let meddler = Arc::new(Meddler { device: device.clone(), next_flush, left_out, dying, fs });
     let mount = |rig: &mut Rig| {
         *meddler.next_flush.lock() = Flush::AtOpen;
@@ -129,7 +134,8 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
         Moment { position: 0, active, past: BTreeMap::new(), scores: Vec::new(), durable: true };
     let mut moments = vec![now.clone()];
     for _ in 0..120 {
-        let (choice, earlier) = (work.rng.u8(..36), work.rng.choice(models.keys()).cloned());
+        let choice = work.rng.u8(..36);
+        let earlier = work.rng.choice(models.keys()).cloned();
         match (choice, earlier) {
             (0..4, _) => rig.fs.sync().unwrap(),
             (4, _) => {
@@ -171,7 +177,8 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
             }
             _ => work.step(&rig),
         }
-        (now.position, now.durable) = (device.position(), choice < 9);
+        now.position = device.position();
+        now.durable = choice < 9;
         now.active = Arc::new(rig.picture("/active").unwrap());
         moments.push(now.clone());
     }
@@ -244,7 +251,8 @@ fn examine(
 /// Tries `STATES_PER_RUN` states of one workload.
 fn run(seed: u64, left_out: Option<Flush>) -> Result<(), String> {
     let History { device, venti, syncs, moments } = record(seed, left_out);
-    let (mut rng, mut replay) = (Rng::with_seed(seed), device.replay());
+    let mut rng = Rng::with_seed(seed);
+    let mut replay = device.replay();
     let mut positions: Vec<usize> =
         (0..STATES_PER_RUN).map(|_| rng.usize(..=device.position())).collect();
     positions.sort_unstable();
@@ -275,10 +283,8 @@ fn run(seed: u64, left_out: Option<Flush>) -> Result<(), String> {
 
 #[test]
 fn no_power_cut_loses_anything() {
-    let (first, runs) = (
-        super::count("FOSSIL_SEED", 0),
-        super::count("FOSSIL_CRASH_STATES", 10_000).div_ceil(STATES_PER_RUN),
-    );
+    let first = super::count("FOSSIL_SEED", 0);
+    let runs = super::count("FOSSIL_CRASH_STATES", 10_000).div_ceil(STATES_PER_RUN);
     let threads = std::thread::available_parallelism().unwrap().get();
     std::thread::scope(|scope| {
         for thread in 0..threads {
@@ -322,7 +328,8 @@ fn a_second_cut_cannot_complete_the_superblock_that_the_first_one_tore() {
         images.push(rig.device.image());
     }
     let commit = crate::disk::Disk::peek(rig.device.clone(), "").unwrap().1.commit;
-    let (slot, mut torn) = (Layout::superblock(commit), images[2].clone());
+    let slot = Layout::superblock(commit);
+    let mut torn = images[2].clone();
     let before = Layout::superblock(commit - 1);
     let settled = |at: &u64| bytes(&torn, slot + at, 512) == bytes(&torn, before + at, 512);
     for sector in (0..8192).step_by(512).filter(settled).map(|at| slot + at).collect::<Vec<_>>() {
@@ -333,7 +340,8 @@ fn a_second_cut_cannot_complete_the_superblock_that_the_first_one_tore() {
     assert!(heir.read("/active/f").unwrap() == noise(1, 3000), "nothing was torn");
     heir.write("/active/g", &noise(9, 9000));
     heir.fs.commit().unwrap();
-    let (mut replay, mut rng) = (heir.device.replay(), Rng::with_seed(1));
+    let mut replay = heir.device.replay();
+    let mut rng = Rng::with_seed(1);
     for position in (0..=heir.device.position()).flat_map(|position| [position; 100]) {
         let image = replay.crash_at(position, &mut rng);
         let same = |offset, len| bytes(&image, offset, len) == bytes(&torn, offset, len);

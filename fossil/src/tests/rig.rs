@@ -66,7 +66,8 @@ pub fn clock() -> Arc<TestClock> {
 
 pub fn blank_disk(block_size: usize, blocks: u32, origin: Option<Origin>) -> Image {
     let layout = Layout::new(block_size).unwrap();
-    let (size, settings) = (layout.size_of(blocks), Settings::default());
+    let size = layout.size_of(blocks);
+    let settings = Settings::default();
     let device = TestDevice::new(Image::zeroed(size));
     format(device.clone(), "test.disk", Blueprint { layout, size, settings, origin }, clock())
         .unwrap();
@@ -106,7 +107,8 @@ impl Rig {
     }
 
     pub fn try_on(image: Image, venti: Arc<MemoryVenti>) -> Result<Rig> {
-        let (device, clock) = (TestDevice::new(image), clock());
+        let device = TestDevice::new(image);
+        let clock = clock();
         Ok(Rig { fs: Arc::new(open(device.clone(), &venti, &clock)?), device, venti, clock })
     }
 
@@ -144,7 +146,8 @@ impl Rig {
     }
 
     pub fn make(&self, path: &str, kind: Kind) -> Result<()> {
-        let ((dir, name), new) = (split(path), NewFile { kind, perm: 0o750, ..NewFile::default() });
+        let (dir, name) = split(path);
+        let new = NewFile { kind, perm: 0o750, ..NewFile::default() };
         self.at(dir, |dir| self.fs.create(dir, name, &new)).map(|stat| self.fs.forget(stat.ino, 1))
     }
 
@@ -177,7 +180,8 @@ impl Rig {
     }
 
     pub fn remove(&self, path: &str) -> Result<()> {
-        let ((dir, name), is_dir) = (split(path), self.stat(path)?.kind == Kind::Directory);
+        let (dir, name) = split(path);
+        let is_dir = self.stat(path)?.kind == Kind::Directory;
         self.at(dir, |dir| self.fs.remove(dir, name, is_dir))
     }
 

@@ -105,8 +105,8 @@ impl Model {
     }
 
     fn rename(&mut self, from: &str, to: &str, how: Rename) -> Result<(), Errno> {
-        let (is_dir, there) =
-            (self.is_dir(from).ok_or(Errno::ENOENT)?, self.names.get(to).copied());
+        let is_dir = self.is_dir(from).ok_or(Errno::ENOENT)?;
+        let there = self.names.get(to).copied();
         match (how, there) {
             (Rename::Exchange, None) => return Err(Errno::ENOENT),
             (Rename::NoReplace, Some(_)) => return Err(Errno::EEXIST),
@@ -117,7 +117,8 @@ impl Model {
             (Rename::Replace, Some(_)) => self.remove(to, is_dir)?,
             _ => {}
         }
-        let (moved, other) = (self.take(from), self.take(to));
+        let moved = self.take(from);
+        let other = self.take(to);
         self.put(to, moved);
         self.put(from, other);
         Ok(())
@@ -263,11 +264,10 @@ impl Workload {
         ][self.rng.usize(..7)];
         let target =
             if kind == Kind::Symlink { vec![b't'; self.rng.usize(1..2000)] } else { Vec::new() };
-        let (path, new) = (
-            self.any_name(),
-            NewFile { kind, perm: 0o666, umask: 0o022, uid: 7, target, ..NewFile::default() },
-        );
-        let ((dir, name), taken) = (split(&path), self.model.names.contains_key(&path));
+        let path = self.any_name();
+        let new = NewFile { kind, perm: 0o666, umask: 0o022, uid: 7, target, ..NewFile::default() };
+        let (dir, name) = split(&path);
+        let taken = self.model.names.contains_key(&path);
         let unnamed = kind == Kind::File && !taken && self.rng.u8(..5) == 0;
         let made = rig.at(&active(dir), |dir| match unnamed {
             true => rig.fs.create_unnamed(dir, &new).and_then(|file| {
@@ -299,7 +299,8 @@ impl Workload {
         else {
             return;
         };
-        let (id, taken) = (self.model.names[&from], self.model.names.contains_key(&to));
+        let id = self.model.names[&from];
+        let taken = self.model.names.contains_key(&to);
         agree(
             rig.link(&active(&from), &active(&to)),
             if taken { Err(Errno::EEXIST) } else { Ok(()) },
@@ -309,13 +310,12 @@ impl Workload {
     }
 
     fn rename(&mut self, rig: &Rig) {
-        let (from, to) = (
-            self.likely_name(),
-            if self.rng.bool() { self.any_name() } else { self.likely_name() },
-        );
+        let from = self.likely_name();
+        let to = if self.rng.bool() { self.any_name() } else { self.likely_name() };
         let how = [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange]
             [self.rng.usize(..4)];
-        let ((from_dir, from_name), (to_dir, to_name)) = (split(&from), split(&to));
+        let (from_dir, from_name) = split(&from);
+        let (to_dir, to_name) = split(&to);
         let actual = rig.at(&active(from_dir), |a| {
             rig.at(&active(to_dir), |b| rig.fs.rename((a, from_name), (b, to_name), how))
         });
@@ -329,8 +329,10 @@ impl Workload {
             1 => self.rng.usize(..=scale),
             _ => self.rng.usize(..=scale.min(3 * BLOCK)),
         };
-        let (start, len) = (size(self.reach.max(64 * BLOCK) * 2), size(self.reach).max(1));
-        let (content, end) = (&mut self.model.files.get_mut(&id).unwrap().content, start + len);
+        let start = size(self.reach.max(64 * BLOCK) * 2);
+        let len = size(self.reach).max(1);
+        let content = &mut self.model.files.get_mut(&id).unwrap().content;
+        let end = start + len;
         match self.rng.u8(..10) {
             0 | 1 => {
                 rig.fs
@@ -357,8 +359,8 @@ impl Workload {
         let Some((ino, id)) = self.hold(rig, |_| true) else { return };
         let file = self.model.files.get_mut(&id).unwrap();
         if self.rng.u8(..3) == 0 {
-            (file.perm, file.uid) =
-                (self.rng.u16(..0o1000), [0, 7, 4_000_000_000][self.rng.usize(..3)]);
+            file.perm = self.rng.u16(..0o1000);
+            file.uid = [0, 7, 4_000_000_000][self.rng.usize(..3)];
             rig.fs
                 .change(
                     ino,
@@ -383,11 +385,10 @@ impl Workload {
 
     /// Restores something from the tree at `path`, which is like `past`.
     pub fn restore(&mut self, rig: &Rig, path: &str, past: &Model) {
-        let (from, to) = (
-            self.pick(Some(past), |_| true).unwrap(),
-            if self.rng.u8(..9) == 0 { String::new() } else { self.any_name() },
-        );
-        let (tree, is_dir) = (past.clone().take(&from), past.is_dir(&from) == Some(true));
+        let from = self.pick(Some(past), |_| true).unwrap();
+        let to = if self.rng.u8(..9) == 0 { String::new() } else { self.any_name() };
+        let tree = past.clone().take(&from);
+        let is_dir = past.is_dir(&from) == Some(true);
         // The power tests have a file at the top that the model knows nothing of.
         let spreads_noise = from.is_empty() && !to.is_empty() && rig.stat("/active/noise").is_ok();
         let placeholder = path.starts_with("/archive") && past.seen(tree[0].1).no_archive;

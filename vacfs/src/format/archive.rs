@@ -114,7 +114,8 @@ impl Archive {
         let offset = top.record.qid_space.map_or(0, |space| space.offset);
         top.record.qid_space = Some(QidSpace { offset, max: heading.max_qid });
 
-        let (dir, about) = (top.dir()?, writer::lone_record(out, shape.meta, &top.record)?);
+        let dir = top.dir()?;
+        let about = writer::lone_record(out, shape.meta, &top.record)?;
         let three = [dir.entries.encode(), dir.meta.encode(), about.encode()];
         let root = Root {
             name: heading.name,

@@ -86,7 +86,8 @@ impl Index {
     /// Passes over a hole, or over a pointer block that has come before, so that the work follows the
     /// blocks that exist and not the size that is claimed. Returns how many blocks that was.
     fn skip(&mut self, blocks: &dyn Blocks, dir: &Dir, met: &mut Met) -> Result<u32> {
-        let (meta, at) = (&dir.meta, self.scanned);
+        let meta = &dir.meta;
+        let at = self.scanned;
         let left = u64::from(dir.meta_blocks()? - at);
         let starts_here = |level: &u8| u64::from(at).is_multiple_of(meta.span(*level));
         for level in (0..=meta.depth).rev().filter(starts_here) {

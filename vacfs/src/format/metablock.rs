@@ -30,8 +30,11 @@ pub fn extend(block: ventistore::tree::Block, size: usize) -> ventistore::tree::
 /// Where the records of a full-length block are. A hole has none.
 pub fn spans(block: &[u8]) -> Result<impl ExactSizeIterator<Item = std::ops::Range<usize>>> {
     let mut fields = Fields::new(block, "a directory block");
-    let (magic, size, _free) = (fields.u32()?, usize::from(fields.u16()?), fields.u16()?);
-    let (slots, used) = (usize::from(fields.u16()?), usize::from(fields.u16()?));
+    let magic = fields.u32()?;
+    let size = usize::from(fields.u16()?);
+    let _free = fields.u16()?;
+    let slots = usize::from(fields.u16()?);
+    let used = usize::from(fields.u16()?);
     let known = magic == MAGIC || magic == OLD_MAGIC || block.iter().all(|&b| b == 0);
     if !known || size > block.len() || used > slots {
         return Err(Error::damaged("a directory block has a bad header"));
@@ -40,7 +43,8 @@ pub fn spans(block: &[u8]) -> Result<impl ExactSizeIterator<Item = std::ops::Ran
         let start = usize::from(u16::from_be_bytes([a, b]));
         start..start + usize::from(u16::from_be_bytes([c, d]))
     });
-    let (first, mut total) = (HEADER + slots * SLOT, 0);
+    let first = HEADER + slots * SLOT;
+    let mut total = 0;
     for span in spans.clone() {
         // The total keeps overlapping records from making a small block hold a great deal.
         total += span.len();
@@ -97,7 +101,8 @@ pub fn splice(
         let at = packed.position(|other, _| other > name).unwrap_or(packed.lengths.len());
         packed.insert(at, new);
     }
-    let (end, Packed { block, lengths }) = (packed.end(), packed);
+    let end = packed.end();
+    let Packed { block, lengths } = packed;
     put_head(&mut &mut *block, lengths.into_iter());
     Ok(size - end)
 }
@@ -146,8 +151,8 @@ struct Packed<'a> {
 impl Packed<'_> {
     fn of(block: &mut [u8]) -> Result<Option<Packed<'_>>> {
         let spans = spans(block)?;
-        let (mut end, mut lengths) =
-            (HEADER + spans.len() * SLOT, Vec::with_capacity(spans.len() + 1));
+        let mut end = HEADER + spans.len() * SLOT;
+        let mut lengths = Vec::with_capacity(spans.len() + 1);
         let side_by_side = { spans }.all(|span| {
             lengths.push(span.len());
             std::mem::replace(&mut end, span.end) == span.start
@@ -172,7 +177,9 @@ impl Packed<'_> {
     }
 
     fn remove(&mut self, at: usize) {
-        let (first, start, end) = (self.start(0), self.start(at), self.end());
+        let first = self.start(0);
+        let start = self.start(at);
+        let end = self.end();
         let len = self.lengths.remove(at);
         self.block.copy_within(first..start, first - SLOT);
         self.block.copy_within(start + len..end, start - SLOT);
@@ -180,7 +187,9 @@ impl Packed<'_> {
     }
 
     fn insert(&mut self, at: usize, record: &[u8]) {
-        let (first, start, end) = (self.start(0), self.start(at), self.end());
+        let first = self.start(0);
+        let start = self.start(at);
+        let end = self.end();
         self.block.copy_within(start..end, start + cost(record.len()));
         self.block.copy_within(first..start, first + SLOT);
         self.block[start + SLOT..][..record.len()].copy_from_slice(record);

@@ -49,7 +49,8 @@ pub fn number(who: Who, name: &[u8]) -> u32 {
         };
         known.or(name.parse().ok())
     };
-    let (mut numbers, key) = (NUMBERS.lock(), (who, name.to_vec()));
+    let mut numbers = NUMBERS.lock();
+    let key = (who, name.to_vec());
     if name.len() > 255 || numbers.len() >= MAX_ASKED && !numbers.contains_key(&key) {
         return reader();
     }

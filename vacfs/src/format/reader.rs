@@ -70,7 +70,8 @@ impl Reader {
     /// Follows `path` from `top`, and no symbolic link. Returns what it names, and the place inside
     /// that if it is a directory, else the place around it.
     pub fn walk(&self, top: &Item, path: &[u8]) -> Result<(Item, Place)> {
-        let (mut item, mut place) = (top.clone(), Place::top(top)?);
+        let mut item = top.clone();
+        let mut place = Place::top(top)?;
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             item.dir()?;
             item = self.lookup(&place, name)?.ok_or(Errno::ENOENT)?;

@@ -172,8 +172,10 @@ impl Record {
     }
 
     pub fn set_owner(&mut self, uid: u32, gid: u32) {
-        (self.uid, self.owner) = (uid, owners::name(Who::User, uid));
-        (self.gid, self.group) = (gid, owners::name(Who::Group, gid));
+        self.uid = uid;
+        self.owner = owners::name(Who::User, uid);
+        self.gid = gid;
+        self.group = owners::name(Who::Group, gid);
     }
 
     pub fn is_dir(&self) -> bool {
@@ -237,7 +239,8 @@ impl Record {
         if version == 7 {
             fields.bytes(20)?;
         }
-        (record.owner, record.group) = (fields.string()?.to_vec(), fields.string()?.to_vec());
+        record.owner = fields.string()?.to_vec();
+        record.group = fields.string()?.to_vec();
         fields.string()?;
         record.mtime = Time::new(fields.u32()?.into(), 0);
         record.mcount = fields.u32()?;
@@ -316,7 +319,9 @@ impl Record {
         self.linked = !self.is_dir() && flags & LINKED != 0;
         self.no_archive = self.is_dir() && flags & NO_ARCHIVE != 0;
         self.tree = self.is_dir() && flags & TREE != 0;
-        (self.uid, self.gid, self.nlink) = (fields.u32()?, fields.u32()?, fields.u32()?.max(1));
+        self.uid = fields.u32()?;
+        self.gid = fields.u32()?;
+        self.nlink = fields.u32()?.max(1);
         self.device = (fields.u32()?, fields.u32()?);
         for time in [&mut self.atime, &mut self.mtime, &mut self.ctime] {
             *time = Time::new(fields.u64()? as i64, fields.u32()?);
@@ -342,8 +347,9 @@ impl Record {
         for name in [&self.owner, &self.group, &self.owner] {
             out.put_string(&name[..name.len().min(owners::MAX_NAME)]);
         }
-        let (mtime, ctime, atime) =
-            (self.mtime.clamped(), self.ctime.clamped(), self.atime.clamped());
+        let mtime = self.mtime.clamped();
+        let ctime = self.ctime.clamped();
+        let atime = self.atime.clamped();
         for field in [mtime, self.mcount, ctime, atime, self.mode()] {
             out.put_u32(field);
         }

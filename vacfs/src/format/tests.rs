@@ -27,7 +27,8 @@ fn store() -> (Arc<MemoryVenti>, Cache) {
 
 /// A directory whose blocks hold just these records.
 fn raw_dir(venti: &MemoryVenti, blocks: &[&[Record]]) -> Dir {
-    let (mut out, mut meta) = (venti.writer(), Builder::new(Entry::empty(false, 1024)));
+    let mut out = venti.writer();
+    let mut meta = Builder::new(Entry::empty(false, 1024));
     for records in blocks {
         let records: Vec<_> = records.iter().map(Record::encode).collect();
         let block = MetaBlock { records: records.iter().map(Vec::as_slice).collect() };
@@ -39,9 +40,16 @@ fn raw_dir(venti: &MemoryVenti, blocks: &[&[Record]]) -> Dir {
 #[test]
 fn the_stored_layout_of_a_record_is_fixed() {
     let mut record = Record::new(b"n", Kind::BlockDevice, 0o6750, 0, 0, Time::new(-2, 3));
-    (record.uid, record.gid, record.nlink, record.device) = (10, 11, 12, (13, 14));
-    (record.owner, record.group, record.linked) = (b"u".into(), b"g".into(), true);
-    (record.qid, record.mtime, record.leaves) = (Qid(9), Time::new(1 << 33, 4), Some(1));
+    record.uid = 10;
+    record.gid = 11;
+    record.nlink = 12;
+    record.device = (13, 14);
+    record.owner = b"u".into();
+    record.group = b"g".into();
+    record.linked = true;
+    record.qid = Qid(9);
+    record.mtime = Time::new(1 << 33, 4);
+    record.leaves = Some(1);
     record.slots = [Some(5), None, Some(6), Some(7), Some(8)];
     let expected = "1c4d9072 0009 00016e 00000005 00000000 00000000 00000000 0000000000000009 \
         000175 000167 000175 ffffffff 00000000 00000000 00000000 00200de8 \
@@ -62,13 +70,18 @@ fn records_survive_a_round_trip() {
         let time = Time::new(rng.i64(..), rng.u32(..));
         let mut record = Record::new(&name, kind.unwrap(), rng.u16(..0o10000), 0, 0, time);
         let dir = record.is_dir();
-        (record.uid, record.gid, record.nlink) = (rng.u32(..), rng.u32(..), rng.u32(1..));
-        (record.owner, record.group) = (vec![b'u'; 32], vec![b'g'; 32]);
-        (record.qid, record.device) = (Qid(rng.u64(..)), (rng.u32(..), rng.u32(..)));
+        record.uid = rng.u32(..);
+        record.gid = rng.u32(..);
+        record.nlink = rng.u32(1..);
+        record.owner = vec![b'u'; 32];
+        record.group = vec![b'g'; 32];
+        record.qid = Qid(rng.u64(..));
+        record.device = (rng.u32(..), rng.u32(..));
         record.slots = [true, dir, rng.bool(), dir, dir].map(|has| has.then(|| rng.u32(..)));
         record.qid_space = rng.bool().then(|| QidSpace { offset: rng.u64(..), max: rng.u64(..) });
         [record.tree, record.snapshot, record.no_archive] = [0; 3].map(|_| dir && rng.bool());
-        (record.linked, record.marks) = (!dir && rng.bool(), u64::from(dir) * rng.u64(..));
+        record.linked = !dir && rng.bool();
+        record.marks = u64::from(dir) * rng.u64(..);
         record.inline_xattrs = vec![7; rng.usize(..=xattrs::MAX_INLINE)];
         record.set_section(0xf0, rng.bool().then(|| vec![1; 100]));
         let bytes = record.encode();
@@ -108,7 +121,8 @@ fn plan_9s_older_records_are_read_and_newer_ones_refused() {
 fn directories_of_any_width_and_block_size_read_back() {
     for (block_size, count) in [(256, 0), (256, 900), (512, 1), (1000, 300), (57_344, 2000)] {
         let (venti, cache) = store();
-        let (mut out, mut children) = (venti.writer(), DirWriter::new(block_size));
+        let mut out = venti.writer();
+        let mut children = DirWriter::new(block_size);
         let shape = Entry::empty(false, block_size);
         let name = |number: usize| format!("{}", number * 7919 % 10_007).into_bytes();
         for number in 0..count {
@@ -117,8 +131,8 @@ fn directories_of_any_width_and_block_size_read_back() {
             children.add(&mut *out, Item::file(record, data)).unwrap();
         }
         let record = Record::new(b"/", Kind::Directory, 0o755, 0, 0, Time::default());
-        let (mut top, all) =
-            (Item { record, ..Item::default() }, [(b"user.a".into(), vec![5; 999])]);
+        let mut top = Item { record, ..Item::default() };
+        let all = [(b"user.a".into(), vec![5; 999])];
         let all = Xattrs(all.into());
         top.set_xattrs(&all, |bytes| Ok(builder::put_stream(&mut *out, shape, bytes)?)).unwrap();
         let heading = Heading { name: "é".repeat(99), prev: None, max_qid: 42 };
@@ -182,7 +196,8 @@ fn a_directory_costs_what_it_stores_and_not_what_it_claims() {
             dir.meta.score =
                 builder::put(&mut *venti.writer(), dir.meta.kind(level), &pointers).unwrap();
         }
-        (dir.meta.depth, dir.meta.size) = (4, 1024 << 20);
+        dir.meta.depth = 4;
+        dir.meta.size = 1024 << 20;
         let blocks = Counting(cache, 0.into());
         let index = Index::of(&blocks, &dir).unwrap();
         assert_eq!((index.whole().is_ok(), index.len()), (whole, usize::from(!whole)));
@@ -196,7 +211,8 @@ fn an_index_that_is_interrupted_goes_on_where_it_was() {
     let (venti, cache) = store();
     let records: Vec<_> = (0..600).map(|slot| file(format!("{slot}").as_bytes(), slot)).collect();
     let dir = raw_dir(&venti, &records.chunks(3).collect::<Vec<_>>());
-    let (mut index, mut waits) = (Index::default(), 0);
+    let mut index = Index::default();
+    let mut waits = 0;
     while let Err(error) = haste::hurry(|| index.complete(&cache, &dir)) {
         assert!(error.would_block());
         waits += 1;
@@ -219,10 +235,12 @@ fn what_is_no_archive_is_told_apart() {
 fn a_block_changed_in_place_is_as_if_written_anew() {
     for seed in 0..200 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut block, mut refusals) = (vec![0; 2048], 0);
+        let mut block = vec![0; 2048];
+        let mut refusals = 0;
         for _ in 0..200 {
             let name: Vec<u8> = (0..rng.usize(1..200)).map(|_| rng.u8(b'a'..b'd')).collect();
-            let (slot, record) = (rng.u32(..20), rng.u32(..4) > 0);
+            let slot = rng.u32(..20);
+            let record = rng.u32(..4) > 0;
             let record = record.then(|| file(&name, slot).encode());
             let [quick, slow] = [metablock::splice, metablock::repack].map(|change| {
                 let mut block = block.clone();

@@ -94,7 +94,8 @@ impl DirWriter {
         let meta_size = self.meta.leaves() * u64::from(self.shape.meta.dsize);
         let meta = self.meta.finish(out, meta_size)?;
 
-        let (shape, per_leaf) = (self.shape.entries, self.shape.entries.slots_per_leaf());
+        let shape = self.shape.entries;
+        let per_leaf = self.shape.entries.slots_per_leaf();
         let leaf_of = |slot: u32| u64::from(slot) / per_leaf;
         let mut builder = Builder::new(shape);
         self.entries.sort_unstable_by_key(|(slot, _)| *slot);
@@ -110,7 +111,8 @@ impl DirWriter {
         let slots = self.entries.last().map_or(0, |(slot, _)| u64::from(*slot) + 1);
         let entries = builder.finish(out, shape.size_for_slots(slots))?;
 
-        (record.marks, record.nlink) = (self.marks, self.subdirs.saturating_add(2));
+        record.marks = self.marks;
+        record.nlink = self.subdirs.saturating_add(2);
         Ok(Item::directory(record, Dir { entries, meta }))
     }
 

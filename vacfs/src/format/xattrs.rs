@@ -18,9 +18,11 @@ pub struct Xattrs(pub BTreeMap<Vec<u8>, Vec<u8>>);
 
 impl Xattrs {
     pub fn decode(bytes: &[u8]) -> Result<Xattrs> {
-        let (mut fields, mut all) = (Fields::new(bytes, "an extended attribute"), BTreeMap::new());
+        let mut fields = Fields::new(bytes, "an extended attribute");
+        let mut all = BTreeMap::new();
         while !fields.rest().is_empty() {
-            let (name, len) = (fields.string()?, fields.u32()?);
+            let name = fields.string()?;
+            let len = fields.u32()?;
             if name.is_empty() || name.len() > 255 || name.contains(&0) {
                 return Err(Error::damaged("an extended attribute has a bad name"));
             }

@@ -90,8 +90,8 @@ impl<V: Volume> Dispatch<V> {
     /// Takes up the last wait again. For messages that get no answer, which come by the thousand.
     pub(super) fn linger_on(&self) {
         let Some(device) = self.device.get() else { return };
-        let (start, mut device) =
-            (*self.last_answer.lock(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
+        let start = *self.last_answer.lock();
+        let mut device = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
         while start.elapsed() < LINGER && poll(&mut device, PollTimeout::ZERO) == Ok(0) {
             std::thread::yield_now();
         }

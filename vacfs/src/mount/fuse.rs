@@ -39,7 +39,8 @@ pub(super) struct Fuse<V> {
 }
 
 fn new_file(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewFile {
-    let (perm, umask) = ((mode & 0o7777) as u16, (umask & 0o777) as u16);
+    let perm = (mode & 0o7777) as u16;
+    let umask = (umask & 0o777) as u16;
     NewFile { kind, perm, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
@@ -55,12 +56,14 @@ fn keeps_setgid(request: (u32, u32, u32), gid: u32) -> bool {
 
 impl<V: Volume> Fuse<V> {
     fn make(&self, dir: INodeNo, name: &OsStr, new: NewFile, reply: ReplyEntry) {
-        let (dir, name) = (Ino(dir.0), name.as_bytes().to_vec());
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
         self.dispatch.serve(dir, move |v| v.create(dir, &name, &new), entry(reply));
     }
 
     fn remove(&self, dir: INodeNo, name: &OsStr, is_dir: bool, reply: ReplyEmpty) {
-        let (dir, name) = (Ino(dir.0), name.as_bytes().to_vec());
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
         self.dispatch.serve(dir, move |v| v.remove(dir, &name, is_dir), done(reply));
     }
 
@@ -110,7 +113,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (dir, name) = (Ino(dir.0), name.as_bytes().to_vec());
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
         // Inode 0 says that the name is absent, and lets the kernel remember that.
         self.dispatch.serve(
             dir,
@@ -161,8 +165,10 @@ impl<V: Volume> Filesystem for Fuse<V> {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let (ino, perm) = (Ino(ino.0), mode.map(|mode| (mode & 0o7777) as u16));
-        let (atime, mtime) = (atime.map(attrs::when), mtime.map(attrs::when));
+        let ino = Ino(ino.0);
+        let perm = mode.map(|mode| (mode & 0o7777) as u16);
+        let atime = atime.map(attrs::when);
+        let mtime = mtime.map(attrs::when);
         let change = Change { perm, uid, gid, size, atime, mtime, drop_privileges };
         let resizing = size.map(|_| self.handles.clone());
         resizing.iter().for_each(|handles| _ = handles.preload.enter(ino));
@@ -231,7 +237,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (dir, name) = (Ino(dir.0), name.as_bytes().to_vec());
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
         let new = new_file(Kind::File, mode, umask, owner);
         self.dispatch.serve(dir, move |v| v.create(dir, &name, &new), self.opened(flags, reply));
     }
@@ -247,7 +254,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (dir, new) = (Ino(dir.0), new_file(Kind::File, mode, umask, owner));
+        let dir = Ino(dir.0);
+        let new = new_file(Kind::File, mode, umask, owner);
         // The kernel takes one from the count of links that it is told.
         let call = move |v: &V| Ok(Stat { nlink: 1, ..v.create_unnamed(dir, &new)? });
         self.dispatch.serve(dir, call, self.opened(flags, reply));
@@ -278,8 +286,10 @@ impl<V: Volume> Filesystem for Fuse<V> {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (dir, name) = (Ino(dir.0), name.as_bytes().to_vec());
-        let (new_dir, new_name) = (Ino(new_dir.0), new_name.as_bytes().to_vec());
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
+        let new_dir = Ino(new_dir.0);
+        let new_name = new_name.as_bytes().to_vec();
         self.dispatch.serve(
             dir,
             move |v| v.rename((dir, &name), (new_dir, &new_name), how),
@@ -288,7 +298,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (ino, dir, name) = (Ino(ino.0), Ino(dir.0), name.as_bytes().to_vec());
+        let ino = Ino(ino.0);
+        let dir = Ino(dir.0);
+        let name = name.as_bytes().to_vec();
         self.dispatch.serve(ino, move |v| v.link(ino, dir, &name), entry(reply));
     }
 
@@ -296,7 +308,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         if self.read_only && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
-        let (ino, volume) = (Ino(ino.0), &*self.dispatch.volume);
+        let ino = Ino(ino.0);
+        let volume = &*self.dispatch.volume;
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY
             && let Err(error) = volume.writable(ino)
         {
@@ -361,7 +374,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (ino, len, handles) = (Ino(ino.0), data.len(), self.handles.clone());
+        let ino = Ino(ino.0);
+        let len = data.len();
+        let handles = self.handles.clone();
         let mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         if mapped {
             handles.mappings.page_written();
@@ -379,7 +394,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         if mapped {
             self.handles.mappings.pages_deferred();
         }
-        let (data, mappings) = (data.to_vec(), self.handles.mappings.clone());
+        let data = data.to_vec();
+        let mappings = self.handles.mappings.clone();
         self.dispatch.later(
             ino,
             move |v| write(v, &data),
@@ -415,7 +431,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         from: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let (dir, max) = (Ino(dir.0), reply.remaining_capacity() / LISTED_SIZE + 1);
+        let dir = Ino(dir.0);
+        let max = reply.remaining_capacity() / LISTED_SIZE + 1;
         let call = move |v: &V| v.list(dir, from.saturating_sub(DOTS), max);
         self.dispatch.serve(dir, call, move |volume, outcome| match outcome {
             Ok(page) => {
@@ -443,14 +460,16 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let (ino, name) = (Ino(ino.0), name.as_bytes().to_vec());
+        let ino = Ino(ino.0);
+        let name = name.as_bytes().to_vec();
         let call =
             move |v: &V| Ok(v.xattrs(ino)?.0.remove(&name).ok_or(crate::error::Errno::ENODATA)?);
         self.dispatch.serve(ino, call, sized(reply, room));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let (ino, root) = (Ino(ino.0), request.uid() == Some(0));
+        let ino = Ino(ino.0);
+        let root = request.uid() == Some(0);
         let call = move |v: &V| {
             let mut all = v.xattrs(ino)?;
             all.0.retain(|name, _| root || !name.starts_with(b"trusted."));
@@ -469,7 +488,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (ino, name, value) = (Ino(ino.0), name.as_bytes().to_vec(), value.to_vec());
+        let ino = Ino(ino.0);
+        let name = name.as_bytes().to_vec();
+        let value = value.to_vec();
         let caller =
             (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX), request.pid());
         let call = move |v: &V| {
@@ -490,7 +511,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let (ino, name) = (Ino(ino.0), name.as_bytes().to_vec());
+        let ino = Ino(ino.0);
+        let name = name.as_bytes().to_vec();
         self.dispatch.serve(
             ino,
             move |v| v.change_xattr(ino, &name, XattrChange::Remove, true),
@@ -512,8 +534,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::ENOTSUP);
         }
-        let (ino, zero, extend) =
-            (Ino(ino.0), mode & zeroing != 0, mode & libc::FALLOC_FL_KEEP_SIZE == 0);
+        let ino = Ino(ino.0);
+        let zero = mode & zeroing != 0;
+        let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let call = move |v: &V| v.allocate(ino, offset..offset.saturating_add(len), zero, extend);
         self.dispatch.serve(ino, call, done(reply));
     }
@@ -527,7 +550,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let (ino, hole) = (Ino(ino.0), whence == libc::SEEK_HOLE);
+        let ino = Ino(ino.0);
+        let hole = whence == libc::SEEK_HOLE;
         self.dispatch.serve(
             ino,
             move |v| v.seek(ino, offset as u64, hole),

@@ -37,7 +37,8 @@ impl Preload {
 
     /// Notes that a file is opened or about to be resized. Returns whether to hand it over.
     pub(super) fn enter(&self, ino: Ino) -> bool {
-        let (State { users, used }, (place, mark)) = (&mut *self.0.lock(), mark(ino));
+        let State { users, used } = &mut *self.0.lock();
+        let (place, mark) = mark(ino);
         let users = users.entry(ino).or_default();
         *users += 1;
         std::mem::replace(&mut used[place], mark) != mark && *users == 1
@@ -68,7 +69,8 @@ mod tests {
 
     #[test]
     fn only_a_new_file_that_nobody_else_uses_is_handed_over() {
-        let (preload, file) = (Preload::new(), Ino(77));
+        let preload = Preload::new();
+        let file = Ino(77);
         assert!(preload.enter(file));
         preload.forget(file);
         assert!(!preload.enter(file), "it is still open");

@@ -205,7 +205,8 @@ impl Mount {
         point: &Path,
         options: &Options,
     ) -> Result<Mount> {
-        let (device, handles) = (Arc::new(OnceLock::new()), Arc::new(Handles::new()));
+        let device = Arc::new(OnceLock::new());
+        let handles = Arc::new(Handles::new());
         let fuse = Fuse {
             dispatch: Dispatch::new(volume, device.clone()),
             handles: handles.clone(),

@@ -44,7 +44,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = Options::default();
     args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
     options.read_only = true;
-    let (score, addr) = (cli::score_arg(&args.score)?, args.venti.addr()?);
+    let score = cli::score_arg(&args.score)?;
+    let addr = args.venti.addr()?;
 
     let starting = background::start(args.foreground)?;
     let signals = mount::catch_signals()?;

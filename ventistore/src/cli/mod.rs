@@ -95,7 +95,8 @@ fn end_quietly_on_a_closed_pipe() {
 fn spell_out_h(command: &mut clap::Command, args: &mut Vec<OsString>) {
     let mut built = command.clone();
     built.build();
-    let (mut command, mut at) = (&built, 1);
+    let mut command = &built;
+    let mut at = 1;
     while let Some(arg) = args.get(at).map(|arg| arg.to_string_lossy().into_owned()) {
         let needs_value = |wanted: &dyn Fn(&clap::Arg) -> bool| {
             let arity =

@@ -41,7 +41,8 @@ pub fn show_size(bytes: u64) -> String {
 
 /// A score, or the name of a file that holds one.
 pub fn score_arg(arg: &OsStr) -> Result<Score> {
-    let (text, path) = (arg.to_string_lossy(), Path::new(arg));
+    let text = arg.to_string_lossy();
+    let path = Path::new(arg);
     if let Ok(score) = text.trim().parse() {
         return Ok(score);
     }
@@ -104,12 +105,14 @@ mod tests {
 
     #[test]
     fn a_score_file_is_read_however_it_was_saved() {
-        let (dir, score) = (tempfile::tempdir().unwrap(), Score::of(b"abc"));
+        let dir = tempfile::tempdir().unwrap();
+        let score = Score::of(b"abc");
         let path = dir.path().join("score");
         let text = format!("\u{feff}\r\n  VAC:{} \r\n\r\n", score.to_string().to_uppercase());
         let wide =
             |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
-        let (little, big) = (wide(u16::to_le_bytes), wide(u16::to_be_bytes));
+        let little = wide(u16::to_le_bytes);
+        let big = wide(u16::to_be_bytes);
         for bytes in [text.as_bytes(), &little, &big, &little[2..], &big[2..]] {
             std::fs::write(&path, bytes).unwrap();
             assert_eq!(score_arg(path.as_ref()).unwrap(), score);

@@ -27,7 +27,8 @@ pub(crate) fn allow_rerun() {
 
 /// Tries until it succeeds or knows that it cannot. The caller sets the time limit.
 pub(super) async fn connect(dir: &Path) -> Result<UnixStream> {
-    let (path, mut pause) = (dir.join(socket::NAME), Duration::ZERO);
+    let path = dir.join(socket::NAME);
+    let mut pause = Duration::ZERO;
     loop {
         match dial::unix(&path).await {
             Ok(stream) => return Ok(stream),
@@ -58,7 +59,8 @@ fn rerun(dir: PathBuf) -> Result<()> {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("venti").arg(SERVE_FLAG).arg(dir);
     command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
-    let (mut child, mut complaint) = (command.spawn().map_err(failed)?, Vec::new());
+    let mut child = command.spawn().map_err(failed)?;
+    let mut complaint = Vec::new();
     let read = child.stdout.take().map(|mut pipe| pipe.read_to_end(&mut complaint));
     // This only reaps the parent half of the server's fork.
     let _ = child.wait();

@@ -28,7 +28,8 @@ pub(super) fn silent() -> Error {
 }
 
 pub(super) async fn patiently(addr: &Addr) -> Result<Connection> {
-    let (start, mut pause) = (Instant::now(), Duration::from_millis(2));
+    let start = Instant::now();
+    let mut pause = Duration::from_millis(2);
     loop {
         match once(addr).await {
             Err(Error::Unreachable(_)) if start.elapsed() < RETRY_FOR => sleep(pause).await,
@@ -61,7 +62,8 @@ pub(super) async fn unix(path: &std::path::Path) -> std::io::Result<UnixStream> 
 }
 
 async fn hello(mut stream: Box<dyn Stream>) -> Result<Connection> {
-    let (mut inbox, mut out) = (Inbox::default(), Vec::new());
+    let mut inbox = Inbox::default();
+    let mut out = Vec::new();
     let version = inbox.greet(&mut stream).await?;
     Request::Hello.encode(version, 0, &mut out);
     proto::send(&mut stream, &out).await?;

@@ -63,7 +63,8 @@ impl Link {
 
     async fn probe(self: Arc<Link>, request: Request<'static>) {
         let ask = async {
-            let (mut connection, mut out) = (dial::once(&self.addr).await?, Vec::new());
+            let mut connection = dial::once(&self.addr).await?;
+            let mut out = Vec::new();
             request.encode(connection.version, 0, &mut out);
             send(&mut connection.stream, &out).await?;
             connection.inbox.await_frame(&mut connection.stream, connection.version).await

@@ -73,7 +73,8 @@ impl Lane {
     fn start(&self) -> Result<()> {
         let runtime = self.shared.runtime()?;
         if !self.started.swap(true, Ordering::Relaxed) {
-            let (link, inner) = (self.shared.link.clone(), self.inner.clone());
+            let link = self.shared.link.clone();
+            let inner = self.inner.clone();
             runtime.spawn(async move {
                 let mut driver = Driver { link, inner: inner.clone(), breaks: 0 };
                 tokio::select! {
@@ -228,9 +229,12 @@ impl Driver {
     async fn work(&mut self, connection: Connection) -> Result<(), Ending> {
         let Connection { stream, mut inbox, version, .. } = connection;
         let (mut from, mut to) = tokio::io::split(stream);
-        let (mut out, mut sent, mut flushed) = (Vec::new(), 0, true);
+        let mut out = Vec::new();
+        let mut sent = 0;
+        let mut flushed = true;
         let idle = if self.link.addr.local_path().is_some() { LOCAL_IDLE } else { DISTANT_IDLE };
-        let (mut heard, mut busy) = (Instant::now(), true);
+        let mut heard = Instant::now();
+        let mut busy = true;
         let mut tick = std::pin::pin!(sleep_until(heard + TICK));
         let mut liveness = JoinSet::new();
         let inner = self.inner.clone();
@@ -250,56 +254,61 @@ impl Driver {
                 }
             }
             tokio::select! {
-                count = push(&mut to, &out[sent..]), if sent < out.len() || !flushed => {
-                    let count = count.map_err(Ending::Broke)?;
-                    (sent, flushed) = (sent + count, count == 0);
-                }
-                filled = inbox.fill(&mut from, BATCH) => {
-                    filled.map_err(Ending::Broke)?;
-                    let (mut queue, mut finished) = (inner.queue.lock(), Vec::new());
-                    let mut take_all = || -> Result<()> {
-                        while let Some(frame) = inbox.frame(version)? {
-                            let reply = Reply::decode(frame)?;
-                            if queue.receive(&self.link.addr, reply, &mut finished)? {
-                                self.breaks = 0;
+                            count = push(&mut to, &out[sent..]), if sent < out.len() || !flushed => {
+                                let count = count.map_err(Ending::Broke)?;
+            sent = sent + count;
+            flushed = count == 0;
                             }
-                            heard = Instant::now();
+                            filled = inbox.fill(&mut from, BATCH) => {
+                                filled.map_err(Ending::Broke)?;
+            let mut queue = inner.queue.lock();
+            let mut finished = Vec::new();
+                                let mut take_all = || -> Result<()> {
+                                    while let Some(frame) = inbox.frame(version)? {
+                                        let reply = Reply::decode(frame)?;
+                                        if queue.receive(&self.link.addr, reply, &mut finished)? {
+                                            self.breaks = 0;
+                                        }
+                                        heard = Instant::now();
+                                    }
+                                    Ok(())
+                                };
+            let outcome = take_all();
+            let refusal = queue.failure.clone();
+                                drop(queue);
+                                self.finish(finished);
+                                refusal.map_or(outcome.map_err(Ending::Broke), |why| Err(Ending::Refused(why)))?;
+                            }
+                            () = inner.work.notified() => {}
+                            Some(Ok((asked, Err(cause)))) = liveness.join_next() => {
+                                if heard <= asked {
+                                    return Err(Ending::Stalled(cause, Request::Ping));
+                                }
+                            }
+                            () = &mut tick => {
+            let silence = heard.elapsed();
+            let mut queue = inner.queue.lock();
+                                let mut next = Instant::now() + TICK;
+                                if busy {
+                                    check_patience(&queue, silence)?;
+                                    let writing = queue.oldest_question().is_none();
+                                    if writing && silence >= WRITE_SILENCE && liveness.is_empty() {
+            let addr = self.link.addr.clone();
+            let asked = Instant::now();
+                                        liveness.spawn(async move { (asked, dial::once(&addr).await.map(drop)) });
+                                    }
+                                } else if queue.load() > 0 {
+                                    // Writes too few to be worth a wake-up. They go out now.
+                                } else if queue.kept > 0 && silence >= idle {
+                                    queue.push(Op::Sync { remote: false, done: None });
+                                } else if silence >= idle {
+                                    return Ok(());
+                                } else if queue.kept == 0 {
+                                    next = heard + idle;
+                                }
+                                tick.as_mut().reset(next);
+                            }
                         }
-                        Ok(())
-                    };
-                    let (outcome, refusal) = (take_all(), queue.failure.clone());
-                    drop(queue);
-                    self.finish(finished);
-                    refusal.map_or(outcome.map_err(Ending::Broke), |why| Err(Ending::Refused(why)))?;
-                }
-                () = inner.work.notified() => {}
-                Some(Ok((asked, Err(cause)))) = liveness.join_next() => {
-                    if heard <= asked {
-                        return Err(Ending::Stalled(cause, Request::Ping));
-                    }
-                }
-                () = &mut tick => {
-                    let (silence, mut queue) = (heard.elapsed(), inner.queue.lock());
-                    let mut next = Instant::now() + TICK;
-                    if busy {
-                        check_patience(&queue, silence)?;
-                        let writing = queue.oldest_question().is_none();
-                        if writing && silence >= WRITE_SILENCE && liveness.is_empty() {
-                            let (addr, asked) = (self.link.addr.clone(), Instant::now());
-                            liveness.spawn(async move { (asked, dial::once(&addr).await.map(drop)) });
-                        }
-                    } else if queue.load() > 0 {
-                        // Writes too few to be worth a wake-up. They go out now.
-                    } else if queue.kept > 0 && silence >= idle {
-                        queue.push(Op::Sync { remote: false, done: None });
-                    } else if silence >= idle {
-                        return Ok(());
-                    } else if queue.kept == 0 {
-                        next = heard + idle;
-                    }
-                    tick.as_mut().reset(next);
-                }
-            }
         }
     }
 

@@ -49,7 +49,8 @@ impl Shared {
     fn runtime(&self) -> Result<&Handle> {
         let start = || -> std::io::Result<_> {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let (handle, (alive, dropped)) = (runtime.handle().clone(), oneshot::channel());
+            let handle = runtime.handle().clone();
+            let (alive, dropped) = oneshot::channel();
             std::thread::Builder::new().name("venti-client".into()).spawn(move || {
                 let _ = runtime.block_on(dropped);
                 runtime.shutdown_background();

@@ -35,7 +35,8 @@ pub(super) async fn serve(
     visit: &Visit,
     greeting: impl Future<Output = Result<(Box<dyn Stream>, bool)>>,
 ) -> Result<()> {
-    let (server, mut inbox) = (&visit.server, Inbox::default());
+    let server = &visit.server;
+    let mut inbox = Inbox::default();
     let handshake = async {
         let (mut stream, read_only) = greeting.await?;
         let version = hello(&mut stream, &mut inbox).await?;
@@ -44,7 +45,9 @@ pub(super) async fn serve(
     let (mut stream, version, read_only) = within(HANDSHAKE, handshake).await?;
     let (late, mut late_replies) = tokio::sync::mpsc::unbounded_channel();
     let mut session = Session::new(visit, version, read_only, late);
-    let (mut out, mut large, mut syncing) = (Vec::new(), None, JoinSet::new());
+    let mut out = Vec::new();
+    let mut large = None;
+    let mut syncing = JoinSet::new();
     loop {
         let limits = if large.is_some() { LARGE } else { SMALL };
         let ready = proto::split_frame(version, inbox.rest())?.is_some();
@@ -79,19 +82,21 @@ pub(super) async fn serve(
             continue;
         }
 
-        let (partial, resting) = (!inbox.rest().is_empty(), large.is_none() && out.capacity() == 0);
+        let partial = !inbox.rest().is_empty();
+        let resting = large.is_none() && out.capacity() == 0;
         let room = if resting && !partial { 4096 } else { limits.input };
         tokio::select! {
-            filled = inbox.fill(&mut stream, room) => filled?,
-            Some(reply) = late_replies.recv() => out.extend(reply),
-            Some(done) = syncing.join_next() => out.extend(done.map_err(Error::damaged)?),
-            () = tokio::time::sleep(if resting { STALL } else { PAUSE }), if partial || !resting => {
-                if resting {
-                    return Err(Error::damaged("the client stopped in the middle of a message"));
+                    filled = inbox.fill(&mut stream, room) => filled?,
+                    Some(reply) = late_replies.recv() => out.extend(reply),
+                    Some(done) = syncing.join_next() => out.extend(done.map_err(Error::damaged)?),
+                    () = tokio::time::sleep(if resting { STALL } else { PAUSE }), if partial || !resting => {
+                        if resting {
+                            return Err(Error::damaged("the client stopped in the middle of a message"));
+                        }
+        out = Vec::new();
+        large = None;
+                    }
                 }
-                (out, large) = (Vec::new(), None);
-            }
-        }
     }
 }
 
@@ -100,7 +105,8 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Re
 }
 
 async fn hello(stream: &mut Box<dyn Stream>, inbox: &mut Inbox) -> Result<Version> {
-    let (version, mut out) = (inbox.greet(stream).await?, Vec::new());
+    let version = inbox.greet(stream).await?;
+    let mut out = Vec::new();
     inbox.await_frame(stream, version).await?;
     let (tag, request) = Request::decode(inbox.frame(version)?.unwrap_or_default())?;
     if request != Request::Hello {

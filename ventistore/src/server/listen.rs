@@ -104,7 +104,9 @@ impl Listener {
                 server.metrics.turned_away.add(1);
                 continue;
             };
-            let (visit, read_only, gate) = (server.visit(), self.read_only, self.gate.clone());
+            let visit = server.visit();
+            let read_only = self.read_only;
+            let gate = self.gate.clone();
             tokio::spawn(async move {
                 let greeting = async move {
                     let Some(gate) = gate else { return Ok((stream, read_only)) };
@@ -141,7 +143,8 @@ fn cannot_listen(addr: &Addr, cause: io::Error) -> Error {
 fn bind_tcp(host: &str, mut port: u16) -> io::Result<Vec<(TcpListener, SocketAddr)>> {
     // Linux takes IPv4 on an IPv6 wildcard too.
     let hosts = if host == "*" { vec!["::", "0.0.0.0"] } else { vec![host] };
-    let (mut bound, mut last) = (Vec::new(), io::Error::from(io::ErrorKind::AddrNotAvailable));
+    let mut bound = Vec::new();
+    let mut last = io::Error::from(io::ErrorKind::AddrNotAvailable);
     for host in hosts {
         let mut addresses: Vec<_> = (host, 0).to_socket_addrs()?.map(|found| found.ip()).collect();
         addresses.sort();

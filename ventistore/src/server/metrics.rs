@@ -33,8 +33,10 @@ pub(super) struct Metrics {
 
 /// Prometheus's text format. A name that ends in `_total` is a counter.
 pub(super) fn render(server: &Server) -> Result<String> {
-    let (store, seen) = (&server.store, &server.metrics);
-    let (stats, counted) = (store.stats()?, &store.counters);
+    let store = &server.store;
+    let seen = &server.metrics;
+    let stats = store.stats()?;
+    let counted = &store.counters;
     let mut all = vec![
         ("healthy", "1 unless /health fails", server.trouble().is_none().into()),
         ("blocks", "Blocks in the store", stats.blocks),

@@ -174,8 +174,8 @@ impl Running {
         self.runtime.block_on(async {
             let catch =
                 |kind| signal(kind).map_err(|cause| Error::io("cannot catch signals", cause));
-            let (mut term, mut int) =
-                (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+            let mut term = catch(SignalKind::terminate())?;
+            let mut int = catch(SignalKind::interrupt())?;
             ready();
             tokio::select! {
                 _ = term.recv() => {}
@@ -187,7 +187,8 @@ impl Running {
     }
 
     async fn unneeded(&self) {
-        let (mut clients, mut since) = (self.server.clients.subscribe(), Instant::now());
+        let mut clients = self.server.clients.subscribe();
+        let mut since = Instant::now();
         while !self.lock.is_orphaned() {
             if clients.has_changed().unwrap_or(false) | (*clients.borrow_and_update() > 0) {
                 since = Instant::now();

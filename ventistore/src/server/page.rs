@@ -33,8 +33,10 @@ fn section<T: AsRef<str>>(title: &str, rows: impl IntoIterator<Item = (T, String
 }
 
 pub(super) fn render(server: &Server) -> Result<String> {
-    let (store, seen) = (&server.store, &server.metrics);
-    let (stats, dir) = (store.stats()?, store.folders.top.path());
+    let store = &server.store;
+    let seen = &server.metrics;
+    let stats = store.stats()?;
+    let dir = store.folders.top.path();
     let state = match server.trouble() {
         None => "<p class=state>Healthy".into(),
         Some(trouble) => format!("<p class='state trouble'>{}", escape(&trouble)),

@@ -40,7 +40,8 @@ impl Upstream {
             self.client.read_later(score, kind, Box::new(done));
         }
         drop(tell);
-        let (mut failures, mut cursor) = (HashMap::new(), Cursor::default());
+        let mut failures = HashMap::new();
+        let mut cursor = Cursor::default();
         for (key, outcome) in told {
             match outcome {
                 // If the cache cannot take it, the block is fetched again when its turn comes.

@@ -53,7 +53,8 @@ impl Session {
         read_only: bool,
         late: UnboundedSender<Vec<u8>>,
     ) -> Session {
-        let (server, number) = (visit.server.clone(), visit.number);
+        let server = visit.server.clone();
+        let number = visit.number;
         let (syncs, refusing, over, lane, foreseen, unfetched) = Default::default();
         Session {
             server,
@@ -77,7 +78,8 @@ impl Session {
     /// Answers the whole requests in `inbox`, other than syncs, until `out` has `enough` bytes.
     /// An error ends the connection.
     pub fn answer(&mut self, inbox: &mut Inbox, out: &mut Vec<u8>, enough: usize) -> Result<()> {
-        let (mut rest, mut cursor) = (inbox.rest(), Cursor::default());
+        let mut rest = inbox.rest();
+        let mut cursor = Cursor::default();
         while out.len() < enough && !self.over {
             let Some((frame, after)) = proto::split_frame(self.version, rest)? else { break };
             let (tag, request) = Request::decode(frame)?;
@@ -101,7 +103,8 @@ impl Session {
             while let (Ok(Some((frame, after))), ..TAGS) =
                 (proto::split_frame(self.version, rest), self.foreseen)
             {
-                (rest, self.foreseen) = (after, self.foreseen + 1);
+                rest = after;
+                self.foreseen = self.foreseen + 1;
                 if let Ok((_, Request::Read { score, kind, .. })) = Request::decode(frame) {
                     wanted.extend(BlockType::from_wire(kind).map(|kind| (score, kind)));
                 }
@@ -160,7 +163,8 @@ impl Session {
         if score.is_zero() {
             return send(&[]);
         }
-        let (key, store) = (Key::new(score, kind), &self.server.store);
+        let key = Key::new(score, kind);
+        let store = &self.server.store;
         match (store.read(key, turn.cursor, &mut send), &self.server.upstream) {
             (Ok(Some(sent)), _) => sent,
             (Ok(None), None) => {
@@ -189,7 +193,9 @@ impl Session {
             return Err(error.clone());
         }
         let Server { store, metrics, upstream, .. } = &*self.server;
-        let (score, version, tag) = (store.score(data), self.version, turn.tag);
+        let score = store.score(data);
+        let version = self.version;
+        let tag = turn.tag;
         metrics.writes.add(1);
         metrics.bytes_written.add(data.len());
         self.trace(What::Write, (score, kind), data.len());
@@ -219,7 +225,8 @@ impl Session {
     /// The work for all syncs asked for so far, if any were. It yields their replies.
     pub fn take_sync(&mut self) -> Option<impl Future<Output = Vec<u8>> + use<>> {
         let syncs = Some(std::mem::take(&mut self.syncs)).filter(|syncs| !syncs.is_empty())?;
-        let (server, version) = (self.server.clone(), self.version);
+        let server = self.server.clone();
+        let version = self.version;
         let lane = self.lane.take().or_else(|| server.upstream.as_ref().map(|far| far.lane()));
         Some(async move {
             let near = sync(&server, lane.as_deref(), false).await;

@@ -22,7 +22,8 @@ fn serve(dir: &Path, upstream: Option<&Path>) -> Running {
 fn a_collision_is_refused_and_all_else_is_stored() {
     for through_proxy in [false, true] {
         let scratch = tempfile::tempdir().unwrap();
-        let (far, near) = (scratch.path().join("far"), scratch.path().join("near"));
+        let far = scratch.path().join("far");
+        let near = scratch.path().join("near");
         let servers = [serve(&near, Some(&far)), serve(&far, None)];
         let client =
             Client::with_hash(Addr(Place::Store(if through_proxy { near } else { far })), weak);

@@ -192,7 +192,8 @@ impl Directory {
     pub fn records(&self) -> impl Iterator<Item = Listed<'_>> {
         let mut fields = Fields::new(&self.0, "a directory");
         std::iter::from_fn(move || {
-            let (offset, time) = (fields.u32().ok()?, fields.u48().ok()?);
+            let offset = fields.u32().ok()?;
+            let time = fields.u48().ok()?;
             Some(Listed { offset, time, table: Table::take(&mut fields).ok()? })
         })
     }

@@ -167,8 +167,9 @@ impl Checker<'_> {
     }
 
     fn arena(&mut self, number: u32, bytes: &[u8]) -> Result<()> {
-        let (id, start, name) =
-            (self.survey.settings.id, Position::start_of(number), arena::name(number));
+        let id = self.survey.settings.id;
+        let start = Position::start_of(number);
+        let name = arena::name(number);
         let scan = Scan::of(bytes, id, start)?;
         let open = number + 1 == self.survey.arenas.end;
         // In the open arena, what was never synced may be torn, or still on its way.

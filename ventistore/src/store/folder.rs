@@ -65,7 +65,8 @@ impl dyn Folder {
 
     /// Durably puts what `fill` writes under `name`, whole or not at all.
     pub fn publish(&self, name: &str, fill: impl FnOnce(&dyn Segment) -> Result<()>) -> Result<()> {
-        let (draft, blame) = (format!("{name}{UNFINISHED}"), self.blame(name));
+        let draft = format!("{name}{UNFINISHED}");
+        let blame = self.blame(name);
         let file = self.create(&draft).map_err(blame)?;
         let filled = file.resize(0).map_err(blame).and_then(|()| fill(&*file));
         if let Err(error) = filled.and_then(|()| file.flush().map_err(blame)) {

@@ -143,7 +143,8 @@ impl Intake {
             let waiting = |(_, stage): &(_, Stage)| matches!(stage, Stage::Waiting);
             let Some(at) = state.queue.iter().position(waiting) else { return false };
             state.queue[at].1 = Stage::Taken;
-            let (group, number) = (state.queue[at].0.clone(), state.first + at as u64);
+            let group = state.queue[at].0.clone();
+            let number = state.first + at as u64;
             let packed = parking_lot::MutexGuard::unlocked(state, || group.pack());
             let at = (number - state.first) as usize;
             state.queue[at].1 = Stage::Packed(packed);

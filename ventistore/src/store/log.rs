@@ -115,7 +115,8 @@ impl Log {
         let head = Head { file, end: at(end), synced: at(promised.min(end)), broken: None };
         let summary = (end == HEADER_LEN).then(|| summary_of(&fresh));
         let appender = Mutex::new(Appender { summary, blocks: 0, sealed, hinted: end });
-        let (head, flushing) = (Mutex::new(head), Mutex::default());
+        let head = Mutex::new(head);
+        let flushing = Mutex::default();
         Ok(Log {
             id,
             folder: folder.clone(),
@@ -212,7 +213,8 @@ impl Log {
         file.flush().map_err(|cause| self.give_up(cause))?;
 
         let number = end.arena.checked_add(1).ok_or_else(|| Error::damaged("the log is full"))?;
-        let (name, header) = (arena::name(number), arena::header(self.id, number));
+        let name = arena::name(number);
+        let header = arena::header(self.id, number);
         let file = self.folder.create(&name).map_err(self.folder.blame(&name))?;
         file.write(0, &[&header]).map_err(self.folder.blame(&name))?;
         if let Err(cause) = self.folder.flush() {

@@ -105,9 +105,11 @@ pub(crate) struct Store {
 impl Store {
     /// Opens a store whose lock is held, and recovers it. It starts no thread.
     pub fn open(folders: Folders, settings: Settings, tuning: Tuning) -> Result<Store> {
-        let (id, remote) = (settings.id, Remote::of(&settings)?);
+        let id = settings.id;
+        let remote = Remote::of(&settings)?;
         settings.save(&*folders.top)?;
-        let (mut found, local) = (Mark::load(&*folders.top, id)?, arena::list(&*folders.arenas)?);
+        let mut found = Mark::load(&*folders.top, id)?;
+        let local = arena::list(&*folders.arenas)?;
         if local.is_empty() {
             Marker::replace(&*folders.top, id, *found.get_or_insert_default())?;
         }
@@ -117,7 +119,8 @@ impl Store {
         if tuning.rebuild_index {
             index::discard(&*folders.index)?;
         }
-        let (memory, blocks) = (settings.index_memory, tuning.checkpoint_blocks);
+        let memory = settings.index_memory;
+        let blocks = tuning.checkpoint_blocks;
         let index = Index::open(folders.index.clone(), shelf.clone(), memory, blocks)?;
 
         let known = (index.covered(), found.map(|mark| mark.synced));

@@ -134,7 +134,8 @@ impl Group {
         if record.encoding != PLAIN {
             return record.group().map(Some);
         }
-        let (rows, start) = (record.table.0.to_vec(), record.len - 8 - record.payload.len());
+        let rows = record.table.0.to_vec();
+        let start = record.len - 8 - record.payload.len();
         Ok(Some(Group { rows, bytes: stored, start }))
     }
 }
@@ -191,7 +192,8 @@ impl<'a> Record<'a> {
         if encoding > ZSTD {
             return Err(frame::newer(format!("record encoding {encoding}")));
         }
-        let (table, payload) = (Table::take(&mut body).ok(), body.rest());
+        let table = Table::take(&mut body).ok();
+        let payload = body.rest();
         let fits = |table: &Table| match encoding {
             PLAIN => table.bytes() == payload.len(),
             _ => table.bytes() <= MAX_DATA,

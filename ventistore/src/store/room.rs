@@ -25,7 +25,8 @@ impl Room {
 
     /// The oldest arena, if some must go to leave room for the open one.
     fn excess(&self, store: &Store) -> Option<(u32, u64)> {
-        let (limit, open) = (store.settings.local_size?, store.log.end().arena);
+        let limit = store.settings.local_size?;
+        let open = store.log.end().arena;
         let mut sealed = self.0.lock();
         for number in sealed.next..open {
             if let Ok(size) = store.folders.arenas.size(&arena::name(number)) {

@@ -108,9 +108,11 @@ impl Source for Local {
 
     fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
         self.with(from.arena, |open| {
-            let (at, last) = (from.offset, open.last_read.swap(from.offset, Relaxed));
+            let at = from.offset;
+            let last = open.last_read.swap(from.offset, Relaxed);
             if at > last && at - last < NEAR {
-                let (hinted, until) = (open.hinted.load(Relaxed), at.saturating_add(READ_AHEAD));
+                let hinted = open.hinted.load(Relaxed);
+                let until = at.saturating_add(READ_AHEAD);
                 let start = if (at..=until).contains(&hinted) { hinted } else { at };
                 if until - start >= READ_AHEAD / 4 {
                     open.hinted.store(until, Relaxed);

@@ -172,13 +172,15 @@ impl Survey {
 
     pub fn stats(&self) -> Result<Stats> {
         let sum = |field: fn(&Run) -> u64| self.runs.iter().map(field).fold(0, u64::saturating_add);
-        let (mut recent, mut bytes) = (0, sum(|run| run.span.bytes));
+        let mut recent = 0;
+        let mut bytes = sum(|run| run.span.bytes);
         for number in self.indexed().arena.max(self.arenas.start)..self.arenas.end {
             let from = self.indexed().max(Position::start_of(number));
             let directory = self.shelf.directory(from)?.unwrap_or_default();
             let records = directory.records().filter(|record| record.offset >= from.offset);
             for (_, len) in records.flat_map(|record| record.table.rows()) {
-                (recent, bytes) = (recent + 1, bytes.saturating_add(len as u64));
+                recent = recent + 1;
+                bytes = bytes.saturating_add(len as u64);
             }
         }
         let memory =
@@ -189,7 +191,8 @@ impl Survey {
 
     /// All roots, the oldest first, and the arenas that could not be searched.
     pub fn roots(&self) -> Result<(Vec<FoundRoot>, Vec<Error>)> {
-        let (mut roots, mut missed) = (Vec::<FoundRoot>::new(), Vec::new());
+        let mut roots = Vec::<FoundRoot>::new();
+        let mut missed = Vec::new();
         let mut known = std::collections::HashMap::new();
         let mut remote_away = false;
         for number in self.arenas.clone() {

@@ -57,7 +57,8 @@ impl Store {
     /// Returns once the remote copy has all that has been synced.
     pub fn sync_remote(&self) -> Result<()> {
         let none = || Error::Refused("this store has no remote: see `venti serve --remote`".into());
-        let (uploader, goal) = (self.uploader.as_ref().ok_or_else(none)?, self.mark().synced);
+        let uploader = self.uploader.as_ref().ok_or_else(none)?;
+        let goal = self.mark().synced;
         let done = || self.mark().uploaded >= goal;
         uploader.wait_until(|| done() || self.stopping.load(Relaxed))?;
         if done() { Ok(()) } else { Err(Error::Refused("the server is stopping".into())) }

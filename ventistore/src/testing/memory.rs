@@ -116,7 +116,8 @@ impl Venti for MemoryVenti {
     }
 
     fn writer(&self) -> Box<dyn Writer> {
-        let (venti, restarts) = (self.this.clone(), self.state.lock().restarts);
+        let venti = self.this.clone();
+        let restarts = self.state.lock().restarts;
         Box::new(MemoryWriter { venti, restarts, collided: Vec::new() })
     }
 
@@ -161,7 +162,8 @@ impl Writer for MemoryWriter {
             return Err(Error::Invalid(format!("a block of {} bytes is too long", data.len())));
         }
         let venti = self.server()?;
-        let (score, mut state) = ((venti.hash)(data), venti.state.lock());
+        let score = (venti.hash)(data);
+        let mut state = venti.state.lock();
         state.writes += 1;
         let fresh = || Stored { data: data.to_vec(), synced_by: None };
         if state.blocks.entry((score, kind.wire())).or_insert_with(fresh).data != data {

@@ -31,7 +31,8 @@ impl Image {
                 Some(page) => part.copy_from_slice(&page[within..within + part.len()]),
                 None => part.fill(0),
             }
-            (offset, buf) = (offset + part.len() as u64, rest);
+            offset = offset + part.len() as u64;
+            buf = rest;
         }
     }
 
@@ -43,7 +44,8 @@ impl Image {
             let page =
                 self.pages.entry(offset / PAGE as u64).or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[within..within + part.len()].copy_from_slice(part);
-            (offset, data) = (offset + part.len() as u64, rest);
+            offset = offset + part.len() as u64;
+            data = rest;
         }
     }
 
@@ -135,7 +137,8 @@ impl Device for TestDevice {
     }
 
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let (mut state, data) = (self.0.lock(), parts.concat());
+        let mut state = self.0.lock();
+        let data = parts.concat();
         fail(state.write_error)?;
         state.now.write(offset, &data);
         state.events.push(Event::Write(offset, data.into()));
@@ -187,21 +190,24 @@ impl Replay {
         }
         self.flushed += settled;
 
-        let (mut image, mut loose) = (self.durable.clone(), writes(&recent[settled..]));
+        let mut image = self.durable.clone();
+        let mut loose = writes(&recent[settled..]);
         rng.shuffle(&mut loose);
         let odds = [0.1, 0.5, 0.9, 1.0][rng.usize(..4)];
         for (mut offset, data) in loose {
             if rng.f64() >= odds {
                 continue;
             }
-            let (torn, mut rest) = (rng.u8(..3) == 0, &data[..]);
+            let torn = rng.u8(..3) == 0;
+            let mut rest = &data[..];
             while !rest.is_empty() {
                 let (sector, more) =
                     rest.split_at(rest.len().min(SECTOR - offset as usize % SECTOR));
                 if !torn || rng.bool() {
                     image.write(offset, sector);
                 }
-                (offset, rest) = (offset + sector.len() as u64, more);
+                offset = offset + sector.len() as u64;
+                rest = more;
             }
         }
         image

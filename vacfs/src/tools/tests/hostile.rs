@@ -10,7 +10,8 @@ use crate::format::{Archive, DirWriter, Item, Kind, Record, Time};
 use crate::tools::{MAX_DEPTH, unvac};
 
 fn record(name: &str, kind: Kind) -> Record {
-    let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    let uid = nix::unistd::geteuid().as_raw();
+    let gid = nix::unistd::getegid().as_raw();
     Record::new(name.as_bytes(), kind, 0o755, uid, gid, Time::default())
 }
 
@@ -37,13 +38,14 @@ impl Bench {
     }
 
     fn archive(&self, children: Vec<Item>) -> Score {
-        let (top, heading) =
-            (self.dir("/", vec![]), Heading { name: "".into(), prev: None, max_qid: 1 });
+        let top = self.dir("/", vec![]);
+        let heading = Heading { name: "".into(), prev: None, max_qid: 1 };
         Archive::write(&mut *self.venti.writer(), self.gather(children), top, heading).unwrap()
     }
 
     fn count(&self, score: Score) -> crate::error::Result<usize> {
-        let (job, mut out) = (unvac::Job { score, paths: Vec::new() }, Vec::new());
+        let job = unvac::Job { score, paths: Vec::new() };
+        let mut out = Vec::new();
         job.list(self.venti.clone(), unvac::Style::Names, &mut out, &self.report)?;
         Ok(out.iter().filter(|&&b| b == b'\n').count())
     }
@@ -53,7 +55,8 @@ impl Bench {
 fn neither_names_nor_links_lead_out_of_the_target() {
     let bench = Bench::new();
     bench.put("outside/kept", "kept");
-    let (evil, away) = (bench.leaf("kept", Kind::File, b"evil"), bench.path("outside"));
+    let evil = bench.leaf("kept", Kind::File, b"evil");
+    let away = bench.path("outside");
     let link = bench.leaf("twice", Kind::Symlink, away.as_os_str().as_encoded_bytes());
     fs::create_dir(bench.path("out")).unwrap();
     symlink(&away, bench.path("out/was-a-link")).unwrap();
@@ -81,7 +84,8 @@ fn neither_names_nor_links_lead_out_of_the_target() {
 #[test]
 fn a_file_with_a_lost_block_is_named_and_replaces_nothing() {
     let bench = Bench::new();
-    let (small, large) = (noise(1, 20_000), noise(2, 2 << 20));
+    let small = noise(1, 20_000);
+    let large = noise(2, 2 << 20);
     let file = |name, content| bench.leaf(name, Kind::File, content);
     let score = bench.archive(vec![
         file("large", &large),
@@ -104,7 +108,8 @@ fn one_qid_on_different_files_does_not_link_them() {
     let bench = Bench::new();
     let linked = |name: &str, content: &[u8]| {
         let mut item = bench.leaf(name, Kind::File, content);
-        (item.record.linked, item.record.nlink) = (true, 2);
+        item.record.linked = true;
+        item.record.nlink = 2;
         item
     };
     let score = bench.archive(vec![linked("a", b"1"), linked("b", b"2"), linked("c", b"1")]);

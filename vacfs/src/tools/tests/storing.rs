@@ -102,7 +102,8 @@ fn differences_cost_little_and_change_nothing() {
     changed.write_all_at(b"new", 49_999).unwrap();
     bench.put("in/d0/new", "x");
     let run = |quick| bench.vac(Job { quick, base: Base::Diff(old), ..bench.job("in") });
-    let ((quick, saved), (diff, spent)) = (run(true), run(false));
+    let (quick, saved) = run(true);
+    let (diff, spent) = run(false);
     assert_eq!([quick, diff], [bench.vac(bench.job("in")).0; 2]);
     assert_eq!((saved.unchanged, saved.read, saved.sent), (39, 50_003, 850 + 1));
     assert_eq!((spent.unchanged, spent.read, spent.sent), (0, 2_000_003, 850 + 1));
@@ -145,7 +146,8 @@ fn holes_are_neither_read_nor_stored_nor_restored() {
         assert!(stats.read < 1 << 20);
         assert_eq!(bench.find(score, "sparse").0.record.leaves, Some(2));
         bench.unvac(score, "out", false).unwrap();
-        let (copy, mut bytes) = (fs::File::open(bench.path("out/sparse")).unwrap(), [9; 40_004]);
+        let copy = fs::File::open(bench.path("out/sparse")).unwrap();
+        let mut bytes = [9; 40_004];
         copy.read_exact_at(&mut bytes, (5 << 30) - 1).unwrap();
         assert!(bytes[..] == [&[0, 1][..], &[0; 40_000], &[2, 0]].concat());
         let about = copy.metadata().unwrap();
@@ -197,8 +199,8 @@ fn only_links_that_leave_the_archive_get_a_table() {
     link_up(&bench);
     let score = bench.vac(bench.job("in")).0;
     check_links(&bench, score, &["in"]);
-    let (top, reader) =
-        (bench.find(score, "").0, crate::tools::reader(bench.venti.clone(), 1 << 20));
+    let top = bench.find(score, "").0;
+    let reader = crate::tools::reader(bench.venti.clone(), 1 << 20);
     assert_eq!((reader.index(&top.links().unwrap()).unwrap().len(), top.record.marks), (1, 4));
     fs::remove_file(bench.path("away")).unwrap();
     assert_eq!(bench.find(bench.vac(bench.job("in")).0, "").0.links(), None);

@@ -63,7 +63,8 @@ pub(in crate::tools) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let paths = args.paths.into_iter().map(OsString::into_vec).collect();
     let job = Job { score: cli::score_arg(&args.score)?, paths };
     let venti = Client::new(args.venti.addr()?);
-    let (listing, terminal) = (args.list || args.json, std::io::stdout().is_terminal());
+    let listing = args.list || args.json;
+    let terminal = std::io::stdout().is_terminal();
     let quiet = listing || args.stdout && terminal;
     let bar = if quiet { ProgressBar::hidden() } else { cli::progress(None) };
     let report = Report::new("unvac", args.verbose && !listing, bar);

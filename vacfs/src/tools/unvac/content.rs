@@ -65,7 +65,8 @@ pub(super) fn to_stream(
     out: &mut dyn Write,
     buffer: &mut Vec<u8>,
 ) -> Result<()> {
-    let (mut runs, mut next) = (Runs { context, data, asked: 0 }, 0);
+    let mut runs = Runs { context, data, asked: 0 };
+    let mut next = 0;
     while next < data.leaves() {
         let run = runs.starting_at(next);
         runs.ask_ahead(&run);
@@ -83,14 +84,18 @@ pub(super) fn to_file(
     (to, local): (&File, Option<&File>),
     buffer: &mut Vec<u8>,
 ) -> Result<()> {
-    let (blocks, dsize) = (context.reader.blocks(), usize::from(data.dsize));
+    let blocks = context.reader.blocks();
+    let dsize = usize::from(data.dsize);
     if data.size >= HUGE {
         check_room(context, data, to)?;
     }
-    let (mut runs, mut next, mut written) = (Runs { context, data, asked: 0 }, 0, 0);
+    let mut runs = Runs { context, data, asked: 0 };
+    let mut next = 0;
+    let mut written = 0;
     while let Some(first) = tree::next_data(blocks, data, next)? {
         let run = runs.starting_at(first);
-        let (scores, start) = (tree::leaf_scores(blocks, data, run.clone())?, first * dsize as u64);
+        let scores = tree::leaf_scores(blocks, data, run.clone())?;
+        let start = first * dsize as u64;
         match local {
             Some(local) => {
                 let mut own = vec![0; scores.len() * dsize];
@@ -138,7 +143,8 @@ fn check_room(context: Context, data: &Entry, to: &File) -> Result<()> {
     if data.size > free {
         let (needed, stored) = weigh::stream(context.reader.blocks(), data)?;
         if needed > free && needed / MAX_COPIES > stored {
-            let (needed, free) = (show_size(needed), show_size(free));
+            let needed = show_size(needed);
+            let free = show_size(free);
             return Err(Error::invalid(format!("it needs {needed}, and {free} are free")));
         }
     }

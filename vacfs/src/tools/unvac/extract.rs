@@ -125,7 +125,8 @@ impl<'a> Extract<'a> {
     }
 
     fn enter(&mut self, found: &Found) -> Result<()> {
-        let (here, name) = (self.dirs.here(), &found.item.record.name[..]);
+        let here = self.dirs.here();
+        let name = &found.item.record.name[..];
         let existed = match rustix::fs::mkdirat(here, name, Mode::RWXU) {
             Ok(()) => false,
             Err(Raw::EXIST) => {
@@ -153,13 +154,15 @@ impl<'a> Extract<'a> {
         let stale_acls = existed || self.hands_down_acls();
         let hands_down_acls = stale_acls && metadata::hands_down_acls(&dir);
         self.dirs.push(dir)?;
-        let (item, path_len) = (dress.then(|| found.item.clone()), found.path.len());
+        let item = dress.then(|| found.item.clone());
+        let path_len = found.path.len();
         self.levels.push(Level { item, path_len, hands_down_acls, stale_acls });
         Ok(())
     }
 
     fn file(&mut self, found: &Found) -> Result<()> {
-        let (record, here) = (&found.item.record, self.dirs.here());
+        let record = &found.item.record;
+        let here = self.dirs.here();
         let name = &record.name[..];
         let key = (record.linked && record.nlink > 1).then(|| Links::key(found));
         let cannot_link = |errno| {
@@ -207,7 +210,8 @@ impl<'a> Extract<'a> {
     }
 
     fn create(&self, name: &[u8], item: &Item) -> Result<File> {
-        let (here, record) = (self.dirs.here(), &item.record);
+        let here = self.dirs.here();
+        let record = &item.record;
         let kind = match record.kind {
             Kind::File | Kind::Directory => {
                 return Ok(host::open(here, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?);
@@ -233,7 +237,8 @@ impl<'a> Extract<'a> {
         is_draft: bool,
         buffer: &mut Vec<u8>,
     ) -> Result<()> {
-        let (here, item) = (self.dirs.here(), &found.item);
+        let here = self.dirs.here();
+        let item = &found.item;
         let name = &item.record.name[..];
         if item.record.kind == Kind::File {
             let local = (self.target.diff && is_draft).then(|| open_plain(here, name)).flatten();
@@ -265,7 +270,8 @@ struct Links {
 impl Links {
     /// An archive may give one qid to different files, which then stay different.
     fn key(found: &Found) -> String {
-        let (item, identity) = (&found.item, found.identity.to_be_bytes());
+        let item = &found.item;
+        let identity = found.identity.to_be_bytes();
         let all = [&identity[..], &item.data().encode(), &[item.record.kind as u8]].concat();
         format!("{:032x}", xxh3_128(&all))
     }

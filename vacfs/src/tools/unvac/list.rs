@@ -42,7 +42,8 @@ impl<'a> Listing<'a> {
             target = self.context.attempt(path, read)?.as_deref().map(shown);
         }
         let size = if record.is_dir() { 0 } else { Stat::of(Ino::ROOT, item).size };
-        let (owner, group) = (shown(&record.owner), shown(&record.group));
+        let owner = shown(&record.owner);
+        let group = shown(&record.group);
         let written = match self.style {
             Style::Names => self.out.write_all(&[path, slash.as_bytes(), b"\n"].concat()),
             Style::Escaped => writeln!(self.out, "{}{slash}", shown(path)),
@@ -52,7 +53,8 @@ impl<'a> Listing<'a> {
                     |time| time.with_timezone(&Local).format("%Y-%m-%d %H:%M").to_string(),
                 );
                 let arrow = target.map(|target| format!(" -> {target}")).unwrap_or_default();
-                let (mode, path) = (mode_text(record), shown(path));
+                let mode = mode_text(record);
+                let path = shown(path);
                 writeln!(self.out, "{mode} {owner:10} {group:10} {size:11} {time} {path}{arrow}")
             }
             Style::Json => {

@@ -114,7 +114,8 @@ impl Job {
         report: &Report,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let (context, mut buffer) = (Context { reader: &reader, report }, Vec::new());
+        let context = Context { reader: &reader, report };
+        let mut buffer = Vec::new();
         let walk = |feed: &mut _| walk::run(context, &top, &self.paths, true, feed);
         feed::run(walk, |event| match event {
             Event::File(found) if found.item.record.kind == Kind::File => {

@@ -67,7 +67,8 @@ pub(super) fn run(
 
 impl Walk<'_> {
     fn select(&mut self, top: &Item, path: &[u8]) -> Result<()> {
-        let (mut place, mut way) = (Place::top(top)?, Vec::<(Place, Item)>::new());
+        let mut place = Place::top(top)?;
+        let mut way = Vec::<(Place, Item)>::new();
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             let mut step = || {
                 if let Some((around, last)) = way.last() {
@@ -80,7 +81,9 @@ impl Walk<'_> {
             way.push((place, item));
         }
         self.path.clear();
-        let (mut inside, mut entered, count) = (Some(place), 0, way.len());
+        let mut inside = Some(place);
+        let mut entered = 0;
+        let count = way.len();
         for (at, (around, item)) in way.into_iter().enumerate() {
             extend_path(&mut self.path, &item.record.name);
             inside = self.announce(&around, item, at + 1 == count)?;
@@ -98,7 +101,8 @@ impl Walk<'_> {
         for name in [&mut item.record.owner, &mut item.record.group] {
             *name = name[..name.len().min(255)].to_vec();
         }
-        let (identity, data) = (around.identity(&item.record), item.data());
+        let identity = around.identity(&item.record);
+        let data = item.data();
         let found = Box::new(Found { path: self.path.clone(), item, identity, wanted });
         match inside {
             Some(_) => self.feed.send(Event::Enter(found), 0)?,
@@ -112,7 +116,8 @@ impl Walk<'_> {
 
     /// Errors are left for whoever reads the file to meet.
     fn start_reading(&self, data: &Entry) -> u64 {
-        let (blocks, bytes) = (self.context.reader.blocks(), data.size.min(BATCH_BYTES));
+        let blocks = self.context.reader.blocks();
+        let bytes = data.size.min(BATCH_BYTES);
         let leaves = tree::leaves_of(data, 0, bytes as usize);
         if data.depth > 0
             && let Ok(scores) = tree::leaf_scores(blocks, data, leaves)
@@ -137,7 +142,8 @@ impl Walk<'_> {
         while let Some(current) = levels.last_mut() {
             self.path.truncate(current.path_len);
             if current.page.is_empty() {
-                let (first, turned) = (current.next == 0, self.turn_page(current));
+                let first = current.next == 0;
+                let turned = self.turn_page(current);
                 self.context.attempt(&self.path, turned)?;
                 if let Some((dirs, repeats)) = &mut seen
                     && first
@@ -159,7 +165,8 @@ impl Walk<'_> {
             };
             current.next = u64::from(record.slot()) + 1;
             extend_path(&mut self.path, &record.name);
-            let (place, depth) = (current.place, levels.len());
+            let place = current.place;
+            let depth = levels.len();
             let item = item.and_then(|item| match depth > MAX_DEPTH && item.record.is_dir() {
                 true => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
                 false => Ok(item),
@@ -176,7 +183,8 @@ impl Walk<'_> {
     }
 
     fn turn_page(&self, level: &mut Level) -> Result<()> {
-        let (reader, dir) = (self.context.reader, &level.place.dir);
+        let reader = self.context.reader;
+        let dir = &level.place.dir;
         let blocks = reader.blocks();
         let index = level.index.take().map_or_else(|| reader.index(dir), Ok)?;
         let records = level.index.insert(index).page(blocks, dir, level.next, PAGE)?;

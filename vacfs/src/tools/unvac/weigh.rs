@@ -32,9 +32,11 @@ struct Level {
 
 /// Fails if the tree repeats its names beyond reason. Damage is left for the walk to report.
 pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
-    let (blocks, mut totals) = (reader.blocks(), HashMap::new());
-    let (mut levels, mut stored, mut total) =
-        (vec![Level { dir: top, next: 0, names: 0 }], 0u64, 0);
+    let blocks = reader.blocks();
+    let mut totals = HashMap::new();
+    let mut levels = vec![Level { dir: top, next: 0, names: 0 }];
+    let mut stored = 0u64;
+    let mut total = 0;
     'levels: while let Some(level) = levels.last_mut() {
         let page =
             reader.index(&level.dir).and_then(|all| all.page(blocks, &level.dir, level.next, 32));
@@ -46,7 +48,8 @@ pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
             levels.pop();
         }
         for record in page {
-            let (next, depth) = (u64::from(record.slot()) + 1, levels.len());
+            let next = u64::from(record.slot()) + 1;
+            let depth = levels.len();
             let level = &mut levels[depth - 1];
             let child = record.is_dir().then(|| Item::load(blocks, &level.dir.entries, record));
             let below = match child.and_then(|child| child.ok()?.dir().ok()) {
@@ -59,7 +62,8 @@ pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
                 Some(dir) => totals.get(&key(&dir)).copied().unwrap_or(u64::MAX),
                 None => 0,
             };
-            (level.next, level.names) = (next, level.names.saturating_add(below).saturating_add(1));
+            level.next = next;
+            level.names = level.names.saturating_add(below).saturating_add(1);
             stored += 1;
         }
     }
@@ -92,7 +96,8 @@ fn leaves(
     if let Some(&total) = totals.get(&(score, level)) {
         return Ok(total);
     }
-    let (block, mut total) = (tree::block(blocks, data, level, score)?, 0u64);
+    let block = tree::block(blocks, data, level, score)?;
+    let mut total = 0u64;
     if level > 1 {
         blocks.prefetch(&tree::children(data, &block).collect::<Vec<_>>(), data.kind(level - 1));
     }

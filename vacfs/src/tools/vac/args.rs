@@ -118,7 +118,8 @@ pub(in crate::tools) fn run(Ordered(args, places): Ordered) -> Result<ExitCode> 
     if args.stdin.as_ref().is_some_and(|name| !is_valid_name(name.as_bytes())) {
         return Err(Usage("-i takes a file name of up to 255 bytes, with no slash".into()).into());
     }
-    let (rules, addr) = (args.rules(places)?, args.venti.addr()?);
+    let rules = args.rules(places)?;
+    let addr = args.venti.addr()?;
     let destination = args.archive.as_ref().or(args.file.as_ref());
     let cannot_write = |path: &Path| format!("cannot write the score to {}", path.display());
     let score_file =
@@ -187,7 +188,8 @@ impl Args {
     fn print(&self, score: Score, stats: &Stats, failures: u64) -> std::io::Result<()> {
         let Stats { files, directories, unchanged, read, sent } = *stats;
         if self.stats {
-            let (read, sent) = (show_size(read), show_size(sent));
+            let read = show_size(read);
+            let sent = show_size(sent);
             writeln!(
                 std::io::stderr(),
                 "{files} files ({unchanged} not read again), {directories} directories\n\

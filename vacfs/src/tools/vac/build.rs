@@ -83,7 +83,8 @@ impl<'a, 'b> Build<'a, 'b> {
             Event::Top(mut found) => {
                 self.store_xattrs(&mut found)?;
                 found.item.record.qid = self.top.item.record.qid;
-                (self.top.item, self.real_top) = (found.item, true);
+                self.top.item = found.item;
+                self.real_top = true;
             }
             Event::Enter(found) if !self.claim(&found.item.record.name, &found.path) => {
                 self.skipping = 1;
@@ -94,8 +95,8 @@ impl<'a, 'b> Build<'a, 'b> {
                 self.round_qid();
                 found.item.record.qid = self.next_qid();
                 let job = self.context.job;
-                let (children, names) =
-                    (DirWriter::new(job.block_size), job.merge.then(HashSet::new));
+                let children = DirWriter::new(job.block_size);
+                let names = job.merge.then(HashSet::new);
                 self.levels.push(Level { children, item: found.item, names });
                 self.sink.stats.directories += 1;
             }
@@ -139,7 +140,9 @@ impl<'a, 'b> Build<'a, 'b> {
             // The time of the run would give the same files a new score each time.
             let top = &mut self.top.item.record;
             let newest = top.mtime.max(child.record.mtime);
-            (top.atime, top.mtime, top.ctime) = (newest, newest, newest);
+            top.atime = newest;
+            top.mtime = newest;
+            top.ctime = newest;
         }
         self.empty = false;
         self.levels.last_mut().unwrap_or(&mut self.top).children.add(self.sink, child)
@@ -198,7 +201,8 @@ impl<'a, 'b> Build<'a, 'b> {
         self.store_xattrs(&mut found)?;
         let mut item = found.item;
         item.set_data(data);
-        (item.record.leaves, item.record.qid) = (Some(leaves), self.next_qid());
+        item.record.leaves = Some(leaves);
+        item.record.qid = self.next_qid();
         if linked {
             self.links.first_name(found.id, &item)?;
         }
@@ -215,7 +219,8 @@ impl<'a, 'b> Build<'a, 'b> {
         let Ok(score) = ventistore::cli::score_arg(host::proc_path(&source.file).as_ref()) else {
             return Ok(false);
         };
-        let (reader, report) = (self.context.reader, self.context.report);
+        let reader = self.context.reader;
+        let report = self.context.report;
         let opened = Archive::open(reader.blocks(), score).and_then(|archive| {
             let place = Place::top(&archive.top)?;
             let index = reader.index(&place.dir)?;

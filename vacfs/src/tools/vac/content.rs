@@ -84,7 +84,9 @@ impl Stream {
 
 impl<'a> Sink<'a> {
     pub fn new(context: Context<'a>, venti: Arc<dyn Venti>) -> Sink<'a> {
-        let (out, collided, stats) = (venti.writer(), HashSet::new(), Stats::default());
+        let out = venti.writer();
+        let collided = HashSet::new();
+        let stats = Stats::default();
         Sink { context, venti, out, collided, buffer: vec![0; CHUNK], stats }
     }
 
@@ -136,9 +138,11 @@ impl<'a> Sink<'a> {
     }
 
     fn read_file(&mut self, source: &Opened, shape: Entry, buffer: &mut [u8]) -> Result<Stored> {
-        let (dsize, mut stream) = (u64::from(shape.dsize), Stream::new(shape));
+        let dsize = u64::from(shape.dsize);
+        let mut stream = Stream::new(shape);
         let old = source.old.filter(|old| old.dsize == shape.dsize);
-        let (mut at, mut advised) = (0, BATCH_BYTES);
+        let mut at = 0;
+        let mut advised = BATCH_BYTES;
         while let Some(extent) = next_extent(source, at, dsize) {
             stream.builder.skip_to(self, extent.start / dsize)?;
             at = extent.start;
@@ -198,7 +202,8 @@ impl<'a> Sink<'a> {
         first: u64,
         leaves: &std::slice::Chunks<u8>,
     ) -> Vec<Option<Score>> {
-        let (blocks, end) = (self.context.reader.blocks(), first + leaves.len() as u64);
+        let blocks = self.context.reader.blocks();
+        let end = first + leaves.len() as u64;
         let scores = tree::leaf_scores(blocks, old, first..end).unwrap_or_default();
         let leaves = || leaves.clone().map(|leaf| BlockType::DATA.truncate(leaf));
         let equal = |(score, leaf): (Score, &[u8])| {
@@ -220,12 +225,17 @@ impl<'a> Sink<'a> {
     /// Stores all that `from` gives as a file called `name`.
     pub fn input(&mut self, name: &[u8], from: &mut dyn Read) -> Result<Item> {
         let [shape, split] = self.shapes();
-        let (dsize, mut stream, mut size) = (usize::from(shape.dsize), Stream::new(shape), 0);
-        let (mut window, mut scores, mut rescued) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let dsize = usize::from(shape.dsize);
+        let mut stream = Stream::new(shape);
+        let mut size = 0;
+        let mut window = Vec::new();
+        let mut scores = Vec::new();
+        let mut rescued = BTreeMap::new();
         // Collisions are noted here, where `Sink::write` would refuse the ones that it knows.
         let mut collided = HashSet::new();
         loop {
-            let (start, len) = (window.len(), CHUNK / dsize * dsize);
+            let start = window.len();
+            let len = CHUNK / dsize * dsize;
             let got = from.take(len as u64).read_to_end(&mut window);
             let got = got.map_err(|e| ventistore::Error::io("cannot read standard input", e))?;
             for leaf in window[start..].chunks(dsize) {
@@ -266,9 +276,11 @@ impl<'a> Sink<'a> {
         rescued: &BTreeMap<u64, Vec<u8>>,
         shape: Entry,
     ) -> Result<Stored> {
-        let (blocks, dsize) = (self.context.reader.blocks(), usize::from(data.dsize));
+        let blocks = self.context.reader.blocks();
+        let dsize = usize::from(data.dsize);
         // So many leaves make a whole number of the new ones.
-        let (run, mut stream) = (usize::from(shape.dsize), Stream::new(shape));
+        let run = usize::from(shape.dsize);
+        let mut stream = Stream::new(shape);
         for first in (0..data.leaves()).step_by(run) {
             let mut bytes = tree::read(blocks, data, first * dsize as u64, run * dsize)?;
             for (index, leaf) in (first..).zip(bytes.chunks_mut(dsize)) {

@@ -110,7 +110,8 @@ fn parse(mut rest: &[u32]) -> Option<Vec<Token>> {
 
 fn class(inside: &[u32]) -> Token {
     let negated = inside.strip_prefix(&[u32::from(b'~')]);
-    let (mut rest, mut ranges) = (negated.unwrap_or(inside), Vec::new());
+    let mut rest = negated.unwrap_or(inside);
+    let mut ranges = Vec::new();
     loop {
         let (range, len) = match *rest {
             [low, dash, high, ..] if dash == u32::from(b'-') => (low..=high, 3),
@@ -128,7 +129,8 @@ fn matches(tokens: &[Token], path: &[u32]) -> bool {
     reach[0] = true;
     for token in tokens {
         let wild = |c: u32, starts_name: bool| c != SLASH && !(starts_name && c == DOT);
-        let (mut before, mut within) = (reach[0], false);
+        let mut before = reach[0];
+        let mut within = false;
         reach[0] &= matches!(token, Token::Star(_) | Token::Anything);
         for (&c, reach) in path.iter().zip(&mut reach[1..]) {
             let skips = *reach && matches!(token, Token::Star(_) | Token::Anything);

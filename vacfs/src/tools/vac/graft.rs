@@ -141,7 +141,8 @@ impl Dump {
             items.into_iter().try_for_each(|item| dir.add(out, item))?;
             Ok(dir)
         };
-        (year.record.mtime, top.record.mtime) = (now, now);
+        year.record.mtime = now;
+        top.record.mtime = now;
         years.push(gather(days, out)?.finish_item(out, year)?);
         Ok((gather(years, out)?, top))
     }

@@ -52,7 +52,8 @@ impl Links {
             self.recent.extend(item.streams[at].map_or([0; Entry::LEN], |entry| entry.encode()));
         }
         self.recent.extend(item.record.encode());
-        let (at, len) = (self.spilled_len + start as u64, (self.recent.len() - start) as u32);
+        let at = self.spilled_len + start as u64;
+        let len = (self.recent.len() - start) as u32;
         self.waiting.insert(id, Waiting { at, len, names: 1 });
         if self.recent.len() >= IN_MEMORY {
             let file = self.spilled.take().map_or_else(tempfile::tempfile, Ok).map_err(trouble)?;

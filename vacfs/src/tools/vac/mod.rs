@@ -174,6 +174,7 @@ impl<'a> Context<'a> {
 
 /// The record of a file that exists only in the archive, and belongs to whoever makes it.
 fn own_record(name: &[u8], kind: Kind, perm: u16, time: Time) -> Record {
-    let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
+    let uid = nix::unistd::geteuid().as_raw();
+    let gid = nix::unistd::getegid().as_raw();
     Record::new(name, kind, perm, uid, gid, time)
 }

@@ -244,12 +244,15 @@ impl Scan<'_> {
     }
 
     fn found(&self, name: &[u8], stat: &Statx, content: Content) -> Box<Found> {
-        let (kind, perm) = (Kind::from_mode(stat.stx_mode.into()), stat.stx_mode & 0o7777);
+        let kind = Kind::from_mode(stat.stx_mode.into());
+        let perm = stat.stx_mode & 0o7777;
         let mut record =
             Record::new(name, kind, perm, stat.stx_uid, stat.stx_gid, time(stat.stx_mtime));
-        (record.atime, record.ctime) = (time(stat.stx_atime), time(stat.stx_ctime));
+        record.atime = time(stat.stx_atime);
+        record.ctime = time(stat.stx_ctime);
         if kind != Kind::Directory {
-            (record.nlink, record.linked) = (stat.stx_nlink.max(1), stat.stx_nlink > 1);
+            record.nlink = stat.stx_nlink.max(1);
+            record.linked = stat.stx_nlink > 1;
         }
         if kind.is_device() {
             record.device = (stat.stx_rdev_major, stat.stx_rdev_minor);
@@ -275,7 +278,8 @@ impl Scan<'_> {
         old: Option<Item>,
     ) -> Result<Box<Found>> {
         let mut found = self.found(name, stat, Content::Known);
-        let (job, kind) = (self.context.job, found.item.record.kind);
+        let job = self.context.job;
+        let kind = found.item.record.kind;
         let old = old.filter(|old| self.comparable(old));
         let same = |found: &Found, size: u64| {
             let marks = |r: &Record| (r.kind, r.mtime, r.ctime, r.section(ORIGIN).map(Vec::from));
@@ -331,7 +335,8 @@ impl Scan<'_> {
     fn image(&mut self, path: &Path, old: Option<Place>) -> Result<Box<Found>> {
         let flags = OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let mut file = File::from(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?);
-        let (stat, name) = (host::stat(file.as_fd(), b"")?, last_name(&self.path));
+        let stat = host::stat(file.as_fd(), b"")?;
+        let name = last_name(&self.path);
         let kind = Kind::from_mode(stat.stx_mode.into());
         if !matches!(kind, Kind::File | Kind::BlockDevice) || !is_valid_name(name) {
             return Err(Error::invalid(
@@ -340,7 +345,8 @@ impl Scan<'_> {
         }
         let size = file.seek(std::io::SeekFrom::End(0)).map_err(host::errno)?;
         let old = self.old_version(old, name)?.filter(|old| self.comparable(old));
-        let (old, sparse) = (old.map(|old| old.data()), kind == Kind::File);
+        let old = old.map(|old| old.data());
+        let sparse = kind == Kind::File;
         let stamp = sparse.then(|| stamp(&stat));
         let content = Content::Open(Opened { file, size, sparse, old, unchanged: false, stamp });
         let mut found = self.found(name, &stat, content);

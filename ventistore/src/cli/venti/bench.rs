@@ -100,7 +100,8 @@ impl Load<'_> {
     }
 
     fn send(&mut self, event: &Event, window: usize) -> anyhow::Result<()> {
-        let (tell, what) = (self.replies.0.clone(), event.what);
+        let tell = self.replies.0.clone();
+        let what = event.what;
         let done: ReadDone = Box::new(move |outcome| {
             let _ = tell.send(match outcome {
                 Err(crate::Error::Refused(_)) if what == What::Miss => Ok(()),
@@ -137,7 +138,9 @@ impl Load<'_> {
         events: impl Iterator<Item = anyhow::Result<Event>>,
     ) -> anyhow::Result<Figure> {
         self.bar.set_message(workload);
-        let (start, mut requests, mut bytes) = (Instant::now(), 0, 0);
+        let start = Instant::now();
+        let mut requests = 0;
+        let mut bytes = 0;
         let mut written = HashSet::new();
         for event in events {
             let event = event?;
@@ -149,7 +152,8 @@ impl Load<'_> {
                 written.insert(event.block);
             }
             self.send(&event, window)?;
-            (requests, bytes) = (requests + 1, bytes + event.len as u64);
+            requests = requests + 1;
+            bytes = bytes + event.len as u64;
         }
         self.drain_to(0)?;
         Ok(Figure {
@@ -162,7 +166,8 @@ impl Load<'_> {
     }
 
     fn standard(&mut self, size: u64, len: usize) -> anyhow::Result<Vec<Figure>> {
-        let (mut figures, mut first) = (Vec::new(), 0);
+        let mut figures = Vec::new();
+        let mut first = 0;
         for (window, size) in [(1, size / 16), (PIPELINED, size)] {
             let ordered: Vec<u64> = (first..first + (size / len as u64).max(1)).collect();
             let mut permuted = ordered.clone();
@@ -187,7 +192,8 @@ impl Load<'_> {
     }
 
     fn replay(&mut self, path: &Path) -> anyhow::Result<Vec<Figure>> {
-        let (mut seen, mut older) = (HashSet::new(), Vec::new());
+        let mut seen = HashSet::new();
+        let mut older = Vec::new();
         for event in read_trace(path)? {
             let event = event?;
             let used = matches!(event.what, What::Read | What::Write);
@@ -255,7 +261,8 @@ impl Bench {
             "workload", "in flight", "requests", "MB/s", "requests/s"
         );
         for Figure { workload, in_flight, requests, bytes, seconds } in figures {
-            let (speed, rate) = (bytes as f64 / 1e6 / seconds, requests as f64 / seconds);
+            let speed = bytes as f64 / 1e6 / seconds;
+            let rate = requests as f64 / seconds;
             println!("{workload:26}{in_flight:10}{requests:10}{speed:10.1}{rate:12.0}");
         }
         Ok(ExitCode::SUCCESS)

@@ -29,7 +29,8 @@ pub(super) struct Read {
 
 impl Read {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (score, client) = (score_arg(&self.score)?, Client::new(self.which.addr()?));
+        let score = score_arg(&self.score)?;
+        let client = Client::new(self.which.addr()?);
         let block = match self.kind {
             Some(kind) => client.read(score, kind)?,
             None => {

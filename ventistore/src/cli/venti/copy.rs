@@ -97,7 +97,8 @@ type Arrival = (Visit, Side, Result<Vec<u8>>);
 
 impl Walk<'_> {
     fn run(&mut self) -> anyhow::Result<()> {
-        let ((tell, told), mut in_flight) = (mpsc::channel(), 0);
+        let (tell, told) = mpsc::channel();
+        let mut in_flight = 0;
         loop {
             while in_flight < IN_FLIGHT
                 && let Some(visit) = self.to_visit.pop()
@@ -131,8 +132,8 @@ impl Walk<'_> {
     }
 
     fn ask(&self, visit: Visit, side: Side, tell: &Sender<Arrival>) {
-        let (client, tell) =
-            (if matches!(side, Side::Source) { self.src } else { self.dst }, tell.clone());
+        let client = if matches!(side, Side::Source) { self.src } else { self.dst };
+        let tell = tell.clone();
         client.read_later(
             visit.score,
             visit.kind,
@@ -152,7 +153,8 @@ impl Walk<'_> {
     }
 
     fn descend(&mut self, visit: Visit, data: Vec<u8>) -> Result<()> {
-        let (children, id) = (links(visit.kind, &data), self.next_id);
+        let children = links(visit.kind, &data);
+        let id = self.next_id;
         let block = Waiting { visit, data, children: children.len(), rewritten: false };
         if children.is_empty() {
             let became = self.write(block)?;
@@ -202,7 +204,8 @@ impl Walk<'_> {
                 self.waiting.insert(id, parent);
                 return Ok(());
             }
-            (visit, became) = (parent.visit, self.write(parent)?);
+            visit = parent.visit;
+            became = self.write(parent)?;
         }
     }
 }
@@ -210,7 +213,8 @@ impl Walk<'_> {
 impl Copy {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let score = score_arg(&self.score)?;
-        let (src, dst) = (Client::new(self.src.clone()), Client::new(self.dst.clone()));
+        let src = Client::new(self.src.clone());
+        let dst = Client::new(self.dst.clone());
         let kind = match self.kind {
             Some(kind) => kind,
             None if src.read(score, BlockType::ROOT).is_ok() => BlockType::ROOT,
@@ -233,7 +237,8 @@ impl Copy {
             unreadable: 0,
         };
         // What was copied before a failure is kept, for `-f` to build on.
-        let (walked, synced) = (walk.run(), walk.out.sync());
+        let walked = walk.run();
+        let synced = walk.out.sync();
         walk.bar.finish_and_clear();
         walked?;
         synced?;

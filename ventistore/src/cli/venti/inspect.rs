@@ -100,7 +100,8 @@ impl RebuildIndex {
         log_to_stderr();
         let dir = &self.target.dir;
         Settings::of_existing(&Folders::at(dir))?;
-        let (_lock, folders) = (Lock::take(dir)?, Folders::at(dir));
+        let _lock = Lock::take(dir)?;
+        let folders = Folders::at(dir);
         Settings::must_be_stored(&folders)?;
         let settings = Settings::of_existing(&folders)?;
         let bar = progress(None).with_message("reading the arenas' directories");
@@ -132,16 +133,19 @@ pub(super) struct Roots {
 
 impl Roots {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let ((roots, missed), mut listed) = (self.target.survey(true)?.roots()?, Vec::new());
+        let (roots, missed) = self.target.survey(true)?.roots()?;
+        let mut listed = Vec::new();
         for found in roots {
             let time = DateTime::from_timestamp(found.time as i64, 0).unwrap_or_default();
             let time = time.with_timezone(&Local).to_rfc3339_opts(SecondsFormat::Secs, false);
             let root = found.root.as_ref().ok();
             let is_vac = root.is_some_and(|root| root.kind == "vac");
             let label = |score: Score| format!("{}{score}", if is_vac { "vac:" } else { "" });
-            let (score, prev) = (label(found.score), root.and_then(|root| root.prev).map(label));
+            let score = label(found.score);
+            let prev = root.and_then(|root| root.prev).map(label);
             let error = found.root.as_ref().err().map(ToString::to_string);
-            let (name, kind) = (root.map(|root| &root.name), root.map(|root| &root.kind));
+            let name = root.map(|root| &root.name);
+            let kind = root.map(|root| &root.kind);
             if self.target.json {
                 listed.push(json!({
                     "time": time, "score": score, "prev": prev, "name": name, "type": kind, "error": error,

@@ -109,7 +109,8 @@ struct Remembered {
 
 impl Remembered {
     fn apply(&self, folders: &Folders, settings: &mut Settings, new: bool) -> Result<()> {
-        let (dir, before) = (folders.top.path(), settings.clone());
+        let dir = folders.top.path();
+        let before = settings.clone();
         let refuse = |why: &str| Err(Error::Invalid(format!("{}: {why}", dir.display())));
         settings.arena_size = self.arena_size.unwrap_or(settings.arena_size);
         settings.index_memory = self.index_memory.map_or(settings.index_memory, |size| size.0);
@@ -133,8 +134,11 @@ impl Remembered {
                 return refuse("some arenas are only in the remote: `venti copy` to a new store");
             }
             Some("none") => {
-                (settings.remote, settings.endpoint, settings.local_size) = (None, None, None);
-                (settings.key_file, settings.key_check) = (None, None);
+                settings.remote = None;
+                settings.endpoint = None;
+                settings.local_size = None;
+                settings.key_file = None;
+                settings.key_check = None;
             }
             Some(url) => {
                 let same = settings.remote.replace(url.into()).as_deref() == Some(url);

@@ -72,7 +72,8 @@ pub(crate) fn chain(folder: &(dyn Folder + 'static), id: Id) -> Result<(Vec<Run>
     let mut names = files(folder)?;
     names.retain(|name| !name.ends_with(UNFINISHED));
     names.sort_by(|a, b| a[..16].cmp(&b[..16]).then(b.cmp(a)));
-    let (mut runs, mut problems) = (Vec::<Run>::new(), Vec::new());
+    let mut runs = Vec::<Run>::new();
+    let mut problems = Vec::new();
     for name in names {
         let end = runs.last().map_or(Position::default(), |run| run.span.log.end);
         if u64::from_str_radix(&name[..16], 16) == Ok(end.bits()) {
@@ -229,7 +230,8 @@ impl Index {
         self.fit(&run, &[])?;
         let mut state = self.state.write();
         state.runs.push(Arc::new(run));
-        (state.recent, state.span) = (BTreeSet::new(), Span { log: end..end, ..Span::default() });
+        state.recent = BTreeSet::new();
+        state.span = Span { log: end..end, ..Span::default() };
         Ok(())
     }
 
@@ -331,8 +333,8 @@ impl Index {
                 span.bytes += table.bytes() as u64;
             })?;
             let next = span.log.end.arena.checked_add(1).map(Position::start_of);
-            (span.log.end, span.blocks) =
-                (next.map_or(end, |next| next.min(end)), entries.len() as u64);
+            span.log.end = next.map_or(end, |next| next.min(end));
+            span.blocks = entries.len() as u64;
             if span.blocks >= part || span.log.end == end {
                 entries.sort_unstable();
                 new.push(Run::write(

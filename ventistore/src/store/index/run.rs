@@ -95,7 +95,8 @@ impl Run {
         if !fits || span.name() != name || span.log.is_empty() {
             return Err(damaged());
         }
-        let (filter_sum, seed) = (body.u64()?, xxh3_64_with_seed(name.as_bytes(), id.seed()));
+        let filter_sum = body.u64()?;
+        let seed = xxh3_64_with_seed(name.as_bytes(), id.seed());
         Ok(Run { span, path, file, seed, layout, filter_sum, filter: RwLock::default() })
     }
 
@@ -108,7 +109,8 @@ impl Run {
     ) -> Result<Run> {
         let name = span.name();
         let seed = xxh3_64_with_seed(name.as_bytes(), id.seed());
-        let (lines, homes) = (filter::lines_for(span.blocks), span.blocks / PAGE_USUAL + 1);
+        let lines = filter::lines_for(span.blocks);
+        let homes = span.blocks / PAGE_USUAL + 1;
         folder.publish(&name, |file| {
             let put = |at: u64, bytes: &[u8]| file.write(at, &[bytes]).map_err(folder.blame(&name));
             let mut out = Output::new(Layout { lines, homes, pages: 0 }, seed, &put);
@@ -139,7 +141,8 @@ impl Run {
             return Ok(());
         }
         *self.filter.write() = (Filter::default(), None);
-        let (mut filter, mut sum) = (Filter::default(), Xxh3Default::new());
+        let mut filter = Filter::default();
+        let mut sum = Xxh3Default::new();
         if folds <= MAX_FOLDS {
             filter.0.reserve_exact((self.layout.lines >> folds) as usize);
             for at in (0..self.full_filter_size()).step_by(PIECE) {
@@ -247,7 +250,9 @@ struct Output<'a> {
 impl<'a> Output<'a> {
     fn new(layout: Layout, seed: u64, put: &'a dyn Fn(u64, &[u8]) -> Result<()>) -> Output<'a> {
         let (page, filter_sum, unwritten_lines, unwritten_pages) = Default::default();
-        let (blocks, line, lines_done) = (0, [0; LINE], 0);
+        let blocks = 0;
+        let line = [0; LINE];
+        let lines_done = 0;
         Output {
             layout,
             seed,
@@ -280,7 +285,8 @@ impl<'a> Output<'a> {
             self.spill(PIECE)?;
         }
         while self.layout.pages < page {
-            let (start, out) = (self.unwritten_pages.len(), &mut self.unwritten_pages);
+            let start = self.unwritten_pages.len();
+            let out = &mut self.unwritten_pages;
             out.put_u64(self.page.len() as u64);
             for (digest, place) in self.page.drain(..) {
                 out.put_u64(digest);

@@ -64,7 +64,8 @@ pub(crate) fn attach(
     if new && found.is_some() {
         mark = Some(restore(folders, &remote)?);
     } else if let Some(mark) = &mut mark {
-        (mark.uploaded, mark.waiting_since) = (Position::default(), crate::store::now());
+        mark.uploaded = Position::default();
+        mark.waiting_since = crate::store::now();
     }
     // The old mark speaks of another remote, and must not outlive a power cut.
     mark.map_or(Ok(()), |mark| Marker::replace(&*folders.top, settings.id, mark))
@@ -114,7 +115,8 @@ async fn claim(remote: Arc<Remote>, empty: bool) -> Result<()> {
 /// Downloads the open arena. The sealed ones stay where they are.
 fn restore(folders: &Folders, remote: &Arc<Remote>) -> Result<Mark> {
     let (number, tail, dropped_bytes) = wait(open_arena(remote.clone()))?;
-    let (name, header) = (arena::name(number), arena::header(remote.label.id, number));
+    let name = arena::name(number);
+    let header = arena::header(remote.label.id, number);
     let bytes = if tail.is_empty() { &header } else { &tail };
     folders
         .arenas

@@ -90,8 +90,8 @@ impl Bucket {
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<Option<T>> {
         self.requests.fetch_add(1, Relaxed);
-        let (limit, mut cancelled) =
-            (PATIENCE + Duration::from_secs(len / SLOWEST), self.cancelled.clone());
+        let limit = PATIENCE + Duration::from_secs(len / SLOWEST);
+        let mut cancelled = self.cancelled.clone();
         let why = tokio::select! {
             outcome = request => match outcome {
                 Ok(answer) => return Ok(Some(answer)),

@@ -49,7 +49,8 @@ pub(crate) struct Cipher(Prk);
 
 impl Cipher {
     fn derive(&self, purpose: &str, name: &str) -> Result<[u8; 32]> {
-        let (info, mut key) = ([purpose.as_bytes(), name.as_bytes()], [0; 32]);
+        let info = [purpose.as_bytes(), name.as_bytes()];
+        let mut key = [0; 32];
         let filled = self.0.expand(&info, HKDF_SHA256).and_then(|bytes| bytes.fill(&mut key));
         filled.map(|()| key).map_err(|_| Error::damaged("cannot derive a key"))
     }
@@ -121,7 +122,8 @@ impl ObjectKey {
             let nonce = Nonce::assume_unique_for_key(*nonce);
             out.put(self.key.open_in_place(nonce, self.binding(number), sealed).ok()?);
         }
-        let (skipped, len) = ((range.start % CHUNK) as usize, (range.end - range.start) as usize);
+        let skipped = (range.start % CHUNK) as usize;
+        let len = (range.end - range.start) as usize;
         out.get(skipped..skipped + len)?;
         out.truncate(skipped + len);
         out.drain(..skipped);
@@ -162,7 +164,8 @@ mod tests {
 
     #[test]
     fn nothing_can_be_changed_moved_or_cut() {
-        let (len, one) = (3 * CHUNK, STORED_CHUNK as usize);
+        let len = 3 * CHUNK;
+        let one = STORED_CHUNK as usize;
         let right = key(1, 1, "a", len);
         let object = right.seal(0, &vec![7; len as usize]).unwrap();
         assert!(read(&right, &object, 0..len).is_some());
@@ -170,7 +173,8 @@ mod tests {
             assert!(read(&wrong, &object, 0..1).is_none());
         }
         assert!(read(&key(1, 1, "a", 2 * CHUNK), &object, CHUNK..2 * CHUNK).is_none());
-        let (mut flipped, mut moved) = (object.clone(), object);
+        let mut flipped = object.clone();
+        let mut moved = object;
         flipped[100] ^= 1;
         moved[PREFIX.len()..][..2 * one].rotate_left(one);
         assert!(read(&right, &flipped, 0..1).is_none() && read(&right, &moved, 0..1).is_none());

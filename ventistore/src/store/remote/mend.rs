@@ -34,8 +34,9 @@ pub(super) fn is_whole(source: &dyn Source, id: Id, number: u32) -> Result<bool>
 /// Mends a sealed arena from the pieces that went out, up to `sent`, while it was open, and seals it
 /// anew. Returns whether all its records are then sound.
 pub(super) fn from_pieces(store: &Store, remote: Arc<Remote>, sent: Position) -> Result<bool> {
-    let (id, start, local) =
-        (store.settings.id, Position::start_of(sent.arena), &store.shelf.local);
+    let id = store.settings.id;
+    let start = Position::start_of(sent.arena);
+    let local = &store.shelf.local;
     let mut bytes = local.read(start, arena::MAX_LEN)?.unwrap_or_default();
     let Scan { mut gaps, seal, .. } = Scan::of(&bytes, id, start)?;
     gaps.extend(Some(bytes.len() as u32..sent.offset).filter(|lost| !lost.is_empty()));
@@ -53,7 +54,8 @@ pub(super) fn from_pieces(store: &Store, remote: Arc<Remote>, sent: Position) ->
         let gap = (gap.start as usize).min(pieces.len())..(gap.end as usize).min(pieces.len());
         bytes[gap.clone()].copy_from_slice(&pieces[gap]);
     }
-    let (scan, mut hash) = (Scan::of(&bytes, id, start)?, Xxh3Default::new());
+    let scan = Scan::of(&bytes, id, start)?;
+    let mut hash = Xxh3Default::new();
     hash.update(&bytes);
     let ending = scan.directory().with_seal(id, start.plus(bytes.len()), hash);
     local.replace(sent.arena, &[&bytes, &ending])?;

@@ -58,7 +58,8 @@ impl Label {
         let body = frame::body(bytes, LABEL_MAGIC, 0)?;
         let mut body =
             body.ok_or_else(|| Error::damaged("the remote's `store` object is damaged"))?;
-        let (id, check) = (Id(body.array()?), String::from_utf8_lossy(body.string()?));
+        let id = Id(body.array()?);
+        let check = String::from_utf8_lossy(body.string()?);
         Ok(Label { id, key_check: (!check.is_empty()).then(|| check.into()) })
     }
 }
@@ -130,7 +131,8 @@ impl Remote {
         if let Some(bucket) = &*bucket {
             return Ok(bucket.clone());
         }
-        let (cancelled, requests) = (self.cancel.subscribe(), self.requests.clone());
+        let cancelled = self.cancel.subscribe();
+        let requests = self.requests.clone();
         let opened = Bucket::open(&self.url, self.endpoint.as_deref(), cancelled, requests)?;
         Ok(bucket.insert(Arc::new(opened)).clone())
     }
@@ -208,7 +210,8 @@ impl Remote {
         index: u64,
     ) -> tokio::task::JoinHandle<Result<Arc<Vec<u8>>>> {
         let piece = self.pieces.lock().get_or_insert((number, index), Piece::default).clone();
-        let (this, range) = (self.clone(), index * PIECE..len.min((index + 1) * PIECE));
+        let this = self.clone();
+        let range = index * PIECE..len.min((index + 1) * PIECE);
         tokio::spawn(async move {
             let fetch = async || this.fetch(&arena_object(number), len, range).await.map(Arc::new);
             piece.get_or_try_init(fetch).await.cloned()
@@ -219,10 +222,12 @@ impl Remote {
         let Some(len) = self.arena_len(from.arena).await? else {
             return self.in_tail(from, wanted).await;
         };
-        let (mut out, mut at) = (Vec::new(), u64::from(from.offset));
+        let mut out = Vec::new();
+        let mut at = u64::from(from.offset);
         let end = len.min(at + wanted as u64);
         while at < end {
-            let (index, within) = (at / PIECE, (at % PIECE) as usize);
+            let index = at / PIECE;
+            let within = (at % PIECE) as usize;
             let known = |index| self.pieces.lock().contains(&(from.arena, index));
             let piece = self.piece(from.arena, len, index);
             if index.checked_sub(1).is_some_and(known) {
@@ -240,8 +245,8 @@ impl Remote {
 
     /// The same bytes as [`Source::stream`] gives, if they lie in one piece that is at hand.
     fn at_hand(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        let (index, within) =
-            (u64::from(from.offset) / PIECE, from.offset as usize % PIECE as usize);
+        let index = u64::from(from.offset) / PIECE;
+        let within = from.offset as usize % PIECE as usize;
         let piece = self.pieces.lock().get(&(from.arena, index))?.get()?.clone();
         piece.get(within..within + len).map(<[u8]>::to_vec)
     }
@@ -280,7 +285,8 @@ impl Source for Arc<Remote> {
         if let Some(bytes) = self.at_hand(from, len) {
             return Ok(Some(bytes));
         }
-        let (read, url) = (self.clone().cached(from, len), self.url.clone());
+        let read = self.clone().cached(from, len);
+        let url = self.url.clone();
         let late = move |_| Error::Unreachable(format!("remote {url}: no answer in time"));
         wait(async move { tokio::time::timeout(READ_LIMIT, read).await.map_err(late)? })
     }

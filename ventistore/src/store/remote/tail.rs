@@ -40,12 +40,13 @@ impl Remote {
 
     /// Up to `len` bytes of the piece that `from` lies in. No record lies in two.
     pub(super) async fn in_tail(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
-        let (all, at) = (self.stretches(from.arena).await?, u64::from(from.offset));
+        let all = self.stretches(from.arena).await?;
+        let at = u64::from(from.offset);
         let Some(&Range { start, end }) = all.iter().find(|piece| piece.contains(&at)) else {
             return Ok(None);
         };
-        let (name, end_here) =
-            (tail_object(Position { offset: start as u32, ..from }), end.min(at + len as u64));
+        let name = tail_object(Position { offset: start as u32, ..from });
+        let end_here = end.min(at + len as u64);
         self.fetch(&name, end - start, at - start..end_here - start).await.map(Some)
     }
 
@@ -53,7 +54,8 @@ impl Remote {
     pub fn check_tail(self: Arc<Remote>, end: Position) -> Result<()> {
         wait(async move {
             self.confirm().await?;
-            let (tail, start) = (self.tail(end.arena).await, Position::start_of(end.arena));
+            let tail = self.tail(end.arena).await;
+            let start = Position::start_of(end.arena);
             // The server may have sealed the arena and deleted the pieces meanwhile.
             if self.len(&arena_object(end.arena)).await?.is_some() {
                 return Ok(());

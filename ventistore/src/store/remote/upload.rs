@@ -51,7 +51,8 @@ impl Uploader {
 
     /// Asks for a round to start within `delay`, unless rounds are failing.
     pub fn schedule(&self, delay: Duration) {
-        let (mut state, due) = (self.state.lock(), Instant::now() + delay);
+        let mut state = self.state.lock();
+        let due = Instant::now() + delay;
         if state.due.is_none_or(|planned| planned > due && state.trouble.is_none()) {
             state.due = Some(due);
             self.changed.notify_all();
@@ -70,7 +71,8 @@ impl Uploader {
     pub fn wait_until(&self, done: impl Fn() -> bool) -> Result<()> {
         let mut state = self.state.lock();
         if !done() {
-            (state.due, state.failures) = (Some(Instant::now()), 0);
+            state.due = Some(Instant::now());
+            state.failures = 0;
             self.changed.notify_all();
         }
         while !done() {
@@ -123,7 +125,8 @@ impl Uploader {
     }
 
     fn round(&self, store: &Store) -> Result<()> {
-        let (started, goal) = (now(), store.mark().synced);
+        let started = now();
+        let goal = store.mark().synced;
         if store.mark().uploaded < goal || store.room.is_short(store) {
             self.ask(async |remote| remote.confirm().await)?;
         }
@@ -132,7 +135,8 @@ impl Uploader {
                 .room
                 .trim(store, store.mark().uploaded.arena, |number| self.keep(store, number))?;
             self.wake();
-            let (from, synced) = (store.mark().uploaded, store.mark().synced);
+            let from = store.mark().uploaded;
+            let synced = store.mark().synced;
             if from >= goal {
                 break;
             }
@@ -162,7 +166,9 @@ impl Uploader {
 
     /// Makes sure, just before an arena is dropped here, that the remote has it whole. False if it must stay.
     fn keep(&self, store: &Store, number: u32) -> Result<bool> {
-        let (name, id, local) = (arena_object(number), store.settings.id, &store.shelf.local);
+        let name = arena_object(number);
+        let id = store.settings.id;
+        let local = &store.shelf.local;
         if let Some(len) = self.len(&name)? {
             let lately =
                 |&(arena, when): &(u32, Instant)| arena == number && when.elapsed() < LATELY;
@@ -188,7 +194,8 @@ impl Uploader {
     /// Sends those pieces before `end` again that have gone, since no later one is of use without them.
     fn refill(&self, store: &Store, end: Position) -> Result<()> {
         let there = self.ask(|remote| async move { remote.stretches(end.arena).await })?;
-        let (mut at, last) = (0, u64::from(end.offset));
+        let mut at = 0;
+        let last = u64::from(end.offset);
         for piece in there.into_iter().filter(|piece| piece.start < last).chain(Some(last..last)) {
             if at < piece.start && self.len(&arena_object(end.arena))?.is_none() {
                 let from = Position { offset: at as u32, ..end };
@@ -224,8 +231,10 @@ impl Uploader {
 
     /// Sends the sealed arena that the copy has up to `from`. Returns the start of the next.
     fn send_arena(&self, store: &Store, mut from: Position) -> Result<Position> {
-        let (number, name) = (from.arena, arena_object(from.arena));
-        let (start, next) = (Position::start_of(number), Position::start_of(number + 1));
+        let number = from.arena;
+        let name = arena_object(from.arena);
+        let start = Position::start_of(number);
+        let next = Position::start_of(number + 1);
         let present = self.len(&name)?.is_some();
         let sound =
             present || from == start || mend::from_pieces(store, self.remote.clone(), from)?;
@@ -255,7 +264,8 @@ impl Uploader {
             return Ok(next);
         }
         let cleared = self.ask(|remote| async move {
-            let (bucket, dir) = (remote.bucket()?, tail_dir(number));
+            let bucket = remote.bucket()?;
+            let dir = tail_dir(number);
             for (piece, _) in bucket.list(&dir).await? {
                 bucket.delete(&format!("{dir}/{piece}")).await?;
             }
@@ -290,7 +300,8 @@ impl Uploader {
             || Error::Unreachable(format!("remote {}: {name} did not arrive", self.remote.url));
         let stored = stored.ok_or_else(lost)?;
         for at in (0..stored).step_by(COMPARED as usize) {
-            let (object, end) = (name.to_string(), stored.min(at + COMPARED));
+            let object = name.to_string();
+            let end = stored.min(at + COMPARED);
             let theirs =
                 self.ask(|remote| async move { remote.fetch(&object, stored, at..end).await })?;
             if theirs != local(store, from.plus(at as usize), end - at)? {

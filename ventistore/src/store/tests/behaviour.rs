@@ -10,7 +10,8 @@ use super::{BlockType, Cursor, Key, Score, Settings, Store, Tuning, block, check
 #[test]
 fn a_block_is_stored_once_under_each_type() {
     let store = open(&Disk::default()).unwrap();
-    let (data, cursor) = (block(1, 100), &mut Cursor::default());
+    let data = block(1, 100);
+    let cursor = &mut Cursor::default();
     let as_dir = Key::new(Score::of(&data), BlockType::DIR);
     for _ in 0..2 {
         (0..2).for_each(|_| store.put(&data).unwrap());
@@ -88,7 +89,8 @@ fn the_disk_may_fill_at_any_byte() {
 #[test]
 fn a_failed_flush_is_never_forgotten() {
     let disk = Disk::default();
-    let (store, [safe, unsafe_]) = (open(&disk).unwrap(), [1, 2].map(|n| block(n, 100)));
+    let store = open(&disk).unwrap();
+    let [safe, unsafe_] = [1, 2].map(|n| block(n, 100));
     store.put(&safe).and_then(|()| store.sync()).and_then(|()| store.put(&unsafe_)).unwrap();
     disk.0.lock().flushes_fail = true;
     store.sync().unwrap_err();
@@ -104,7 +106,8 @@ fn a_failed_flush_is_never_forgotten() {
 
 #[test]
 fn a_failed_flush_spares_what_an_earlier_server_synced() {
-    let (disk, data) = (Disk::default(), block(1, 100));
+    let disk = Disk::default();
+    let data = block(1, 100);
     let store = open(&disk).unwrap();
     let old_mark = disk.folders().top.read_small("mark").unwrap().unwrap();
     store.put(&data).and_then(|()| store.sync()).unwrap();

@@ -40,7 +40,8 @@ fn a_flip_anywhere_is_found_costs_one_record_at_most_and_can_be_healed() {
         for at in (0..len).step_by(if folder == "index" { 7 } else { 1 }) {
             let mut image = sound.clone();
             image.edit(folder, &name, |bytes| bytes[at] ^= 1 << (at % 8));
-            let (disk, place) = (Disk::with(image), format!("{folder}/{name} at {at}"));
+            let disk = Disk::with(image);
+            let place = format!("{folder}/{name} at {at}");
             if name == "settings" {
                 assert!(open(&disk).err().unwrap().to_string().contains("settings is damaged"));
                 continue;
@@ -51,7 +52,8 @@ fn a_flip_anywhere_is_found_costs_one_record_at_most_and_can_be_healed() {
                 "{place}: {report:?}"
             );
 
-            let (store, mut lost) = (open(&disk).unwrap(), 0);
+            let store = open(&disk).unwrap();
+            let mut lost = 0;
             for data in all() {
                 match store.has(&data) {
                     Ok(present) => assert!(present, "{place}"),
@@ -116,7 +118,8 @@ fn damaged_index_pages_are_found_and_mended_while_serving() {
 #[test]
 fn an_unreadable_sector_costs_only_its_records() {
     let disk = Disk::default();
-    let (store, blocks) = (open(&disk).unwrap(), (0..10).map(|n| block(3 * n + 1, 5000)));
+    let store = open(&disk).unwrap();
+    let blocks = (0..10).map(|n| block(3 * n + 1, 5000));
     blocks.clone().for_each(|data| store.put(&data).and_then(|()| store.sync()).unwrap());
     without_index(&disk);
     disk.0.lock().bad_byte = Some(21_000);

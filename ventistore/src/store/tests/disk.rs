@@ -61,7 +61,8 @@ pub struct Image {
 impl Image {
     /// Keeps all that was flushed, and any of the other writes, in any order, whole or torn.
     pub fn after_power_cut(&self, rng: &mut Rng) -> Image {
-        let (odds, mut after) = ([0.1, 0.5, 0.8, 1.0][rng.usize(..4)], Image::default());
+        let odds = [0.1, 0.5, 0.8, 1.0][rng.usize(..4)];
+        let mut after = Image::default();
         for (listing, kept) in self.folders.iter().zip(&mut after.folders) {
             let mut names = listing.durable.clone();
             listing
@@ -98,7 +99,8 @@ impl Image {
 
 impl File {
     fn after_power_cut(&self, odds: f64, rng: &mut Rng) -> File {
-        let (mut bytes, mut loose) = (self.durable.clone(), self.loose.clone());
+        let mut bytes = self.durable.clone();
+        let mut loose = self.loose.clone();
         loose.retain(|_| rng.f64() < odds);
         if rng.bool() {
             rng.shuffle(&mut loose);
@@ -107,7 +109,8 @@ impl File {
             match change {
                 Change::Resize(len) => Arc::make_mut(&mut bytes).resize(len, 0),
                 Change::Write(mut at, data) => {
-                    let (torn, mut rest) = (rng.u8(..3) == 0, &data[..]);
+                    let torn = rng.u8(..3) == 0;
+                    let mut rest = &data[..];
                     while let Some(sector @ [_, ..]) =
                         rest.split_off(..rest.len().min(SECTOR - at % SECTOR))
                     {
@@ -246,7 +249,8 @@ impl Folder for Dir {
         );
         state.flush(label, |image| {
             let listing = &mut image.folders[self.1];
-            (listing.durable, listing.loose) = (listing.now.clone(), Vec::new());
+            listing.durable = listing.now.clone();
+            listing.loose = Vec::new();
         })
     }
 }
@@ -261,7 +265,8 @@ impl Device for Handle {
     fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
         let mut state = self.0.0.lock();
         state.reads += 1;
-        let (file, range) = (&state.image.files[self.1], offset..offset + buf.len() as u64);
+        let file = &state.image.files[self.1];
+        let range = offset..offset + buf.len() as u64;
         if file.label == "arena" && state.bad_byte.is_some_and(|bad| range.contains(&bad)) {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
@@ -273,7 +278,8 @@ impl Device for Handle {
     }
 
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let (mut state, data) = (self.0.0.lock(), parts.concat());
+        let mut state = self.0.0.lock();
+        let data = parts.concat();
         let fits = state.space.map_or(data.len(), |space| space.min(data.len()));
         state.space = state.space.map(|space| space - fits);
         if fits > 0 {
@@ -300,7 +306,8 @@ impl Device for Handle {
         let label = format!("{}{occasion}", file.label);
         state.flush(label, |image| {
             let file = &mut image.files[self.1];
-            (file.durable, file.loose) = (file.now.clone(), Vec::new());
+            file.durable = file.now.clone();
+            file.loose = Vec::new();
         })
     }
 

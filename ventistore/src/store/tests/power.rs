@@ -45,12 +45,14 @@ impl Trial {
         depth: usize,
         rng: &mut Rng,
     ) -> anyhow::Result<()> {
-        let (disk, promises) = (Disk::with(image), Arc::new(Mutex::new(promises)));
+        let disk = Disk::with(image);
+        let promises = Arc::new(Mutex::new(promises));
         let moments = Arc::new(Mutex::new(Vec::new()));
         self.power_cuts += u64::from(cut);
         disk.0.lock().flush_to_ignore = self.flush_to_ignore.clone();
         if STATES[depth] > 0 {
-            let (moments, promises) = (moments.clone(), promises.clone());
+            let moments = moments.clone();
+            let promises = promises.clone();
             let note =
                 move |image: &Image| moments.lock().push((image.clone(), promises.lock().clone()));
             disk.0.lock().watcher = Some(Box::new(note));
@@ -67,8 +69,8 @@ impl Trial {
         let mut moments = std::mem::take(&mut *moments.lock());
         moments.push((disk.image(), promises.lock().clone()));
         for _ in 0..STATES[depth] {
-            let ((image, promises), cut) =
-                (moments[rng.usize(..moments.len())].clone(), rng.u8(..4) > 0);
+            let (image, promises) = moments[rng.usize(..moments.len())].clone();
+            let cut = rng.u8(..4) > 0;
             let image = if cut { image.after_power_cut(rng) } else { image };
             self.run((image, promises, cut), depth + 1, rng)?;
         }
