@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nix::unistd::{Gid, Uid};
 use vacfs::error::{Errno, Error, Result};
-use vacfs::format::{Archive, Dir, Item, Kind, Place, Qid, Reader, Record};
+use vacfs::format::{Archive, Dir, DirContext, Item, Kind, Qid, Reader, Record};
 use ventistore::device::Device;
 use ventistore::{Score, Venti};
 
@@ -56,9 +56,9 @@ impl Origin {
             next_qid: FIRST_QID.max(used + 1),
         };
 
-        let place = Place::top(&top)?;
+        let place = DirContext::top(&top)?;
         let index = reader.index(&place.dir)?;
-        index.whole().map_err(|error| error.at(format!("vac:{score}").as_bytes()))?;
+        index.check().map_err(|error| error.at(format!("vac:{score}").as_bytes()))?;
         let dir = |name: &str| {
             reader
                 .lookup(&place, name.as_bytes())
@@ -85,7 +85,7 @@ impl Origin {
     fn gather(
         &mut self,
         reader: &Reader,
-        place: &Place,
+        place: &DirContext,
         names: &mut Vec<Vec<u8>>,
         seen: &mut usize,
     ) -> Result<()> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use vacfs::error::Result;
 use vacfs::format::{Kind, Record};
-use vacfs::volume::{Change, Ino, NewFile, Rename, Volume, XattrChange};
+use vacfs::volume::{Ino, NewFile, Rename, SetAttr, Volume, XattrChange};
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -127,7 +127,8 @@ fn exercise(fs: &Fs, dir: Ino, depth: u32) {
                 fs.seek(ino, 0, false),
                 fs.write(ino, 1000, &[1; 100]),
             );
-            let _ = fs.change(ino, &Change { size: Some(10), perm: Some(0), ..Change::default() });
+            let _ =
+                fs.change(ino, &SetAttr { size: Some(10), perm: Some(0), ..SetAttr::default() });
             let _ = fs.rename((dir, &one.name), (top::ACTIVE, b"moved"), Rename::Replace);
         }
         fs.forget(ino, 1);

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use vacfs::mount::table;
-use ventistore::cli;
 use ventistore::device::Device;
 
 use crate::clock::SystemClock;
@@ -28,8 +27,10 @@ pub struct Image {
 
 /// The absolute path of the disk that was named, or of the default one.
 pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
-    let path = named
-        .map_or_else(|| cli::home().map(|home| home.join("main.disk")), |path| Ok(path.into()))?;
+    let path = named.map_or_else(
+        || ventistore::dirs::home().map(|home| home.join("main.disk")),
+        |path| Ok(path.into()),
+    )?;
     table::resolve(&path).with_context(|| format!("cannot use {} as a disk", path.display()))
 }
 
@@ -105,7 +106,7 @@ impl Image {
         let dir = path.parent().unwrap_or(Path::new("/"));
         let failed = || format!("cannot create the disk {}", path.display());
         blueprint.layout.blocks_in(blueprint.size)?;
-        cli::make_private_dir(dir)?;
+        ventistore::dirs::make_private_dir(dir)?;
         let draft =
             tempfile::Builder::new().prefix(".new-disk-").tempfile_in(dir).with_context(failed)?;
         let image = Image { path: path.into(), file: Arc::new(draft.as_file().try_clone()?) };
@@ -140,11 +141,15 @@ impl Image {
     pub fn extend(&self, size: u64) -> Result<()> {
         let now = self.file.size()?;
         if size > now && self.is_device() {
-            bail!("the device {} has only {}; enlarge it first", self.name(), cli::show_size(now));
+            bail!(
+                "the device {} has only {}; enlarge it first",
+                self.name(),
+                ventistore::text::show_size(now)
+            );
         } else if size > now {
             let extended = self.file.set_len(size).and_then(|()| self.file.sync_all());
             extended.with_context(|| {
-                format!("cannot make {} {} long", self.name(), cli::show_size(size))
+                format!("cannot make {} {} long", self.name(), ventistore::text::show_size(size))
             })?;
         }
         Ok(())
@@ -152,8 +157,9 @@ impl Image {
 
     /// The path of a file that goes with the disk: beside it, or for a device in the state directory.
     pub fn beside(&self, extension: &str) -> PathBuf {
-        let home =
-            cli::home().ok().filter(|home| self.is_device() && cli::make_private_dir(home).is_ok());
+        let home = ventistore::dirs::home()
+            .ok()
+            .filter(|home| self.is_device() && ventistore::dirs::make_private_dir(home).is_ok());
         home.zip(self.path.file_name())
             .map_or(self.path.clone(), |(home, name)| home.join(name))
             .with_added_extension(extension)

@@ -11,7 +11,7 @@ use ventistore::testing::MemoryVenti;
 use ventistore::{BlockType, Score, Venti, Writer, builder};
 
 use crate::error::Result;
-use crate::format::archive::Heading;
+use crate::format::archive::RootInfo;
 use crate::format::metablock::{self, MetaBlock};
 use crate::format::record::{QidSpace, is_valid_name};
 use crate::format::{Archive, DirWriter, Item, Kind, Qid, Reader, Record, Time, Xattrs};
@@ -206,7 +206,12 @@ impl Forger<'_> {
         }
         let table = self.made.iter().rev().find_map(|item| item.dir().ok());
         top.set_links(table.filter(|_| self.pick(&[true, false])));
-        Archive::write(self, children, top, Heading { name: String::new(), prev: None, max_qid: 9 })
+        Archive::write(
+            self,
+            children,
+            top,
+            RootInfo { name: String::new(), prev: None, max_qid: 9 },
+        )
     }
 
     fn blank(&mut self, kind: Kind) -> Item {

@@ -4,8 +4,6 @@
 //! supported interfaces are the commands and the archive format.
 
 #[doc(hidden)]
-pub mod ahead;
-#[doc(hidden)]
 pub mod error;
 #[doc(hidden)]
 pub mod format;
@@ -13,6 +11,8 @@ pub mod format;
 pub mod fuzz;
 #[doc(hidden)]
 pub mod mount;
+#[doc(hidden)]
+pub mod readahead;
 #[doc(hidden)]
 pub mod tools;
 #[doc(hidden)]

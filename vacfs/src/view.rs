@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 use ventistore::entry::Entry;
 use ventistore::tree;
 
-use crate::ahead::ReadAhead;
 use crate::error::{Errno, Result};
-use crate::format::place::scatter;
+use crate::format::context::hash_qid;
 use crate::format::record::MAX_NAME;
-use crate::format::{Item, Place, Qid, Reader, Record, Xattrs};
-use crate::volume::{self, Ino, Listed, Stat, Volume};
+use crate::format::{DirContext, Item, Qid, Reader, Record, Xattrs};
+use crate::readahead::ReadAhead;
+use crate::volume::{self, Ino, ListEntry, Stat, Volume};
 
 const PLACES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 
@@ -35,7 +35,7 @@ struct Node {
 struct Nodes {
     all: HashMap<Ino, Node>,
     tops: HashMap<Ino, Item>,
-    places: LruCache<Ino, Place>,
+    places: LruCache<Ino, DirContext>,
     /// Raised when a top is replaced, after which what was read from the old one may be gone.
     generation: u64,
 }
@@ -67,11 +67,11 @@ impl View {
 
     /// The inode number of the top with this qid.
     pub fn top_number(qid: Qid) -> Ino {
-        number(scatter(Qid(!qid.0)))
+        number(hash_qid(Qid(!qid.0)))
     }
 
     /// Looks up `top`, a child of a directory outside the view.
-    pub fn graft(&self, parent: Ino, top: Item) -> Stat {
+    pub fn attach(&self, parent: Ino, top: Item) -> Stat {
         self.add_top(View::top_number(top.record.qid), parent, top)
     }
 
@@ -110,7 +110,7 @@ impl View {
         Ok(*self.nodes.lock().all.get(&ino).ok_or(Errno::ESTALE)?)
     }
 
-    fn place(&self, dir: Ino) -> Result<Place> {
+    fn place(&self, dir: Ino) -> Result<DirContext> {
         let mut nodes = self.nodes.lock();
         let mut way_down = Vec::new();
         let mut at = dir;
@@ -120,7 +120,7 @@ impl View {
             }
             let node = *nodes.all.get(&at).ok_or(Errno::ESTALE)?;
             if node.top {
-                break Place::top(nodes.tops.get(&at).ok_or(Errno::ESTALE)?)?;
+                break DirContext::top(nodes.tops.get(&at).ok_or(Errno::ESTALE)?)?;
             }
             way_down.push((at, node.slot));
             at = node.parent;
@@ -137,7 +137,7 @@ impl View {
         Ok(place)
     }
 
-    fn child(&self, place: &Place, slot: u32) -> Result<Item> {
+    fn child(&self, place: &DirContext, slot: u32) -> Result<Item> {
         let record =
             self.reader.index(&place.dir)?.record(self.reader.blocks(), &place.dir, slot)?;
         self.reader.load(place, record)
@@ -159,7 +159,7 @@ impl View {
         nodes.take_while(|node| !node.top).map_while(step).collect()
     }
 
-    fn admit(&self, parent: Ino, place: &Place, record: Record) -> Result<Stat> {
+    fn admit(&self, parent: Ino, place: &DirContext, record: Record) -> Result<Stat> {
         let slot = record.slot();
         let linked = record.linked;
         let mut ino = number(place.identity(&record));
@@ -171,7 +171,7 @@ impl View {
                 return Ok(Stat::of(ino, &item));
             }
             // The archive gives two files one qid.
-            ino = number(scatter(Qid(ino.0 ^ parent.0.rotate_left(32))).wrapping_add(slot.into()));
+            ino = number(hash_qid(Qid(ino.0 ^ parent.0.rotate_left(32))).wrapping_add(slot.into()));
         }
         nodes.all.get_mut(&parent).ok_or(Errno::ESTALE)?.refs += 1;
         nodes.all.insert(ino, Node { parent, slot, linked, top: false, refs: 1 });
@@ -182,7 +182,7 @@ impl View {
     pub fn path(&self, mut ino: Ino) -> (Ino, String) {
         let mut names = Vec::new();
         while let Some(node) = self.node(ino).ok().filter(|_| ino != Ino::ROOT) {
-            let name = ventistore::haste::hurry(|| {
+            let name = ventistore::nowait::scope(|| {
                 if node.top {
                     return Ok(self.item(ino)?.record.name);
                 }
@@ -240,7 +240,7 @@ impl Volume for View {
         self.path(ino).1
     }
 
-    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>> {
+    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>> {
         self.steady(|| {
             let generation = self.nodes.lock().generation;
             let place = self.place(dir)?;
@@ -248,7 +248,7 @@ impl Volume for View {
             let records = self.reader.index(&place.dir)?.page(blocks, &place.dir, from, max)?;
             let leaf = from / place.dir.entries.slots_per_leaf();
             tree::read_ahead(blocks, &place.dir.entries, leaf..leaf + 8);
-            Listed::page(records, |record| match self.admit(dir, &place, record) {
+            ListEntry::page(records, |record| match self.admit(dir, &place, record) {
                 Err(_) if self.nodes.lock().generation != generation => Err(Errno::ESTALE.into()),
                 other => other,
             })

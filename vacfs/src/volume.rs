@@ -1,6 +1,6 @@
 //! What a mount asks of a file system. Implementations are tested without a kernel.
 //!
-//! Permissions are the kernel's business and are not checked here. Inside [`ventistore::haste::hurry`]
+//! Permissions are the kernel's business and are not checked here. Inside [`ventistore::nowait::scope`]
 //! any call may fail with `WouldBlock`; it can then be repeated with the same outcome as if it ran once.
 
 use crate::error::{Errno, Result};
@@ -67,7 +67,7 @@ impl Stat {
 
 /// One name of a listing.
 #[derive(Clone, Debug)]
-pub struct Listed {
+pub struct ListEntry {
     pub name: Vec<u8>,
     pub kind: Kind,
     /// Where the listing goes on after this name.
@@ -76,15 +76,15 @@ pub struct Listed {
     pub stat: Option<Stat>,
 }
 
-impl Listed {
+impl ListEntry {
     /// Lists `record` with the outcome of looking it up. Damage to one file does not hide the others.
-    pub fn new(record: Record, look_up: impl FnOnce(Record) -> Result<Stat>) -> Result<Listed> {
+    pub fn new(record: Record, look_up: impl FnOnce(Record) -> Result<Stat>) -> Result<ListEntry> {
         let name = record.name.clone();
         let kind = record.kind;
         let next = u64::from(record.slot()) + 1;
         match look_up(record) {
-            Ok(stat) => Ok(Listed { name, kind: stat.kind, next, stat: Some(stat) }),
-            Err(error) if error.is_damage() => Ok(Listed { name, kind, next, stat: None }),
+            Ok(stat) => Ok(ListEntry { name, kind: stat.kind, next, stat: Some(stat) }),
+            Err(error) if error.is_damage() => Ok(ListEntry { name, kind, next, stat: None }),
             Err(error) => Err(error),
         }
     }
@@ -93,10 +93,10 @@ impl Listed {
     pub fn page(
         records: Vec<Record>,
         mut look_up: impl FnMut(Record) -> Result<Stat>,
-    ) -> Result<Vec<Listed>> {
+    ) -> Result<Vec<ListEntry>> {
         let mut page = Vec::with_capacity(records.len());
         for record in records {
-            match Listed::new(record, &mut look_up) {
+            match ListEntry::new(record, &mut look_up) {
                 Ok(listed) => page.push(listed),
                 Err(error) if page.is_empty() => return Err(error),
                 Err(_) => break,
@@ -119,19 +119,19 @@ pub struct NewFile {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum When {
+pub enum SetTime {
     Now,
     At(Time),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Change {
+pub struct SetAttr {
     pub perm: Option<u16>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub size: Option<u64>,
-    pub atime: Option<When>,
-    pub mtime: Option<When>,
+    pub atime: Option<SetTime>,
+    pub mtime: Option<SetTime>,
     /// Clears setuid, and setgid where it means that.
     pub drop_privileges: bool,
 }
@@ -171,7 +171,7 @@ pub trait Volume: Send + Sync + 'static {
     /// The path from the mount's root, as far as it is known. For messages.
     fn describe(&self, ino: Ino) -> String;
     /// Up to `max` names from position `from`, which starts at 0. None means the end.
-    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>>;
+    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>>;
     fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>>;
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>>;
     /// The start of the next hole, or of the next data.
@@ -210,7 +210,7 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
-    fn change(&self, _ino: Ino, _change: &Change) -> Result<Stat> {
+    fn change(&self, _ino: Ino, _change: &SetAttr) -> Result<Stat> {
         read_only()
     }
 

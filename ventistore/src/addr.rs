@@ -33,7 +33,7 @@ impl Addr {
             Err(std::env::VarError::NotUnicode(_)) => {
                 Err(Error::Invalid("$venti is not valid UTF-8".into()))
             }
-            _ => Ok(Addr(Place::Store(crate::cli::home()?.join("venti")))),
+            _ => Ok(Addr(Place::Store(crate::dirs::home()?.join("venti")))),
         }
     }
 

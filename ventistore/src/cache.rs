@@ -1,61 +1,25 @@
 //! A bounded cache in front of a Venti, with read-ahead.
 //!
-//! However many threads want a block, it is fetched once. Inside [`haste::hurry`] a miss starts the
+//! However many threads want a block, it is fetched once. Inside [`nowait::scope`] a miss starts the
 //! fetch and fails with [`Error::WouldBlock`].
 
 use std::collections::HashMap;
-use std::hash::Hash;
 use std::sync::{Arc, OnceLock};
 
-use lru::LruCache;
 use parking_lot::Mutex;
 
+use crate::lru::ByteLru;
 use crate::tree::{Block, Blocks};
-use crate::{BlockType, Error, Result, Score, Venti, haste};
+use crate::{BlockType, Error, Result, Score, Venti, nowait};
 
 /// Read-ahead stops while this many fetches are under way.
 const MAX_FLIGHTS: usize = 2048;
-/// The bookkeeping of one cached block, in bytes.
-const OVERHEAD: usize = 128;
-
-/// Blocks kept within a byte budget, the least recently used going first.
-pub struct Recent<K> {
-    blocks: LruCache<K, Block>,
-    bytes: usize,
-    budget: usize,
-}
-
-impl<K: Hash + Eq> Recent<K> {
-    pub fn new(budget: usize) -> Recent<K> {
-        Recent { blocks: LruCache::unbounded(), bytes: 0, budget }
-    }
-
-    pub fn get(&mut self, key: &K) -> Option<Block> {
-        self.blocks.get(key).cloned()
-    }
-
-    pub fn insert(&mut self, key: K, block: Block) {
-        self.remove(&key);
-        self.bytes += block.len() + OVERHEAD;
-        self.blocks.put(key, block);
-        while self.bytes > self.budget {
-            let Some((_, old)) = self.blocks.pop_lru() else { break };
-            self.bytes -= old.len() + OVERHEAD;
-        }
-    }
-
-    pub fn remove(&mut self, key: &K) {
-        if let Some(old) = self.blocks.pop(key) {
-            self.bytes -= old.len() + OVERHEAD;
-        }
-    }
-}
 
 type Key = (Score, BlockType);
 type Flight = Arc<OnceLock<Result<Block>>>;
 
 struct State {
-    recent: Recent<Key>,
+    recent: ByteLru<Key, Block>,
     flights: HashMap<Key, Flight>,
 }
 
@@ -66,7 +30,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(venti: Arc<dyn Venti>, bytes: usize) -> Cache {
-        let state = State { recent: Recent::new(bytes), flights: HashMap::new() };
+        let state = State { recent: ByteLru::new(bytes), flights: HashMap::new() };
         Cache { venti, state: Arc::new(Mutex::new(state)) }
     }
 
@@ -81,7 +45,7 @@ impl Cache {
             let mut state = state.lock();
             state.flights.remove(&key);
             if let Ok(block) = &result {
-                state.recent.insert(key, block.clone());
+                state.recent.insert(key, block.clone(), block.len());
             }
             drop(state);
             let _ = flight.set(result);
@@ -95,9 +59,9 @@ impl Blocks for Cache {
         let key = (score, kind);
         let mut state = self.state.lock();
         if let Some(block) = state.recent.get(&key) {
-            return Ok(block);
+            return Ok(block.clone());
         }
-        if haste::hurried() {
+        if nowait::active() {
             drop(state);
             self.prefetch(&[score], kind);
             return Err(Error::WouldBlock(vec![key]));
@@ -118,7 +82,7 @@ impl Blocks for Cache {
             if state.flights.len() >= MAX_FLIGHTS {
                 break;
             }
-            if state.recent.blocks.get(&key).is_none() && !state.flights.contains_key(&key) {
+            if state.recent.get(&key).is_none() && !state.flights.contains_key(&key) {
                 started.push((key, state.flights.entry(key).or_default().clone()));
             }
         }

@@ -77,11 +77,11 @@ pub fn store_files(bytes: &[u8]) {
 /// Addresses, sizes, scores, text files, traces, and the links in blocks.
 pub fn text(bytes: &[u8]) {
     let text =
-        crate::cli::decode_text(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes).into());
+        crate::text::decode_text(bytes).unwrap_or_else(|| String::from_utf8_lossy(bytes).into());
     if let Ok(addr) = text.parse::<Addr>() {
         assert_eq!(addr.to_string().parse::<Addr>().ok(), Some(addr));
     }
-    let _ = crate::cli::parse_size(&text).map(crate::cli::show_size);
+    let _ = crate::text::parse_size(&text).map(crate::text::show_size);
     let _ = (text.parse::<Score>(), crate::trace::Event::parse(&text));
     for kind in (0..=16).filter_map(BlockType::from_number) {
         assert!(crate::links::links(kind, bytes).iter().all(|(_, score, _)| !score.is_zero()));

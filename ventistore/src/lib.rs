@@ -26,16 +26,19 @@ pub mod cli;
 pub mod codec;
 #[doc(hidden)]
 pub mod device;
+pub mod dirs;
 #[doc(hidden)]
 pub mod entry;
 #[doc(hidden)]
 pub mod fuzz;
+pub mod lru;
 #[doc(hidden)]
-pub mod haste;
+pub mod nowait;
 #[doc(hidden)]
 pub mod root;
 #[doc(hidden)]
 pub mod testing;
+pub mod text;
 #[doc(hidden)]
 pub mod tree;
 

@@ -20,8 +20,9 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::cli::{home, make_private_dir, read_text};
+use crate::dirs::{home, make_private_dir};
 use crate::proto::{Stream, broken};
+use crate::text::read_text;
 use crate::{Error, Result};
 
 const SERVER_FILE: &str = "server.pem";

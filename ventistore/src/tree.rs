@@ -157,7 +157,7 @@ pub fn read_all(blocks: &dyn Blocks, entry: &Entry, limit: usize, what: &str) ->
 pub fn read_ahead(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) {
     let mut next = leaves.start;
     let end = leaves.end.min(entry.leaves());
-    crate::haste::hurry(|| {
+    crate::nowait::scope(|| {
         while next < end {
             let stop = end.min((next / entry.fanout() + 1) * entry.fanout());
             if let Ok(scores) = leaf_scores(blocks, entry, next..stop) {

@@ -13,7 +13,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use vacfs::error::{Error, Result};
-use vacfs::format::archive::Heading;
+use vacfs::format::archive::RootInfo;
 use vacfs::format::{Archive, Dir, DirWriter, Item, Qid, Record};
 use ventistore::{BlockType, Score, Venti};
 
@@ -295,7 +295,7 @@ impl Fs {
             .into_iter()
             .try_for_each(|child| children.add(copier, child))?;
         let name = format!("{ROOT_NAME} {label}").trim_end().to_string();
-        let heading = Heading { name, prev: last.map(|(score, _)| score), max_qid };
+        let heading = RootInfo { name, prev: last.map(|(score, _)| score), max_qid };
         let score = Archive::write(
             copier,
             children,
@@ -318,7 +318,8 @@ impl Fs {
             .all(|stream| self.disk().score_of(stream.score).is_some());
         // Linked files below may have changed, unless the whole tree is in Venti.
         if !in_venti
-            || top.record.marks > 0 && frozen.info.as_ref().is_none_or(|info| info.epoch.is_some())
+            || top.record.special_below > 0
+                && frozen.info.as_ref().is_none_or(|info| info.epoch.is_some())
         {
             return Err(Error::invalid(format!(
                 "{} is not archived as it is now; run `fossil snap -a`, and name it under /archive",
@@ -330,7 +331,7 @@ impl Fs {
         let mut copier = Copier::new(self, venti.writer(), &sent, &avoid);
         let (children, top) = copier.open_tree(top)?;
         let name = String::from_utf8_lossy(path).into_owned();
-        let heading = Heading { name, prev: None, max_qid: self.state(|state| state.next_qid) };
+        let heading = RootInfo { name, prev: None, max_qid: self.state(|state| state.next_qid) };
         let score = Archive::write(&mut copier, children, top, heading)?;
         copier.finish().map(|_| score)
     }

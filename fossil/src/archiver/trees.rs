@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use vacfs::error::{Error, Result};
 use vacfs::format::record::part;
-use vacfs::format::{DirWriter, Item, Place, Qid, Record};
+use vacfs::format::{DirContext, DirWriter, Item, Qid, Record};
 
 use super::blocks::{Copier, Snag};
 
@@ -20,7 +20,7 @@ impl Copier<'_> {
     pub fn tree(&mut self, top: Item) -> Result<Item> {
         let mut bare = top.clone();
         bare.set_links(None);
-        if top.record.weight() == 0
+        if top.record.special_names() == 0
             && let Some(copy) = self.verbatim(&bare, 0)?
         {
             return Ok(copy);
@@ -32,7 +32,7 @@ impl Copier<'_> {
     /// The children of `top`, and `top` with its other streams in Venti.
     pub fn open_tree(&mut self, top: Item) -> Result<(DirWriter, Item)> {
         let mut links = Links::new();
-        let (children, mut top) = self.open(&Place::top(&top)?, top, &mut links)?;
+        let (children, mut top) = self.open(&DirContext::top(&top)?, top, &mut links)?;
         let mut table = DirWriter::new(self.fs.disk().block_size());
         for (key, (mut item, names)) in links {
             item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
@@ -57,7 +57,7 @@ impl Copier<'_> {
 
     fn open(
         &mut self,
-        place: &Place,
+        place: &DirContext,
         mut item: Item,
         links: &mut Links,
     ) -> Result<(DirWriter, Item)> {
@@ -79,10 +79,10 @@ impl Copier<'_> {
         ))
     }
 
-    fn child(&mut self, place: &Place, record: Record, links: &mut Links) -> Result<Item> {
+    fn child(&mut self, place: &DirContext, record: Record, links: &mut Links) -> Result<Item> {
         let key = place.key(&record);
         let item = self.fs.reader.load(place, record)?;
-        let plain = !item.record.is_dir() || item.record.weight() == 0;
+        let plain = !item.record.is_dir() || item.record.special_names() == 0;
         let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
             let (children, item) = self.open(&place.enter(&item)?, item, links)?;
             return children.finish_item(self, item);

@@ -3,7 +3,7 @@
 use hashbrown::{HashMap, HashSet};
 use vacfs::error::{Error, Result};
 use vacfs::format::record::part;
-use vacfs::format::{Dir, Item, Place, Qid, Record};
+use vacfs::format::{Dir, DirContext, Item, Qid, Record};
 use ventistore::entry::Entry;
 
 use super::blocks::{Survey, Verdict};
@@ -36,10 +36,11 @@ pub fn join(path: &[u8], name: &[u8]) -> Vec<u8> {
 }
 
 /// The places inside `/active` and among the orphans, which share the link table.
-pub fn live_places(tops: &[Item]) -> Result<[Place; 2]> {
+pub fn live_places(tops: &[Item]) -> Result<[DirContext; 2]> {
     let links = Some(tops[top::index(top::LINKS)].dir()?);
-    let place =
-        |top| Ok::<_, Error>(Place { links, tree: 1, ..Place::top(&tops[top::index(top)])? });
+    let place = |top| {
+        Ok::<_, Error>(DirContext { links, tree: 1, ..DirContext::top(&tops[top::index(top)])? })
+    };
     Ok([place(top::ACTIVE)?, place(top::ORPHANS)?])
 }
 
@@ -142,18 +143,24 @@ impl<'a> Walk<'a> {
     }
 
     /// `live` says whether the tree is one whose counts must be right.
-    fn directory(&mut self, path: &[u8], item: &Item, place: &Place, live: bool) -> Result<()> {
+    fn directory(
+        &mut self,
+        path: &[u8],
+        item: &Item,
+        place: &DirContext,
+        live: bool,
+    ) -> Result<()> {
         let before = self.findings.len();
         let record = &item.record;
         self.streams(path, item);
         let mut marks = 0u64;
         let mut subdirs = 0u32;
         let mut complete = false;
-        if !live && record.marks == 0 && self.sound.contains(&place.dir) {
+        if !live && record.special_below == 0 && self.sound.contains(&place.dir) {
             return Ok(());
         } else if !self.out_of_reach(&place.dir) {
             complete = self.each(path, &place.dir, |walk, child| {
-                marks = marks.saturating_add(child.weight());
+                marks = marks.saturating_add(child.special_names());
                 subdirs = subdirs + u32::from(child.is_dir());
                 walk.child(&join(path, &child.name), place, child, live)
             })?;
@@ -167,12 +174,12 @@ impl<'a> Walk<'a> {
             self.note(path, "it holds files that have no name");
             complete = false;
         }
-        if live && !complete && (record.marks > 0 || self.findings.len() > before) {
+        if live && !complete && (record.special_below > 0 || self.findings.len() > before) {
             self.names = None;
         }
         let counted = live && complete && record.unix && path.starts_with(b"/");
         if counted
-            && (record.marks != marks
+            && (record.special_below != marks
                 || record.nlink > 1 && record.nlink != subdirs.saturating_add(2))
         {
             self.note(path, "the directory's counts of subdirectories or hard links are wrong");
@@ -182,11 +189,11 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn child(&mut self, path: &[u8], place: &Place, record: Record, live: bool) -> Result<()> {
+    fn child(&mut self, path: &[u8], place: &DirContext, record: Record, live: bool) -> Result<()> {
         self.files += 1;
         let key = place.key(&record);
         let linked = record.linked;
-        let marks = record.marks;
+        let marks = record.special_below;
         let loaded = self.fs.reader.load(place, record);
         if loaded.as_ref().is_err_and(|error| self.left_out(error)) {
             self.names.take_if(|_| live);
@@ -258,7 +265,7 @@ impl<'a> Walk<'a> {
             self.survey.stream(stream, life_of(&item.record))?;
         }
         let before = self.findings.len();
-        self.directory(path, item, &Place::top(item)?, false)?;
+        self.directory(path, item, &DirContext::top(item)?, false)?;
         if let Some(table) = item.links() {
             let fault = [table.entries, table.meta]
                 .iter()

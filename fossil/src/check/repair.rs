@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 use vacfs::error::{Errno, Result};
 use vacfs::format::record::{MAX_NAME, part};
 use vacfs::format::xattrs::NO_ARCHIVE;
-use vacfs::format::{Dir, DirWriter, Item, Kind, Place, Qid, Record, Xattrs};
+use vacfs::format::{Dir, DirContext, DirWriter, Item, Kind, Qid, Record, Xattrs};
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
 
@@ -169,7 +169,7 @@ impl<'a> Mender<'a> {
         &mut self,
         path: &[u8],
         like: &Record,
-        place: &Place,
+        place: &DirContext,
         life: Life,
         items: Vec<Item>,
     ) -> Result<Option<Item>> {
@@ -191,7 +191,7 @@ impl<'a> Mender<'a> {
         let mut folder = writer.finish(&mut draft, Record { qid: qid()?, ..record })?;
         let mut what = format!("holds {count} file(s) or directories whose names are lost");
         // The lost records may have carried the mark, and Venti never forgets.
-        if like.marks > 0 {
+        if like.special_below > 0 {
             let marked = Xattrs([(NO_ARCHIVE.to_vec(), Vec::new())].into());
             folder.set_xattrs(&marked, |bytes| draft.stream(bytes))?;
             what += "; they stay out of archives until they are moved out of it";
@@ -261,7 +261,13 @@ impl<'a> Mender<'a> {
         Ok(())
     }
 
-    fn directory(&mut self, path: &[u8], item: &mut Item, place: &Place, life: Life) -> Result<()> {
+    fn directory(
+        &mut self,
+        path: &[u8],
+        item: &mut Item,
+        place: &DirContext,
+        life: Life,
+    ) -> Result<()> {
         self.streams(path, item, Some(life))?;
         // The top of `/active` comes first.
         let mut salvage = std::mem::take(&mut self.homeless);
@@ -354,7 +360,7 @@ impl<'a> Mender<'a> {
                 mender.spine(&path, &mut item)?;
                 return Ok((item.data().size > 0).then_some(item));
             } else if life != Life::Frozen(Epoch::NEVER) {
-                let place = Place::top(&item)?;
+                let place = DirContext::top(&item)?;
                 mender.directory(&path, &mut item, &place, life)?;
                 item.set_links(place.links.map(|table| mender.table(&table, life)).transpose()?);
             } else if mender.venti_lost && mender.walk.unsound.contains(&item.dir()?) {

@@ -66,7 +66,7 @@ fn records(fs: &Fs, dir: &Dir) -> Result<(Vec<Record>, bool)> {
     for record in index.iter().flat_map(|index| index.records(&*fs.source, dir)) {
         all.extend(readable(record)?);
     }
-    Ok((all, index.is_some_and(|index| index.whole().is_ok())))
+    Ok((all, index.is_some_and(|index| index.check().is_ok())))
 }
 
 /// The slots that `records` name, in order.

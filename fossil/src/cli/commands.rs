@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
-use ventistore::cli::{self, parse_size, show_size};
+use ventistore::cli::{self};
+use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
 use super::{mount, paths, show};

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use ventistore::cli::{self, Usage, parse_size};
+use ventistore::cli::Usage;
 use ventistore::device::Device;
+use ventistore::text::parse_size;
 
 use super::mount::DEFAULT_BLOCK_SIZE;
 use super::values;
@@ -55,7 +56,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         return Err(Usage(format!("a label has at most {MAX_LABEL} bytes")).into());
     }
     let path = image::locate(args.disk.as_deref())?;
-    let score = args.score.as_deref().map(cli::score_arg).transpose()?;
+    let score = args.score.as_deref().map(ventistore::text::score_arg).transpose()?;
     let old = path.try_exists()?.then(|| Image::open(&path, true)).transpose()?;
     let was = image::peek(&path).ok();
 

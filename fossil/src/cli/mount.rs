@@ -9,7 +9,8 @@ use anyhow::{Result, bail};
 use clap::Parser;
 use vacfs::error::Error;
 use vacfs::mount::{self, Mount, background, table};
-use ventistore::cli::{self, Usage, parse_size};
+use ventistore::cli::{self, Usage};
+use ventistore::text::parse_size;
 
 use super::paths;
 use super::values::{self, OrNone};
@@ -105,9 +106,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
     let memory = args.memory.unwrap_or(DEFAULT_MEMORY);
     if memory < MIN_MEMORY {
-        return Err(
-            Usage(format!("--memory must be at least {}", cli::show_size(MIN_MEMORY))).into()
-        );
+        return Err(Usage(format!(
+            "--memory must be at least {}",
+            ventistore::text::show_size(MIN_MEMORY)
+        ))
+        .into());
     }
     let starting = background::start(args.foreground)?;
     let signals = mount::catch_signals()?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::{Value, json};
 use vacfs::mount::table::Mounted;
-use ventistore::cli::show_size;
+use ventistore::text::show_size;
 
 use super::paths::openable;
 use crate::clock::{Clock, SystemClock};

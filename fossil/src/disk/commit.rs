@@ -84,7 +84,7 @@ impl Disk {
         for (&addr, dirty) in
             std::mem::take(&mut pool.writing).iter().filter(|(_, dirty)| dirty.hot)
         {
-            pool.cache.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone());
+            pool.cache.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone(), dirty.data.len());
         }
         pool.space.unpin(&batch.unpinned);
         for (addr, epochs) in &batch.closed {

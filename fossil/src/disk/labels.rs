@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 use vacfs::error::{Error, Result};
-use ventistore::cache::Recent;
+use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 
 use super::Medium;
@@ -36,14 +36,14 @@ pub struct Labels {
     /// Pages by number, newest first: changed, being written, and as on the disk.
     dirty: HashMap<u32, Block>,
     writing: BTreeMap<u32, Block>,
-    clean: Recent<u32>,
+    clean: ByteLru<u32, Block>,
     pub tally: Tally,
 }
 
 impl Labels {
     pub fn new(medium: Arc<Medium>, budget: usize) -> Labels {
         let (dirty, writing, tally) = Default::default();
-        Labels { medium, dirty, writing, clean: Recent::new(budget), tally }
+        Labels { medium, dirty, writing, clean: ByteLru::new(budget), tally }
     }
 
     fn page(&mut self, number: u32) -> Result<Block> {
@@ -51,12 +51,12 @@ impl Labels {
             return Ok(page.clone());
         }
         if let Some(page) = self.clean.get(&number) {
-            return Ok(page);
+            return Ok(page.clone());
         }
         let mut page = [0; PAGE];
         self.medium.read(self.medium.layout.label(Addr(number * PER_PAGE)), &mut page)?;
         let page = Block::from(page);
-        self.clean.insert(number, page.clone());
+        self.clean.insert(number, page.clone(), PAGE);
         Ok(page)
     }
 
@@ -106,7 +106,7 @@ impl Labels {
     pub fn written(&mut self) {
         for (number, page) in std::mem::take(&mut self.writing) {
             if !self.dirty.contains_key(&number) {
-                self.clean.insert(number, page);
+                self.clean.insert(number, page, PAGE);
             }
         }
     }

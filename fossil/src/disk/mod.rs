@@ -17,8 +17,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use vacfs::error::{Error, Result};
-use ventistore::cache::Recent;
 use ventistore::device::Device;
+use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 use ventistore::{BlockType, Score};
 
@@ -95,7 +95,7 @@ struct Pool {
     /// The blocks of the open batch, and of the one being written.
     open: HashMap<Addr, Dirty>,
     writing: Arc<HashMap<Addr, Dirty>>,
-    cache: Recent<Ptr>,
+    cache: ByteLru<Ptr, Block>,
     /// What the open batch gives up, once it is durable.
     closed: Vec<(Addr, std::ops::Range<Epoch>)>,
     unpinned: Vec<Epoch>,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use vacfs::error::{Error, Result};
-use ventistore::cache::Recent;
 use ventistore::device::Device;
+use ventistore::lru::ByteLru;
 
 use super::labels::Labels;
 use super::layout::{CHUNK, PAGE};
@@ -70,7 +70,7 @@ impl Disk {
             space: Space::new(superblock.blocks, superblock.chunks),
             open: Default::default(),
             writing: Default::default(),
-            cache: Recent::new(memory / 4 * 3),
+            cache: ByteLru::new(memory / 4 * 3),
             closed: Vec::new(),
             unpinned: Vec::new(),
             commit: superblock.commit + 1,

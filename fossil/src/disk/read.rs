@@ -12,7 +12,7 @@ impl Pool {
         let dirty = self.open.get(&ptr.addr).or_else(|| self.writing.get(&ptr.addr));
         match dirty {
             Some(dirty) => (dirty.tag == ptr.tag).then(|| dirty.data.clone()),
-            None => self.cache.get(&ptr),
+            None => self.cache.get(&ptr).cloned(),
         }
     }
 }
@@ -45,7 +45,7 @@ impl Disk {
             return Err(Error::damaged(format!("{addr} is damaged, at offset {offset} of {name}")));
         }
         let block = Block::from(block);
-        self.pool.lock().cache.insert(ptr, block.clone());
+        self.pool.lock().cache.insert(ptr, block.clone(), block.len());
         Ok(block)
     }
 

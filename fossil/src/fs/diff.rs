@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 use vacfs::error::{Error, Result};
 use vacfs::format::metablock::MetaBlock;
-use vacfs::format::{Dir, Item, Place, Record};
+use vacfs::format::{Dir, DirContext, Item, Record};
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
 
@@ -34,7 +34,7 @@ pub struct Difference {
 }
 
 /// A file, and the place inside it if it is a directory.
-type Side = (Item, Place);
+type Side = (Item, DirContext);
 /// The records of one name, before and after.
 type Pair = [Option<Record>; 2];
 /// Takes a leaf's number, and says whether to stop.
@@ -192,17 +192,17 @@ impl Differ<'_> {
         };
         let is_dir = b.as_ref().or(a.as_ref()).is_some_and(|side| side.0.record.is_dir());
         self.found.extend(how.map(|how| Difference { path: shown.to_vec(), how, is_dir }));
-        let marked = [&a, &b].into_iter().flatten().any(|side| side.0.record.marks > 0);
+        let marked = [&a, &b].into_iter().flatten().any(|side| side.0.record.special_below > 0);
         match [a, b].map(|side| side.filter(|side| side.0.record.is_dir()).map(|side| side.1)) {
             [None, None] => Ok(()),
             places => crate::deeper(|| self.directories(path, &places, marked)),
         }
     }
 
-    fn pair(&mut self, dir: &[u8], places: &[Option<Place>; 2], pair: Pair) -> Result<()> {
+    fn pair(&mut self, dir: &[u8], places: &[Option<DirContext>; 2], pair: Pair) -> Result<()> {
         let name = pair.iter().flatten().next().map_or(&[][..], |record| &record.name);
         let path = if dir.is_empty() { name.to_vec() } else { [dir, name].join(&b'/') };
-        let side = |record: Option<Record>, place: Option<Place>| -> Result<Option<Side>> {
+        let side = |record: Option<Record>, place: Option<DirContext>| -> Result<Option<Side>> {
             let Some((record, place)) = record.zip(place) else { return Ok(None) };
             let item = self.fs.reader.load(&place, record).map_err(|error| error.at(&path))?;
             let inside = if item.record.is_dir() { place.enter(&item)? } else { place };
@@ -217,7 +217,7 @@ impl Differ<'_> {
     fn directories(
         &mut self,
         path: &[u8],
-        places: &[Option<Place>; 2],
+        places: &[Option<DirContext>; 2],
         marked: bool,
     ) -> Result<()> {
         let fs = self.fs;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 use vacfs::error::{Errno, Error, Result};
-use vacfs::format::{Kind, Place, Time};
+use vacfs::format::{DirContext, Kind, Time};
 use ventistore::Score;
 
 use super::Fs;
@@ -46,7 +46,7 @@ impl Fs {
         let origin = frozen.origin();
         let Some(inside) = wanted.strip_prefix(&names(&origin)[..]) else { return Ok(None) };
         let mut item = frozen.top.clone();
-        let mut place = Place::top(&frozen.top)?;
+        let mut place = DirContext::top(&frozen.top)?;
         let mut key = 0;
         for (at, name) in inside.iter().enumerate() {
             if !item.record.is_dir() {

@@ -18,13 +18,13 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use vacfs::ahead::ReadAhead;
 use vacfs::error::{Errno, Error, Result};
 use vacfs::format::Reader;
+use vacfs::readahead::ReadAhead;
 use vacfs::view::View;
 use ventistore::device::Device;
 use ventistore::tree::Blocks;
-use ventistore::{Score, Venti, haste};
+use ventistore::{Score, Venti, nowait};
 
 pub use bell::{Bell, Urgency};
 pub use diff::{Difference, Differs};
@@ -185,7 +185,7 @@ impl Fs {
         loop {
             let mut live = self.live.lock();
             live.misfit = None;
-            let result = haste::hurry(|| call(&mut live));
+            let result = nowait::scope(|| call(&mut live));
             live.rest();
             if live.has_doomed() {
                 self.knell.ring(Urgency::Now);
@@ -197,7 +197,7 @@ impl Fs {
             let Err(Error::Store(ventistore::Error::WouldBlock(wanted))) = result else {
                 return result;
             };
-            haste::may_wait()?;
+            nowait::may_wait()?;
             for (score, kind) in wanted {
                 self.source.get(score, kind)?;
             }
@@ -209,12 +209,12 @@ impl Fs {
     pub fn upkeep<T>(&self, mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
         self.may_write()?;
         if self.disk().backlog() > self.max_backlog {
-            haste::may_wait()?;
+            nowait::may_wait()?;
             self.commit_above(self.max_backlog)?;
         }
         let mut result = self.attempt(&mut call);
         if result.as_ref().is_err_and(is_full) {
-            haste::may_wait()?;
+            nowait::may_wait()?;
             self.commit()?;
             result = self.attempt(call);
         }

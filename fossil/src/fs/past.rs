@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use vacfs::error::{Errno, Error, Result};
 use vacfs::format::record::{QidSpace, is_valid_name};
-use vacfs::format::{Item, Place};
+use vacfs::format::{DirContext, Item};
 use vacfs::volume::Ino;
 
 use super::{Fs, Urgency};
@@ -83,7 +83,7 @@ pub fn split(path: &[u8]) -> Result<(Ino, Vec<&[u8]>)> {
 }
 
 /// The directory around `place`, as the top of a tree of its own.
-fn as_top(mut item: Item, place: &Place, max_qid: u64) -> Item {
+fn as_top(mut item: Item, place: &DirContext, max_qid: u64) -> Item {
     item.set_links(place.links);
     item.record.qid_space = Some(QidSpace { offset: place.offset, max: max_qid });
     item.record.snapshot = false;
@@ -128,7 +128,7 @@ impl Fs {
     }
 
     /// What was asked for in a frozen tree: see [`vacfs::format::Reader::walk`].
-    pub fn open_frozen(&self, frozen: &Frozen, path: &[u8]) -> Result<(Item, Place)> {
+    pub fn open_frozen(&self, frozen: &Frozen, path: &[u8]) -> Result<(Item, DirContext)> {
         self.reader.walk(&frozen.top, &frozen.inside).map_err(|error| error.at(path))
     }
 
@@ -142,7 +142,7 @@ impl Fs {
 
     fn below_no_archive(&self, frozen: &Frozen) -> Result<bool> {
         let mut marked = frozen.top.record.no_archive;
-        let mut place = Place::top(&frozen.top)?;
+        let mut place = DirContext::top(&frozen.top)?;
         for name in names(&frozen.inside) {
             let item = self.reader.lookup(&place, name)?.ok_or(Errno::ENOENT)?;
             marked = marked || item.record.no_archive;
@@ -204,7 +204,7 @@ impl Fs {
         let time = live.now().secs;
         let _pin = Pin(self.disk(), epoch);
         let path = self.usual_path(top::SNAPSHOT, time);
-        let mut item = as_top(item.clone(), &Place::top(&item)?, live.state.next_qid);
+        let mut item = as_top(item.clone(), &DirContext::top(&item)?, live.state.next_qid);
         Info { time, epoch: Some(epoch), ..Info::default() }.store(&mut item.record);
         *taken = Some(live.record_past(top::SNAPSHOT, &split(&path)?.1, true, &item, None)?);
         Ok(())

@@ -7,9 +7,9 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 use vacfs::error::{Errno, Error, Result};
-use vacfs::format::place::scatter;
+use vacfs::format::context::hash_qid;
 use vacfs::format::record::QidSpace;
-use vacfs::format::{Dir, Item, Kind, Place, Qid, Record, Xattrs};
+use vacfs::format::{Dir, DirContext, Item, Kind, Qid, Record, Xattrs};
 use vacfs::volume::{Ino, Volume};
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
@@ -118,12 +118,13 @@ impl Fs {
         };
         record.sections.clear();
         match item.dir() {
-            Ok(_) if empty => {
-                Item::directory(Record { nlink: 2, marks: 0, ..record }, Dir::empty(block_size))
-            }
+            Ok(_) if empty => Item::directory(
+                Record { nlink: 2, special_below: 0, ..record },
+                Dir::empty(block_size),
+            ),
             Ok(dir) => {
                 // The original may be in `/active` too, so the files below get numbers of their own.
-                let offset = scatter(self.live.lock().new_qid());
+                let offset = hash_qid(self.live.lock().new_qid());
                 Item::directory(
                     Record { qid_space: Some(QidSpace { offset, max: 0 }), ..record },
                     dir,
@@ -141,14 +142,14 @@ impl Fs {
     fn copy<'a>(
         &'a self,
         item: &Item,
-        place: &Place,
+        place: &DirContext,
         dir: Option<Ino>,
         copies: &mut Copies<'a>,
     ) -> Result<Held<'a>> {
         let blocks = &*self.source;
         let own = &item.streams[..2];
-        let by_hand =
-            item.record.marks > 0 || own.iter().flatten().any(|stream| is_local(stream.score));
+        let by_hand = item.record.special_below > 0
+            || own.iter().flatten().any(|stream| is_local(stream.score));
         copies.unarchived += u64::from(item.record.no_archive && !by_hand && item.data().size == 0);
         let copy = self.add_copy(dir, self.blank(item, by_hand), &item.xattrs(blocks)?)?;
         if by_hand && !item.record.is_dir() {

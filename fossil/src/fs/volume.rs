@@ -5,11 +5,11 @@ use std::ops::Range;
 use vacfs::error::{Errno, Error, Result};
 use vacfs::format::{Kind, Record, Xattrs};
 use vacfs::volume::{
-    self, Change, Ino, Listed, NewFile, Rename, Space, Stat, Volume, When, XattrChange,
+    self, Ino, ListEntry, NewFile, Rename, SetAttr, SetTime, Space, Stat, Volume, XattrChange,
 };
 use ventistore::entry::{Entry, MAX_SIZE};
 use ventistore::tree::{self, Blocks};
-use ventistore::{BlockType, Score, haste};
+use ventistore::{BlockType, Score, nowait};
 
 use super::{Event, Fs, Urgency};
 use crate::disk::{Claim, is_local};
@@ -22,7 +22,7 @@ fn is_remote(score: Score) -> bool {
 impl Fs {
     fn admit(&self, live: &mut Live, dir: Ino, record: Record) -> Result<Stat> {
         if record.snapshot && live.is_spine(dir) {
-            return Ok(self.view.graft(dir, live.load(dir, record)?));
+            return Ok(self.view.attach(dir, live.load(dir, record)?));
         }
         live.admit(dir, record)
     }
@@ -87,7 +87,7 @@ impl Volume for Fs {
         live.release(ino, lookups);
         if live.has_doomed() && self.disk().backlog() < self.max_backlog {
             // Most files go in one step. The background thread sees to the rest, and to failures.
-            let _ = haste::hurry(|| live.reap());
+            let _ = nowait::scope(|| live.reap());
             self.bell.ring(Urgency::Soon);
         }
         if live.has_doomed() {
@@ -106,10 +106,10 @@ impl Volume for Fs {
     fn describe(&self, ino: Ino) -> String {
         let (above, below) =
             if ino.is_frozen() { self.view.path(ino) } else { (ino, String::new()) };
-        haste::hurry(|| self.live.lock().path(above)) + &below
+        nowait::scope(|| self.live.lock().path(above)) + &below
     }
 
-    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<Listed>> {
+    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>> {
         if dir.is_frozen() {
             return self.view.list(dir, from, max);
         }
@@ -117,14 +117,14 @@ impl Volume for Fs {
             if live.is_deleted(dir)? {
                 return Ok(Vec::new());
             } else if dir != Ino::ROOT {
-                return Listed::page(live.page(dir, from, max)?, |record| {
+                return ListEntry::page(live.page(dir, from, max)?, |record| {
                     self.admit(live, dir, record)
                 });
             }
             let listed = |at: usize| {
                 let name = top::NAMES[at].into();
                 let stat = Some(live.stat(top::ALL[at])?);
-                Ok(Listed { name, kind: Kind::Directory, next: at as u64 + 1, stat })
+                Ok(ListEntry { name, kind: Kind::Directory, next: at as u64 + 1, stat })
             };
             (from.min(top::VISIBLE as u64) as usize..top::VISIBLE).take(max).map(listed).collect()
         })
@@ -224,17 +224,17 @@ impl Volume for Fs {
         self.alter(&[from.0, to.0], |live| live.rename(from, to, how))
     }
 
-    fn change(&self, ino: Ino, change: &Change) -> Result<Stat> {
+    fn change(&self, ino: Ino, change: &SetAttr) -> Result<Stat> {
         if let Some(size) = change.size {
             while !self.alter_content(ino, |live| live.resize(ino, size))? {
-                haste::may_wait()?;
+                nowait::may_wait()?;
             }
             // The times are set already, and cutting a file must work on the fullest disk.
             if *change
-                == (Change {
+                == (SetAttr {
                     size: Some(size),
-                    mtime: change.mtime.filter(|&when| when == When::Now),
-                    ..Change::default()
+                    mtime: change.mtime.filter(|&when| when == SetTime::Now),
+                    ..SetAttr::default()
                 })
             {
                 return self.stat(ino);
@@ -254,7 +254,7 @@ impl Volume for Fs {
         let mut end = range.end;
         while zero && end > range.start {
             if end < range.end {
-                haste::may_wait()?;
+                nowait::may_wait()?;
             }
             end = self.alter_content(ino, |live| live.punch(ino, range.start..end))?;
         }

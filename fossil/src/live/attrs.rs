@@ -3,7 +3,7 @@
 use vacfs::error::{Errno, Result};
 use vacfs::format::record::part;
 use vacfs::format::{Item, Xattrs};
-use vacfs::volume::{Change, Ino, Stat, When, XattrChange};
+use vacfs::volume::{Ino, SetAttr, SetTime, Stat, XattrChange};
 
 use super::Live;
 use super::acl::{ACCESS, Acl};
@@ -16,7 +16,7 @@ const MAX_XATTR: usize = 64 << 10;
 
 impl Live {
     /// Applies all of `change` but the size.
-    pub fn change(&mut self, ino: Ino, change: &Change) -> Result<Stat> {
+    pub fn change(&mut self, ino: Ino, change: &SetAttr) -> Result<Stat> {
         let mut item = self.changeable(ino, Claim::Tidy)?;
         let now = self.now();
         let record = &mut item.record;
@@ -29,8 +29,8 @@ impl Live {
         }
         for (time, when) in [(&mut record.atime, change.atime), (&mut record.mtime, change.mtime)] {
             match when {
-                Some(When::Now) => *time = now,
-                Some(When::At(given)) => *time = given,
+                Some(SetTime::Now) => *time = now,
+                Some(SetTime::At(given)) => *time = given,
                 None => {}
             }
         }
@@ -106,10 +106,10 @@ impl Live {
         let mut draft = Draft::new(pen);
         let mut old_stream = None;
         if let Some(all) = xattrs {
-            let old_weight = item.record.weight();
+            let old_weight = item.record.special_names();
             old_stream = item.streams[part::XATTRS];
             item.set_xattrs(all, |bytes| draft.stream(bytes))?;
-            self.reweigh(&mut edit, parent, old_weight, item.record.weight())?;
+            self.reweigh(&mut edit, parent, old_weight, item.record.special_names())?;
         }
         item.record.ctime = self.now();
         let stat = self.stat_of(ino, &item);

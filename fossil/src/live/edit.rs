@@ -1,7 +1,7 @@
 //! Edits: several changes to names and records that happen together or not at all.
 
 use vacfs::error::Result;
-use vacfs::format::place::inner_offset;
+use vacfs::format::context::inner_offset;
 use vacfs::format::{Item, Qid, Record};
 use vacfs::volume::Ino;
 
@@ -67,7 +67,12 @@ impl Live {
         if record.nlink > 1 {
             record.nlink = record.nlink.saturating_add_signed(is_dir(come) - is_dir(gone)).max(2);
         }
-        self.reweigh(edit, dir, gone.map_or(0, Record::weight), come.map_or(0, Record::weight))
+        self.reweigh(
+            edit,
+            dir,
+            gone.map_or(0, Record::special_names),
+            come.map_or(0, Record::special_names),
+        )
     }
 
     /// Replaces a child's weight in the marks of `dir` and of all above it.
@@ -76,7 +81,7 @@ impl Live {
             return Ok(());
         }
         for ino in self.ancestry(dir).filter(|&ino| ino != top::ORPHANS).collect::<Vec<_>>() {
-            let marks = &mut self.update(edit, ino)?.record.marks;
+            let marks = &mut self.update(edit, ino)?.record.special_below;
             *marks = marks.saturating_add(new).saturating_sub(old);
         }
         Ok(())

@@ -22,7 +22,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use lru::LruCache;
 use vacfs::error::{Errno, Error, Result};
-use vacfs::format::place::{inner_offset, scatter};
+use vacfs::format::context::{hash_qid, inner_offset};
 use vacfs::format::record::MAX_NAME;
 use vacfs::format::{Dir, Index, Item, Qid, Record, Time};
 use vacfs::volume::{Ino, Stat};
@@ -367,7 +367,7 @@ impl Live {
         let mut ino = Ino(key.0.wrapping_add(FIRST_INO) % Ino::FROZEN);
         // Only a foreign archive gives two files one qid.
         while ino.0 < FIRST_INO || self.nodes.contains_key(&ino) {
-            ino = Ino(scatter(Qid(ino.0.wrapping_add(self.nodes.len() as u64))));
+            ino = Ino(hash_qid(Qid(ino.0.wrapping_add(self.nodes.len() as u64))));
         }
         let home = Home { dir, slot: item.record.slot() };
         if let Ok(streams) = item.dir() {

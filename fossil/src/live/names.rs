@@ -151,7 +151,12 @@ impl Live {
         }
         let qid = Qid(key.0.wrapping_sub(self.folder(home.dir)?.offset));
         let left = stub(Record { qid, ..item.record.clone() });
-        self.reweigh(&mut edit, home.dir, item.record.weight(), left.record.weight())?;
+        self.reweigh(
+            &mut edit,
+            home.dir,
+            item.record.special_names(),
+            left.record.special_names(),
+        )?;
         item.record = Record { name: key.table_name(), qid: key, linked: true, ..item.record };
         edit.put(top::LINKS, None, item, Some(ino));
         edit.put(home.dir, Some(home.slot), left, None);

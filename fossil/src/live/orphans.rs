@@ -66,8 +66,8 @@ impl Live {
         self.reweigh(
             &mut edit,
             self.parent(dir),
-            items[0].record.weight(),
-            items[1].record.weight(),
+            items[0].record.special_names(),
+            items[1].record.special_names(),
         )?;
         for (at, ino, other) in [(0, dir, staged), (1, staged, dir)] {
             let own = &items[at].record;
@@ -159,7 +159,8 @@ impl Live {
         let pen = self.pen(&source, top::ORPHANS, Claim::Shrink)?;
         let item = self.load(top::ORPHANS, record)?;
         // Below a directory that is all in Venti there is no block to free, but there may be links to count.
-        let deep = item.record.is_dir() && (is_local(item.data().score) || item.record.marks > 0);
+        let deep =
+            item.record.is_dir() && (is_local(item.data().score) || item.record.special_below > 0);
         if deep {
             let more = self.with(top::ORPHANS, item.record, |live, stat| live.evacuate(stat.ino));
             // Letting go of it has doomed it a second time.

@@ -166,7 +166,7 @@ impl Live {
             });
             // The names that a flawed directory has lost may have slots that look free.
             if slots.len() > kept {
-                index.whole()?;
+                index.check()?;
             }
         }
         self.touch_slots(dir, pen, &slots)?;
@@ -359,7 +359,7 @@ impl Live {
     /// A directory gives its blocks back when its last name goes.
     pub(super) fn clear_if_empty(&mut self, dir: Ino) -> Result<()> {
         let index = self.index(dir)?.0;
-        if !index.is_empty() || index.whole().is_err() || self.folder(dir)?.dir.meta.size == 0 {
+        if !index.is_empty() || index.check().is_err() || self.folder(dir)?.dir.meta.size == 0 {
             return Ok(());
         }
         self.indexes.pop(&dir);

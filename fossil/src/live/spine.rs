@@ -298,7 +298,8 @@ impl Live {
                     edit.remove(top::QUEUE, job.slot());
                     live.note_names(&mut edit, top::QUEUE, Some(job), None)?;
                 }
-                if successor.is_some_and(|item| item.record.weight() != old.weight()) {
+                if successor.is_some_and(|item| item.record.special_names() != old.special_names())
+                {
                     // What is kept out of archives could be seen in this one until now.
                     live.notices.push(Notice::Name(dir, name.clone()));
                 }

@@ -1,14 +1,14 @@
 //! Archives: what they cost, what they leave out, and what they do when Venti fails or lies.
 
 use vacfs::error::Errno;
-use vacfs::format::archive::Heading;
+use vacfs::format::archive::RootInfo;
 use vacfs::format::xattrs::NO_ARCHIVE;
 use vacfs::format::{Archive, Dir, DirWriter, Item, Kind, Qid, Record, Time};
-use vacfs::volume::{Change, Volume};
+use vacfs::volume::{SetAttr, Volume};
 use ventistore::builder::put_stream;
 use ventistore::entry::Entry;
 use ventistore::testing::MemoryVenti;
-use ventistore::{BlockType, Score, Venti, haste};
+use ventistore::{BlockType, Score, Venti, nowait};
 
 use super::model::through_vacfs;
 use super::rig::{Rig, blank_disk, noise};
@@ -95,7 +95,7 @@ fn a_read_that_needs_venti_never_waits_when_hurried() {
     let rig = populated();
     rig.archive();
     rig.fs.evict().unwrap();
-    assert!(haste::hurry(|| rig.read("/active/d1/f1")).unwrap_err().would_block());
+    assert!(nowait::scope(|| rig.read("/active/d1/f1")).unwrap_err().would_block());
 }
 
 #[test]
@@ -262,7 +262,7 @@ fn forged(venti: &MemoryVenti, children: Vec<(&[u8], Entry)>) -> Score {
         Record::new(b"/", Kind::Directory, 0o555, 0, 0, Time::default()),
         Dir::empty(1024),
     );
-    Archive::write(&mut *out, dir, top, Heading { name: "vac".into(), prev: None, max_qid: 0 })
+    Archive::write(&mut *out, dir, top, RootInfo { name: "vac".into(), prev: None, max_qid: 0 })
         .unwrap()
 }
 
@@ -326,7 +326,7 @@ fn a_cut_that_needs_venti_changes_nothing_without_it() {
     rig.remount();
     rig.venti.set_away(true);
     let cut = rig.at("/active/f", |ino| {
-        rig.fs.change(ino, &Change { size: Some(5000), ..Change::default() })
+        rig.fs.change(ino, &SetAttr { size: Some(5000), ..SetAttr::default() })
     });
     assert_eq!(
         (cut.unwrap_err().errno(), rig.stat("/active/f").unwrap().size),

@@ -2,7 +2,7 @@
 
 use vacfs::error::{Errno, Result};
 use vacfs::format::Kind;
-use vacfs::volume::{Change, Rename, Volume};
+use vacfs::volume::{Rename, SetAttr, Volume};
 use ventistore::device::Device;
 
 use super::rig::{Rig, noise};
@@ -207,7 +207,7 @@ fn renames_leave_room_to_delete() {
         })
     };
     assert!((5..100).contains(&(0..100).take_while(|n| rename(n).is_ok()).count()));
-    rig.at(&large, |ino| rig.fs.change(ino, &Change { size: Some(5), ..Change::default() }))
+    rig.at(&large, |ino| rig.fs.change(ino, &SetAttr { size: Some(5), ..SetAttr::default() }))
         .unwrap();
     rig.remove(&large).unwrap();
     rig.assert_sound();

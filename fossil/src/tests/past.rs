@@ -2,7 +2,7 @@
 
 use vacfs::error::Errno;
 use vacfs::format::Kind;
-use vacfs::volume::{Change, Rename, Volume};
+use vacfs::volume::{Rename, SetAttr, Volume};
 use ventistore::entry::MAX_SIZE;
 
 use super::rig::{Rig, noise};
@@ -27,7 +27,7 @@ fn history_lists_each_version_once_and_reads_no_content() {
     rig.archive();
     rig.fs.evict().unwrap();
     rig.at("/active/d/f", |ino| {
-        rig.fs.change(ino, &Change { perm: Some(0o600), ..Change::default() })
+        rig.fs.change(ino, &SetAttr { perm: Some(0o600), ..SetAttr::default() })
     })
     .unwrap();
     rig.snap();
@@ -205,7 +205,7 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
         );
     }
     rig.at("/active/sparse", |ino| {
-        rig.fs.change(ino, &Change { size: Some(5), ..Change::default() })
+        rig.fs.change(ino, &SetAttr { size: Some(5), ..SetAttr::default() })
     })
     .unwrap();
     assert_eq!(rig.stat("/active/sparse").unwrap().used, 0);

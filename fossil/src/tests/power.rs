@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use vacfs::volume::Volume;
 use ventistore::device::Device;
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
-use ventistore::{Score, haste};
+use ventistore::{Score, nowait};
 
 use super::picture::Picture;
 use super::rig::{self, Rig, noise};
@@ -62,7 +62,7 @@ impl Device for Meddler {
         let position = self.device.position() as u64;
         if let Some(fs) = fs.filter(|_| position.is_multiple_of(7)) {
             // The labels of the next batch then reach the disk ahead of it. It may have to wait, and fail.
-            let _ = haste::hurry(|| {
+            let _ = nowait::scope(|| {
                 let Some(file) = fs.lookup(top::ACTIVE, b"noise")? else { return Ok(()) };
                 let written = fs.write(file.ino, position % 3000, &noise(position, 100));
                 fs.forget(file.ino, 1);

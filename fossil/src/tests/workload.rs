@@ -6,7 +6,7 @@ use fastrand::Rng;
 use vacfs::error::{Errno, Result};
 use vacfs::format::xattrs::NO_ARCHIVE;
 use vacfs::format::{Kind, Xattrs};
-use vacfs::volume::{Change, Ino, NewFile, Rename, Volume, XattrChange};
+use vacfs::volume::{Ino, NewFile, Rename, SetAttr, Volume, XattrChange};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::picture::{Picture, Seen};
@@ -336,7 +336,7 @@ impl Workload {
         match self.rng.u8(..10) {
             0 | 1 => {
                 rig.fs
-                    .change(ino, &Change { size: Some(start as u64), ..Change::default() })
+                    .change(ino, &SetAttr { size: Some(start as u64), ..SetAttr::default() })
                     .unwrap();
                 content.resize(start, 0);
             }
@@ -364,7 +364,7 @@ impl Workload {
             rig.fs
                 .change(
                     ino,
-                    &Change { perm: Some(file.perm), uid: Some(file.uid), ..Change::default() },
+                    &SetAttr { perm: Some(file.perm), uid: Some(file.uid), ..SetAttr::default() },
                 )
                 .unwrap();
             return;

@@ -18,7 +18,7 @@ pub struct Archive {
 }
 
 /// What a new archive says of itself.
-pub struct Heading {
+pub struct RootInfo {
     /// A comment, which `venti roots` shows.
     pub name: String,
     pub prev: Option<Score>,
@@ -101,7 +101,7 @@ impl Archive {
         out: &mut dyn Writer,
         mut children: DirWriter,
         mut top: Item,
-        heading: Heading,
+        heading: RootInfo,
     ) -> Result<Score> {
         top.record.slots = Default::default();
         top.streams[part::DATA] = None;

@@ -159,7 +159,7 @@ impl Index {
     }
 
     /// Fails if anything had to be left out.
-    pub fn whole(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         self.flaw.clone().map_or(Ok(()), Err)
     }
 
@@ -194,7 +194,7 @@ impl Index {
     /// The record of `name`. In a flawed directory, a name that is not found may be lost, and is an error.
     pub fn lookup(&self, blocks: &dyn Blocks, dir: &Dir, name: &[u8]) -> Result<Option<Record>> {
         match self.find(blocks, dir, name)? {
-            None => self.whole().map(|()| None),
+            None => self.check().map(|()| None),
             found => Ok(found),
         }
     }
@@ -227,7 +227,7 @@ impl Index {
             held = Some((number, block));
         }
         if records.is_empty() {
-            self.whole()?;
+            self.check()?;
         }
         Ok(records)
     }

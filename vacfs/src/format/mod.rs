@@ -5,11 +5,11 @@
 //! read from an archive is trusted.
 
 pub mod archive;
+pub mod context;
 pub mod index;
 pub mod item;
 pub mod metablock;
 pub mod owners;
-pub mod place;
 pub mod reader;
 pub mod record;
 #[cfg(test)]
@@ -19,9 +19,9 @@ pub mod writer;
 pub mod xattrs;
 
 pub use archive::Archive;
+pub use context::DirContext;
 pub use index::Index;
 pub use item::{Dir, Item};
-pub use place::Place;
 pub use reader::Reader;
 pub use record::{Kind, Qid, Record};
 pub use time::Time;

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 use ventistore::entry::Entry;
-use ventistore::haste;
+use ventistore::nowait;
 use ventistore::tree::Blocks;
 
-use super::{Dir, Index, Item, Place, Record};
+use super::{Dir, DirContext, Index, Item, Record};
 use crate::error::{Errno, Result};
 
 /// Indexing more blocks than this takes long enough to count as waiting.
@@ -44,11 +44,11 @@ impl Reader {
             return Ok(index.clone());
         }
         if dir.meta.leaves() > QUICK_SCAN {
-            haste::may_wait()?;
+            nowait::may_wait()?;
         }
         let index = Arc::new(Index::of(self.blocks(), dir)?);
         let (indexes, bytes) = &mut *self.indexes.lock();
-        let stale = index.whole().is_err().then(|| Instant::now() + RETRY_FLAWED);
+        let stale = index.check().is_err().then(|| Instant::now() + RETRY_FLAWED);
         *bytes += index.bytes();
         *bytes -= indexes.put(dir.meta, (index.clone(), stale)).map_or(0, |(old, _)| old.bytes());
         while *bytes > self.budget && indexes.len() > 2 {
@@ -58,20 +58,20 @@ impl Reader {
     }
 
     /// The file that `record` names in `place`.
-    pub fn load(&self, place: &Place, record: Record) -> Result<Item> {
+    pub fn load(&self, place: &DirContext, record: Record) -> Result<Item> {
         place.load(self.blocks(), record, |table| self.index(table))
     }
 
-    pub fn lookup(&self, place: &Place, name: &[u8]) -> Result<Option<Item>> {
+    pub fn lookup(&self, place: &DirContext, name: &[u8]) -> Result<Option<Item>> {
         let record = self.index(&place.dir)?.lookup(self.blocks(), &place.dir, name)?;
         record.map(|record| self.load(place, record)).transpose()
     }
 
     /// Follows `path` from `top`, and no symbolic link. Returns what it names, and the place inside
     /// that if it is a directory, else the place around it.
-    pub fn walk(&self, top: &Item, path: &[u8]) -> Result<(Item, Place)> {
+    pub fn walk(&self, top: &Item, path: &[u8]) -> Result<(Item, DirContext)> {
         let mut item = top.clone();
-        let mut place = Place::top(top)?;
+        let mut place = DirContext::top(top)?;
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             item.dir()?;
             item = self.lookup(&place, name)?.ok_or(Errno::ENOENT)?;

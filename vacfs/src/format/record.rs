@@ -132,8 +132,8 @@ pub struct Record {
     pub ctime: Time,
     /// For a file, the number of leaves that are not holes. `None` if nobody has counted them.
     pub leaves: Option<u64>,
-    /// For a directory, the sum of its children's [`Record::weight`].
-    pub marks: u64,
+    /// For a directory, the sum of its children's [`Record::special_names`].
+    pub special_below: u64,
     /// The file has, or had, other names, and the tree's link table overrides this record.
     pub linked: bool,
     /// The directory is empty in archives.
@@ -189,8 +189,8 @@ impl Record {
 
     /// The number of hard-linked names and unarchived directories at and below this name. Where it is
     /// 0, an archive of the subtree is a plain copy of its blocks.
-    pub fn weight(&self) -> u64 {
-        self.marks.saturating_add(u64::from(self.linked) + u64::from(self.no_archive))
+    pub fn special_names(&self) -> u64 {
+        self.special_below.saturating_add(u64::from(self.linked) + u64::from(self.no_archive))
     }
 
     /// What a device file contains, for Plan 9's sake.
@@ -327,7 +327,7 @@ impl Record {
             *time = Time::new(fields.u64()? as i64, fields.u32()?);
         }
         match fields.u64()? {
-            marks if self.is_dir() => self.marks = marks,
+            marks if self.is_dir() => self.special_below = marks,
             leaves => self.leaves = (leaves != u64::MAX).then_some(leaves),
         }
         self.unix = true;
@@ -394,7 +394,11 @@ impl Record {
             out.put_u64(time.secs as u64);
             out.put_u32(time.nanos);
         }
-        out.put_u64(if self.is_dir() { self.marks } else { self.leaves.unwrap_or(u64::MAX) });
+        out.put_u64(if self.is_dir() {
+            self.special_below
+        } else {
+            self.leaves.unwrap_or(u64::MAX)
+        });
         bytes
     }
 }

@@ -7,9 +7,9 @@ use ventistore::cache::Cache;
 use ventistore::codec::Put;
 use ventistore::entry::Entry;
 use ventistore::testing::MemoryVenti;
-use ventistore::{Venti, haste};
+use ventistore::{Venti, nowait};
 
-use super::archive::Heading;
+use super::archive::RootInfo;
 use super::metablock::{self, MetaBlock};
 use super::record::QidSpace;
 use super::*;
@@ -81,7 +81,7 @@ fn records_survive_a_round_trip() {
         record.qid_space = rng.bool().then(|| QidSpace { offset: rng.u64(..), max: rng.u64(..) });
         [record.tree, record.snapshot, record.no_archive] = [0; 3].map(|_| dir && rng.bool());
         record.linked = !dir && rng.bool();
-        record.marks = u64::from(dir) * rng.u64(..);
+        record.special_below = u64::from(dir) * rng.u64(..);
         record.inline_xattrs = vec![7; rng.usize(..=xattrs::MAX_INLINE)];
         record.set_section(0xf0, rng.bool().then(|| vec![1; 100]));
         let bytes = record.encode();
@@ -135,11 +135,14 @@ fn directories_of_any_width_and_block_size_read_back() {
         let all = [(b"user.a".into(), vec![5; 999])];
         let all = Xattrs(all.into());
         top.set_xattrs(&all, |bytes| Ok(builder::put_stream(&mut *out, shape, bytes)?)).unwrap();
-        let heading = Heading { name: "é".repeat(99), prev: None, max_qid: 42 };
+        let heading = RootInfo { name: "é".repeat(99), prev: None, max_qid: 42 };
         let score = Archive::write(&mut *out, children, top, heading).unwrap();
 
         let top = Archive::open(&cache, score).unwrap().top;
-        assert_eq!((top.xattrs(&cache).unwrap(), top.record.marks), (all, count as u64 / 2));
+        assert_eq!(
+            (top.xattrs(&cache).unwrap(), top.record.special_below),
+            (all, count as u64 / 2)
+        );
         assert_eq!(top.record.qid_space, Some(QidSpace { offset: 0, max: 42 }));
         let dir = top.dir().unwrap();
         let index = Index::of(&cache, &dir).unwrap();
@@ -200,7 +203,7 @@ fn a_directory_costs_what_it_stores_and_not_what_it_claims() {
         dir.meta.size = 1024 << 20;
         let blocks = Counting(cache, 0.into());
         let index = Index::of(&blocks, &dir).unwrap();
-        assert_eq!((index.whole().is_ok(), index.len()), (whole, usize::from(!whole)));
+        assert_eq!((index.check().is_ok(), index.len()), (whole, usize::from(!whole)));
         assert!(!whole || index.roomy_blocks().count() == 1 << 20);
         assert!(blocks.1.into_inner() < 2000);
     }
@@ -213,11 +216,11 @@ fn an_index_that_is_interrupted_goes_on_where_it_was() {
     let dir = raw_dir(&venti, &records.chunks(3).collect::<Vec<_>>());
     let mut index = Index::default();
     let mut waits = 0;
-    while let Err(error) = haste::hurry(|| index.complete(&cache, &dir)) {
+    while let Err(error) = nowait::scope(|| index.complete(&cache, &dir)) {
         assert!(error.would_block());
         waits += 1;
     }
-    assert!(waits > 1 && index.whole().is_ok());
+    assert!(waits > 1 && index.check().is_ok());
     assert_eq!((index.len(), index.free_slots().next()), (600, Some(600)));
 }
 

@@ -20,7 +20,7 @@ pub struct DirWriter {
     meta: Builder,
     records: Vec<Vec<u8>>,
     room: usize,
-    marks: u64,
+    special_below: u64,
     subdirs: u32,
 }
 
@@ -39,7 +39,7 @@ impl DirWriter {
             meta: Builder::new(meta),
             records: Vec::new(),
             room: metablock::capacity(meta.dsize.into()),
-            marks: 0,
+            special_below: 0,
             subdirs: 0,
         }
     }
@@ -64,7 +64,7 @@ impl DirWriter {
             ))
         })?;
         self.records.push(record);
-        self.marks = self.marks.saturating_add(child.record.weight());
+        self.special_below = self.special_below.saturating_add(child.record.special_names());
         self.subdirs += u32::from(child.record.is_dir());
         Ok(())
     }
@@ -111,7 +111,7 @@ impl DirWriter {
         let slots = self.entries.last().map_or(0, |(slot, _)| u64::from(*slot) + 1);
         let entries = builder.finish(out, shape.size_for_slots(slots))?;
 
-        record.marks = self.marks;
+        record.special_below = self.special_below;
         record.nlink = self.subdirs.saturating_add(2);
         Ok(Item::directory(record, Dir { entries, meta }))
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::format::Kind;
-use crate::volume::{Stat, When};
+use crate::volume::{SetTime, Stat};
 
 /// How long the kernel may trust what it was told. Changes that it did not ask for are announced.
 pub(super) const TRUST: Duration = Duration::from_secs(24 * 3600);
@@ -50,9 +50,9 @@ pub(super) fn device(rdev: u32) -> (u32, u32) {
     (rdev >> 8 & 0xfff, rdev & 0xff | rdev >> 12 & !0xff)
 }
 
-pub(super) fn when(time: TimeOrNow) -> When {
+pub(super) fn when(time: TimeOrNow) -> SetTime {
     match time {
-        TimeOrNow::Now => When::Now,
-        TimeOrNow::SpecificTime(time) => When::At(time.into()),
+        TimeOrNow::Now => SetTime::Now,
+        TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),
     }
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
-use ventistore::haste;
+use ventistore::nowait;
 
 use super::pool::Pool;
 use crate::error::{Error, Result};
@@ -65,7 +65,7 @@ impl<V: Volume> Dispatch<V> {
         ino: Ino,
         call: impl FnOnce(&V) -> Result<T>,
     ) -> Option<Outcome<T>> {
-        match haste::hurry(|| call(&self.volume)) {
+        match nowait::scope(|| call(&self.volume)) {
             Err(error) if error.would_block() => None,
             result => Some(outcome(&*self.volume, ino, result)),
         }

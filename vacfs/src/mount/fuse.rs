@@ -22,7 +22,7 @@ use super::handles::Handles;
 use super::replies::{DOTS, attributes, bytes, done, entry, fill, sized, written};
 use crate::format::Kind;
 use crate::format::record::MAX_NAME;
-use crate::volume::{Change, Ino, NewFile, Rename, Stat, Volume, XattrChange};
+use crate::volume::{Ino, NewFile, Rename, SetAttr, Stat, Volume, XattrChange};
 
 const MAX_TRANSFER: u32 = 1 << 20;
 /// Larger reads are the kernel's read-ahead, and are served side by side.
@@ -125,7 +125,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
         self.handles.preload.forget(Ino(ino.0));
-        ventistore::haste::hurry(|| self.dispatch.volume.forget(Ino(ino.0), lookups));
+        ventistore::nowait::scope(|| self.dispatch.volume.forget(Ino(ino.0), lookups));
         self.dispatch.linger_on();
     }
 
@@ -169,7 +169,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let perm = mode.map(|mode| (mode & 0o7777) as u16);
         let atime = atime.map(attrs::when);
         let mtime = mtime.map(attrs::when);
-        let change = Change { perm, uid, gid, size, atime, mtime, drop_privileges };
+        let change = SetAttr { perm, uid, gid, size, atime, mtime, drop_privileges };
         let resizing = size.map(|_| self.handles.clone());
         resizing.iter().for_each(|handles| _ = handles.preload.enter(ino));
         let answer = move |volume: &V, outcome| {

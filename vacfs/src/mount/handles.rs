@@ -3,12 +3,12 @@
 use std::sync::{Arc, OnceLock};
 
 use fuser::{FileHandle, INodeNo, Notifier};
-use ventistore::haste;
+use ventistore::nowait;
 
 use super::mappings::Mappings;
 use super::preload::{MAX_SIZE, Preload};
 use crate::error::Result;
-use crate::volume::{Change, Ino, Volume};
+use crate::volume::{Ino, SetAttr, Volume};
 
 /// The handle of a file that is open to read and write, and so can be mapped for writing.
 const MAPPABLE: FileHandle = FileHandle(1);
@@ -43,7 +43,7 @@ impl Handles {
 
     /// Puts a small file in the kernel's cache, if it is at hand. Only for the thread that reads requests.
     pub(super) fn hand_over(&self, volume: &impl Volume, ino: Ino) {
-        let content = haste::hurry(|| {
+        let content = nowait::scope(|| {
             let size = volume.stat(ino).ok()?.size;
             (1..=MAX_SIZE).contains(&size).then(|| volume.read(ino, 0, size as usize).ok())?
         });
@@ -56,7 +56,7 @@ impl Handles {
     /// Clears setuid and setgid before a write by someone who may not keep them.
     pub(super) fn drop_privileges(&self, volume: &impl Volume, ino: Ino) -> Result<()> {
         if volume.stat(ino)?.perm & 0o6000 != 0 {
-            volume.change(ino, &Change { drop_privileges: true, ..Change::default() })?;
+            volume.change(ino, &SetAttr { drop_privileges: true, ..SetAttr::default() })?;
             // Dropping attributes alone takes no lock that the write holds.
             let _ = self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         }

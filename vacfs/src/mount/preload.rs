@@ -9,7 +9,7 @@ use hashbrown::hash_map::Entry;
 use parking_lot::Mutex;
 
 use crate::format::Qid;
-use crate::format::place::scatter;
+use crate::format::context::hash_qid;
 use crate::volume::Ino;
 
 /// The largest file that is handed over.
@@ -26,7 +26,7 @@ pub(super) struct Preload(Mutex<State>);
 
 /// A file's place among the marks, and its mark, which is not 0.
 fn mark(ino: Ino) -> (usize, u16) {
-    let hash = scatter(Qid(ino.0));
+    let hash = hash_qid(Qid(ino.0));
     (hash as usize % REMEMBERED, (hash >> 32) as u16 | 1)
 }
 

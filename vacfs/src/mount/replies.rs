@@ -13,7 +13,7 @@ use fuser::{
 use super::attrs::{TRUST, attr};
 use super::dispatch::Outcome;
 use crate::format::Kind;
-use crate::volume::{Ino, Listed, Stat, Volume};
+use crate::volume::{Ino, ListEntry, Stat, Volume};
 
 /// A listing's first two positions are `.` and `..`.
 pub(super) const DOTS: u64 = 2;
@@ -66,7 +66,7 @@ pub(super) fn fill(
     volume: &impl Volume,
     dir: Ino,
     from: u64,
-    page: Vec<Listed>,
+    page: Vec<ListEntry>,
     reply: &mut ReplyDirectoryPlus,
 ) {
     static STAND_IN: AtomicU64 = AtomicU64::new(1 << 63);
@@ -79,7 +79,7 @@ pub(super) fn fill(
         add(next, name.as_bytes(), TRUST, Stat { ino, kind: Kind::Directory, ..Stat::default() });
     }
     let mut full = false;
-    for Listed { name, kind, next, stat } in page {
+    for ListEntry { name, kind, next, stat } in page {
         // A damaged file is listed under a number that is trusted for no time, so that using it fails.
         let stand_in =
             || Stat { ino: Ino(STAND_IN.fetch_add(1, Ordering::Relaxed)), kind, ..Stat::default() };

@@ -44,7 +44,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = Options::default();
     args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
     options.read_only = true;
-    let score = cli::score_arg(&args.score)?;
+    let score = ventistore::text::score_arg(&args.score)?;
     let addr = args.venti.addr()?;
 
     let starting = background::start(args.foreground)?;
@@ -65,7 +65,7 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn log_at_home() -> ventistore::Result<()> {
-    let home = cli::home()?;
-    cli::make_private_dir(&home)?;
+    let home = ventistore::dirs::home()?;
+    ventistore::dirs::make_private_dir(&home)?;
     cli::log_to_file(&home.join("vacfs.log"))
 }

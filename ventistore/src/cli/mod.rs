@@ -2,23 +2,17 @@
 
 mod detach;
 mod log;
-mod text;
 mod venti;
 
 use std::ffi::OsString;
-use std::fs::DirBuilder;
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::client::{SERVE_FLAG, allow_rerun};
-use crate::{Error, Result};
 pub use log::{log_to_file, log_to_stderr};
-pub(crate) use text::decode_text;
-pub use text::{parse_size, read_text, score_arg, show_size};
 pub use venti::{venti_command, venti_main};
 
 /// Wrong usage that the argument parser cannot see. It makes the exit status 2.
@@ -131,31 +125,6 @@ fn spell_out_h(command: &mut clap::Command, args: &mut Vec<OsString>) {
         }
         at += 1;
     }
-}
-
-/// The directory of the default disk and store. It may not exist yet.
-pub fn home() -> Result<PathBuf> {
-    let var = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-    let data = || {
-        let xdg = var("XDG_DATA_HOME").filter(|path| path.is_absolute());
-        xdg.or_else(|| Some(std::env::home_dir()?.join(".local/share")))
-    };
-    let home = var("FOSSIL_HOME").or_else(|| Some(data()?.join("fossil")));
-    let home = home.ok_or_else(|| Error::Invalid("no home directory: set $FOSSIL_HOME".into()))?;
-    std::path::absolute(&home).map_err(|cause| Error::io(home.display(), cause))
-}
-
-/// Creates a directory, and its missing parents, for the owner alone. They survive a power cut.
-pub fn make_private_dir(path: &Path) -> Result<()> {
-    let create = || -> io::Result<()> {
-        let path = std::path::absolute(path)?;
-        let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(&path)?;
-        // A parent that can be written but not read cannot be flushed by us.
-        let parents = path.ancestors().skip(1).take(missing);
-        parents.filter_map(|dir| std::fs::File::open(dir).ok()).try_for_each(|dir| dir.sync_all())
-    };
-    create().map_err(|cause| Error::io(format!("cannot create {}", path.display()), cause))
 }
 
 /// A bar of bytes done and their rate, on standard error if that is a terminal.

@@ -2,8 +2,8 @@
 
 use super::Server;
 use crate::Result;
-use crate::cli::show_size;
 use crate::store::arena;
+use crate::text::show_size;
 
 const LISTED_ARENAS: usize = 20;
 const STYLE: &str = "

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-use crate::cli::make_private_dir;
+use crate::dirs::make_private_dir;
 use crate::{Error, Result};
 
 const NAME: &str = "lock";

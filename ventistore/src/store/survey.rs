@@ -12,8 +12,8 @@ use super::remote::Remote;
 use super::settings::Settings;
 use super::shelf::{Shelf, Source};
 use super::{Store, now};
-use crate::cli::show_size;
 use crate::root::Root;
+use crate::text::show_size;
 use crate::{BlockType, Error, Result, Score};
 
 pub(crate) struct Survey {

@@ -5,7 +5,7 @@ use ventistore::entry::{Entry, MAX_SIZE};
 use ventistore::{BlockType, Score, Venti, builder};
 
 use super::{Bench, noise};
-use crate::format::archive::Heading;
+use crate::format::archive::RootInfo;
 use crate::format::{Archive, DirWriter, Item, Kind, Record, Time};
 use crate::tools::{MAX_DEPTH, unvac};
 
@@ -39,7 +39,7 @@ impl Bench {
 
     fn archive(&self, children: Vec<Item>) -> Score {
         let top = self.dir("/", vec![]);
-        let heading = Heading { name: "".into(), prev: None, max_qid: 1 };
+        let heading = RootInfo { name: "".into(), prev: None, max_qid: 1 };
         Archive::write(&mut *self.venti.writer(), self.gather(children), top, heading).unwrap()
     }
 

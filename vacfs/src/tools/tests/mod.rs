@@ -13,7 +13,7 @@ use ventistore::testing::MemoryVenti;
 use super::report::Report;
 use super::{unvac, vac};
 use crate::error::Result;
-use crate::format::{Archive, Item, Place};
+use crate::format::{Archive, DirContext, Item};
 
 struct Bench {
     venti: Arc<MemoryVenti>,
@@ -60,7 +60,7 @@ impl Bench {
         unvac::Job { score, paths: Vec::new() }.extract(self.venti.clone(), &target, &self.report)
     }
 
-    fn find(&self, score: Score, path: &str) -> (Item, Place) {
+    fn find(&self, score: Score, path: &str) -> (Item, DirContext) {
         let reader = super::reader(self.venti.clone(), 1 << 20);
         reader.walk(&Archive::open(reader.blocks(), score).unwrap().top, path.as_bytes()).unwrap()
     }

@@ -201,7 +201,10 @@ fn only_links_that_leave_the_archive_get_a_table() {
     check_links(&bench, score, &["in"]);
     let top = bench.find(score, "").0;
     let reader = crate::tools::reader(bench.venti.clone(), 1 << 20);
-    assert_eq!((reader.index(&top.links().unwrap()).unwrap().len(), top.record.marks), (1, 4));
+    assert_eq!(
+        (reader.index(&top.links().unwrap()).unwrap().len(), top.record.special_below),
+        (1, 4)
+    );
     fs::remove_file(bench.path("away")).unwrap();
     assert_eq!(bench.find(bench.vac(bench.job("in")).0, "").0.links(), None);
 }

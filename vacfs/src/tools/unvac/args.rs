@@ -61,7 +61,7 @@ pub(in crate::tools) struct Args {
 
 pub(in crate::tools) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let paths = args.paths.into_iter().map(OsString::into_vec).collect();
-    let job = Job { score: cli::score_arg(&args.score)?, paths };
+    let job = Job { score: ventistore::text::score_arg(&args.score)?, paths };
     let venti = Client::new(args.venti.addr()?);
     let listing = args.list || args.json;
     let terminal = std::io::stdout().is_terminal();

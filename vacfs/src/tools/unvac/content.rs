@@ -5,8 +5,8 @@ use std::io::Write;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use ventistore::cli::show_size;
 use ventistore::entry::Entry;
+use ventistore::text::show_size;
 use ventistore::{BlockType, Score, tree};
 
 use super::{Context, weigh};

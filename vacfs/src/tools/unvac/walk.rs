@@ -8,7 +8,7 @@ use ventistore::tree;
 
 use super::{Context, weigh};
 use crate::error::{Error, Result};
-use crate::format::{Index, Item, Place, Record};
+use crate::format::{DirContext, Index, Item, Record};
 use crate::tools::feed::{BATCH_BYTES, Feed};
 use crate::tools::{MAX_DEPTH, extend_path};
 
@@ -35,7 +35,7 @@ pub(super) struct Found {
 }
 
 struct Level {
-    place: Place,
+    place: DirContext,
     path_len: usize,
     /// The slot from which names are still to come.
     next: u64,
@@ -60,15 +60,15 @@ pub(super) fn run(
 ) -> Result<()> {
     let mut walk = Walk { context, feed, fetch, path: Vec::new() };
     if paths.is_empty() {
-        return walk.tree(Place::top(top)?);
+        return walk.tree(DirContext::top(top)?);
     }
     paths.iter().try_for_each(|path| walk.select(top, path))
 }
 
 impl Walk<'_> {
     fn select(&mut self, top: &Item, path: &[u8]) -> Result<()> {
-        let mut place = Place::top(top)?;
-        let mut way = Vec::<(Place, Item)>::new();
+        let mut place = DirContext::top(top)?;
+        let mut way = Vec::<(DirContext, Item)>::new();
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             let mut step = || {
                 if let Some((around, last)) = way.last() {
@@ -94,7 +94,12 @@ impl Walk<'_> {
     }
 
     /// Hands on `item`, which is at the current path. Returns the place inside a directory.
-    fn announce(&mut self, around: &Place, mut item: Item, wanted: bool) -> Result<Option<Place>> {
+    fn announce(
+        &mut self,
+        around: &DirContext,
+        mut item: Item,
+        wanted: bool,
+    ) -> Result<Option<DirContext>> {
         let inside = item.record.is_dir().then(|| around.enter(&item)).transpose()?;
         // A hostile record can be large, and those of all the directories above are kept.
         item.record.sections = Vec::new();
@@ -128,7 +133,7 @@ impl Walk<'_> {
     }
 
     /// Hands on all that is below `start`.
-    fn tree(&mut self, start: Place) -> Result<()> {
+    fn tree(&mut self, start: DirContext) -> Result<()> {
         let level = |place, path_len| Level {
             place,
             path_len,

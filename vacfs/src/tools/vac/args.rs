@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
-use ventistore::cli::{self, Usage, show_size};
+use ventistore::cli::{self, Usage};
+use ventistore::text::show_size;
 use ventistore::{Client, MAX_BLOCK, Score};
 
 use super::{Base, Job, Rules, Stats};
@@ -84,7 +85,7 @@ pub(in crate::tools) struct Args {
 }
 
 fn block_size(text: &str) -> Result<usize, String> {
-    let size = usize::try_from(cli::parse_size(text)?).ok();
+    let size = usize::try_from(ventistore::text::parse_size(text)?).ok();
     size.filter(|size| (512..=MAX_BLOCK).contains(size)).ok_or("give 512 to 56k".into())
 }
 
@@ -162,7 +163,7 @@ impl Args {
         for (_, is_file, arg) in patterns.chain(files).collect::<BTreeSet<_>>() {
             if is_file {
                 let located = |why| anyhow::anyhow!("{}: {why}", arg.display());
-                rules.read(&cli::read_text(Path::new(arg))?).map_err(located)?;
+                rules.read(&ventistore::text::read_text(Path::new(arg))?).map_err(located)?;
             } else {
                 rules.exclude(arg.as_bytes()).map_err(Usage)?;
             }
@@ -175,7 +176,7 @@ impl Args {
             return Ok(Base::Dump(score_in(path)?, chrono::Local::now().date_naive()));
         }
         let Some(old) = &self.diff else { return Ok(Base::None) };
-        match cli::score_arg(old) {
+        match ventistore::text::score_arg(old) {
             // The first run of `vac -d last.vac -f last.vac`.
             Err(_) if !old.as_bytes().starts_with(b"vac:") && !Path::new(old).try_exists()? => {
                 report.warn(format_args!("{} does not exist; storing everything", old.display()));
@@ -214,7 +215,7 @@ fn score_in(path: &Path) -> Result<Option<Score>> {
     match path.metadata() {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
         Ok(found) if found.len() == 0 => Ok(None),
-        _ => Ok(Some(cli::score_arg(Path::new(".").join(path).as_os_str())?)),
+        _ => Ok(Some(ventistore::text::score_arg(Path::new(".").join(path).as_os_str())?)),
     }
 }
 

@@ -7,7 +7,7 @@ use super::links::Links;
 use super::scan::{self, Content, Event, Found, Opened};
 use super::{Context, graft};
 use crate::error::{Error, Result};
-use crate::format::{Archive, Dir, DirWriter, Item, Kind, Place, Qid, Time};
+use crate::format::{Archive, Dir, DirContext, DirWriter, Item, Kind, Qid, Time};
 use crate::tools::host;
 
 /// A score file is not longer than this, even in UTF-16 and with blank lines.
@@ -216,15 +216,15 @@ impl<'a, 'b> Build<'a, 'b> {
         if !found.item.record.name.ends_with(b".vac") || source.size > MAX_SCORE_FILE as u64 {
             return Ok(false);
         }
-        let Ok(score) = ventistore::cli::score_arg(host::proc_path(&source.file).as_ref()) else {
+        let Ok(score) = ventistore::text::score_arg(host::proc_path(&source.file).as_ref()) else {
             return Ok(false);
         };
         let reader = self.context.reader;
         let report = self.context.report;
         let opened = Archive::open(reader.blocks(), score).and_then(|archive| {
-            let place = Place::top(&archive.top)?;
+            let place = DirContext::top(&archive.top)?;
             let index = reader.index(&place.dir)?;
-            index.whole()?;
+            index.check()?;
             let next = graft::qids_after(reader, &archive.top, self.last_qid + self.offset)?;
             Ok((place, index, next - self.offset))
         });

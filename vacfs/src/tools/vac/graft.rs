@@ -7,7 +7,7 @@ use ventistore::{Score, Writer};
 use super::Context;
 use crate::error::{Error, Result};
 use crate::format::record::QidSpace;
-use crate::format::{Archive, Dir, DirWriter, Item, Kind, Place, Qid, Reader, Record, Time};
+use crate::format::{Archive, Dir, DirContext, DirWriter, Item, Kind, Qid, Reader, Record, Time};
 
 /// Leaves room for the files that a file system adds after a restore.
 const MAX_QID: u64 = 1 << 60;
@@ -20,10 +20,10 @@ pub(super) fn qids_after(reader: &Reader, top: &Item, last: u64) -> Result<u64> 
     let mut max = own.max.max(top.record.qid.0);
     // plan9port's `vac -a` notes the maximum on each day, and not on the top.
     if own.max == 0 {
-        for year in children(reader, &Place::top(top)?)? {
+        for year in children(reader, &DirContext::top(top)?)? {
             max = max.max(reach(&year.record));
             if order(&year).is_some() {
-                let days = children(reader, &Place::top(&year)?)?;
+                let days = children(reader, &DirContext::top(&year)?)?;
                 max = days.iter().map(|day| reach(&day.record)).fold(max, u64::max);
             }
         }
@@ -52,7 +52,7 @@ pub(super) fn shifted(mut child: Item, shift: u64) -> Item {
     child
 }
 
-fn children(reader: &Reader, place: &Place) -> Result<Vec<Item>> {
+fn children(reader: &Reader, place: &DirContext) -> Result<Vec<Item>> {
     let index = reader.index(&place.dir)?;
     if index.len() > MAX_DAYS {
         return Err(Error::invalid("the archive is not one of days, as `vac -a` makes them"));
@@ -65,7 +65,7 @@ pub(super) struct Dump {
     old: Option<(Score, Item)>,
     date: NaiveDate,
     /// The last day so far.
-    pub latest: Option<Place>,
+    pub latest: Option<DirContext>,
     /// The new day's qids lie above this one, which is left for a new year.
     pub offset: u64,
 }
@@ -83,12 +83,12 @@ impl Dump {
             return Ok(Dump { old: None, date, latest: None, offset: 2 });
         };
         let top = Archive::open(reader.blocks(), score)?.top;
-        let last_in = |place: Option<Place>| -> Result<Option<Place>> {
+        let last_in = |place: Option<DirContext>| -> Result<Option<DirContext>> {
             let Some(place) = place else { return Ok(None) };
             let dated = children(reader, &place)?.into_iter().filter(|item| order(item).is_some());
             dated.max_by_key(order).map(|item| place.enter(&item)).transpose()
         };
-        let latest = last_in(last_in(Some(Place::top(&top)?))?)?;
+        let latest = last_in(last_in(Some(DirContext::top(&top)?))?)?;
         Ok(Dump { offset: qids_after(reader, &top, 0)?, old: Some((score, top)), date, latest })
     }
 
@@ -114,7 +114,7 @@ impl Dump {
             Item::directory(record, Dir::empty(job.block_size))
         };
         let mut top = self.old.as_ref().map_or_else(|| fresh(b"/", Qid(1)), |old| old.1.clone());
-        let place = Place::top(&top)?;
+        let place = DirContext::top(&top)?;
         let mut years = children(reader, &place)?;
         let name = format!("{:04}", self.date.year()).into_bytes();
         let mut year = match years.iter().position(|year| year.record.name == name) {

@@ -21,8 +21,8 @@ use ventistore::{Score, Venti};
 use super::feed;
 use super::report::Report;
 use crate::error::{Error, Result};
-use crate::format::archive::Heading;
-use crate::format::{Archive, Item, Kind, Place, Reader, Record, Time};
+use crate::format::archive::RootInfo;
+use crate::format::{Archive, DirContext, Item, Kind, Reader, Record, Time};
 use build::Build;
 use content::Sink;
 pub use exclude::Rules;
@@ -106,7 +106,7 @@ impl Job {
         let (dump, old) = match self.base {
             Base::None => (None, None),
             Base::Diff(score) => {
-                (None, Some(Place::top(&Archive::open(reader.blocks(), score)?.top)?))
+                (None, Some(DirContext::top(&Archive::open(reader.blocks(), score)?.top)?))
             }
             Base::Dump(score, date) => {
                 let dump = Dump::open(&reader, score, date)?;
@@ -148,7 +148,7 @@ impl<'a> Context<'a> {
         self,
         sink: &mut Sink<'a>,
         input: Option<Item>,
-        old: Option<Place>,
+        old: Option<DirContext>,
         dump: Option<&Dump>,
     ) -> Result<Score> {
         let failures = self.report.failures();
@@ -167,7 +167,8 @@ impl<'a> Context<'a> {
             max_qid += dump.offset;
         }
         top.set_links(Some(table));
-        let heading = Heading { name: self.job.title(), prev: dump.and_then(Dump::score), max_qid };
+        let heading =
+            RootInfo { name: self.job.title(), prev: dump.and_then(Dump::score), max_qid };
         Archive::write(sink, children, top, heading)
     }
 }

@@ -13,7 +13,7 @@ use rustix::io::Errno as Raw;
 use super::Context;
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
-use crate::format::{Item, Kind, Place, Record, Time, Xattrs};
+use crate::format::{DirContext, Item, Kind, Record, Time, Xattrs};
 use crate::tools::feed::{BATCH_BYTES, Feed};
 use crate::tools::host::{self, Descent, FileId};
 use crate::tools::report::shown;
@@ -71,7 +71,7 @@ fn time(stamp: StatxTimestamp) -> Time {
 struct Level {
     /// The names still to come, last first.
     names: Vec<Box<[u8]>>,
-    old: Option<Place>,
+    old: Option<DirContext>,
     path_len: usize,
 }
 
@@ -85,7 +85,7 @@ struct Scan<'a> {
     room: Vec<u8>,
 }
 
-pub(super) fn run(context: Context, old: Option<Place>, feed: &mut Feed<Event>) -> Result<()> {
+pub(super) fn run(context: Context, old: Option<DirContext>, feed: &mut Feed<Event>) -> Result<()> {
     let job = context.job;
     let store = job.store.as_ref().and_then(|store| File::open(store).ok());
     let mut scan = Scan {
@@ -131,7 +131,7 @@ impl Scan<'_> {
         }
     }
 
-    fn argument(&mut self, given: &[u8], old: Option<Place>) -> Result<()> {
+    fn argument(&mut self, given: &[u8], old: Option<DirContext>) -> Result<()> {
         self.path = clean(given);
         let name = last_name(&self.path).to_vec();
         if given.is_empty() {
@@ -172,7 +172,7 @@ impl Scan<'_> {
     }
 
     /// Handles the file that is `local` to the current directory, and is to be called `name`.
-    fn visit(&mut self, local: &[u8], name: &[u8], old: Option<Place>) -> Result<()> {
+    fn visit(&mut self, local: &[u8], name: &[u8], old: Option<DirContext>) -> Result<()> {
         if !self.context.job.rules.admit(&self.path) {
             return Ok(());
         }
@@ -212,7 +212,7 @@ impl Scan<'_> {
     }
 
     /// Damage to the old archive costs only the saving that it would have brought.
-    fn old_version(&self, old: Option<Place>, name: &[u8]) -> Result<Option<Item>> {
+    fn old_version(&self, old: Option<DirContext>, name: &[u8]) -> Result<Option<Item>> {
         match old.map_or(Ok(None), |place| self.context.reader.lookup(&place, name)) {
             Err(error) if error.is_damage() => Ok(None),
             other => other,
@@ -332,7 +332,7 @@ impl Scan<'_> {
             && usize::from(old.data().dsize) == self.context.job.block_size
     }
 
-    fn image(&mut self, path: &Path, old: Option<Place>) -> Result<Box<Found>> {
+    fn image(&mut self, path: &Path, old: Option<DirContext>) -> Result<Box<Found>> {
         let flags = OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let mut file = File::from(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?);
         let stat = host::stat(file.as_fd(), b"")?;

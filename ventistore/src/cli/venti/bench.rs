@@ -14,8 +14,9 @@ use indicatif::ProgressBar;
 use serde::Serialize;
 
 use super::print_json;
-use crate::cli::{parse_size, progress};
+use crate::cli::progress;
 use crate::client::{Op, lane::Lane};
+use crate::text::parse_size;
 use crate::trace::{Event, FIRST_LINE, What};
 use crate::{Addr, BlockType, Client, MAX_BLOCK, ReadDone, Score};
 

@@ -8,7 +8,7 @@ use anyhow::{Context, bail};
 use clap::Args;
 
 use super::{Which, block_type};
-use crate::cli::score_arg;
+use crate::text::score_arg;
 use crate::{BlockType, Client, Error, MAX_BLOCK, Score, Venti};
 
 /// Write one block to standard output.

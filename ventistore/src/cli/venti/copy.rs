@@ -12,8 +12,9 @@ use indicatif::ProgressBar;
 use lru::LruCache;
 
 use super::{block_type, blocks::read_any};
-use crate::cli::{progress, score_arg};
+use crate::cli::progress;
 use crate::links::links;
+use crate::text::score_arg;
 use crate::{Addr, BlockType, Client, Error, Result, Score, Venti, Writer};
 
 const IN_FLIGHT: usize = 512;

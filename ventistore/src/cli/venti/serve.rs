@@ -6,13 +6,14 @@ use std::process::ExitCode;
 use clap::Args;
 
 use crate::addr::Place;
-use crate::cli::{Usage, log_to_stderr, parse_size};
+use crate::cli::{Usage, log_to_stderr};
 use crate::server::{Options, Running, USUAL_CONNECTIONS};
 use crate::store::folder::Folders;
 use crate::store::lock::Lock;
 use crate::store::remote::{attach::attach, bucket::endpoint_from_environment};
 use crate::store::settings::Settings;
 use crate::store::{Tuning, arena};
+use crate::text::parse_size;
 use crate::{Addr, Error, Result};
 
 const REMEMBERED: &str = "Options that the store remembers";

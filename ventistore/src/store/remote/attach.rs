@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::bucket::{Kind, wait};
 use super::cipher::Secret;
 use super::{LABEL, Remote, arena_object, compare_keys};
-use crate::cli::make_private_dir;
+use crate::dirs::make_private_dir;
 use crate::store::arena::{self, Position};
 use crate::store::folder::Folders;
 use crate::store::index;

@@ -9,9 +9,9 @@ use std::path::Path;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Prk, Salt};
 
-use crate::cli::read_text;
 use crate::codec::Put;
 use crate::store::arena::{Id, random_bytes};
+use crate::text::read_text;
 use crate::{Error, Result};
 
 /// Starts every encrypted object: a magic, and a version. The tags cover it.

@@ -12,7 +12,7 @@ use super::record::{Qid, Record};
 use crate::error::Result;
 
 /// Scatters a qid over 62 bits, to make ranges of numbers that do not meet.
-pub fn scatter(qid: Qid) -> u64 {
+pub fn hash_qid(qid: Qid) -> u64 {
     xxh3_64(&qid.0.to_be_bytes()) >> 2
 }
 
@@ -21,12 +21,12 @@ pub fn scatter(qid: Qid) -> u64 {
 pub fn inner_offset(offset: u64, record: &Record) -> u64 {
     let own = record.qid_space.map_or(0, |space| space.offset);
     let nested = record.snapshot || record.tree;
-    let apart = if nested { scatter(Qid(offset.wrapping_add(record.qid.0))) } else { 0 };
+    let apart = if nested { hash_qid(Qid(offset.wrapping_add(record.qid.0))) } else { 0 };
     offset.wrapping_add(own).wrapping_add(apart)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct DirContext {
     pub dir: Dir,
     /// Added to a child's qid to give its key in this tree.
     pub offset: u64,
@@ -35,25 +35,28 @@ pub struct Place {
     pub links: Option<Dir>,
 }
 
-impl Place {
+impl DirContext {
     /// The place inside `top`, the top of a snapshot or of an archive.
-    pub fn top(top: &Item) -> Result<Place> {
+    pub fn top(top: &Item) -> Result<DirContext> {
         let record = &top.record;
-        Ok(Place {
+        Ok(DirContext {
             dir: top.dir()?,
             offset: record.qid_space.map_or(0, |space| space.offset),
-            tree: if record.snapshot || record.tree { scatter(record.qid) | 1 } else { 0 },
+            tree: if record.snapshot || record.tree { hash_qid(record.qid) | 1 } else { 0 },
             links: top.links(),
         })
     }
 
     /// The place inside `child`.
-    pub fn enter(&self, child: &Item) -> Result<Place> {
+    pub fn enter(&self, child: &Item) -> Result<DirContext> {
         let record = &child.record;
         if self.tree == 0 && (record.snapshot || record.tree) {
-            return Ok(Place { tree: scatter(self.key(record)) | 1, ..Place::top(child)? });
+            return Ok(DirContext {
+                tree: hash_qid(self.key(record)) | 1,
+                ..DirContext::top(child)?
+            });
         }
-        Ok(Place { dir: child.dir()?, offset: inner_offset(self.offset, record), ..*self })
+        Ok(DirContext { dir: child.dir()?, offset: inner_offset(self.offset, record), ..*self })
     }
 
     /// What identifies a child within the tree.

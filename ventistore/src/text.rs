@@ -72,7 +72,8 @@ pub fn read_text(path: &Path) -> Result<String> {
     })
 }
 
-pub(crate) fn decode_text(bytes: &[u8]) -> Option<String> {
+/// The text in `bytes`, as [`read_text`] returns it. `None` if they are not text.
+pub fn decode_text(bytes: &[u8]) -> Option<String> {
     let wide = |unit: fn([u8; 2]) -> u16| match bytes.as_chunks() {
         (pairs, []) => char::decode_utf16(pairs.iter().map(|&p| unit(p))).map(Result::ok).collect(),
         _ => None,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 use ventistore::entry::Entry;
-use ventistore::haste;
+use ventistore::nowait;
 use ventistore::tree::{self, Blocks};
 
 use crate::volume::Ino;
@@ -103,7 +103,7 @@ impl ReadAhead {
         let mut budget = (walk.window * 2).clamp(FIRST_WINDOW, self.max_window);
         *walk = Walk { last: Instant::now(), window: budget, read: 0 };
         drop(walk);
-        haste::hurry(|| {
+        nowait::scope(|| {
             for (entries, slot) in way() {
                 scout(blocks, &entries, slot.saturating_add(1), &mut budget, 0);
             }

@@ -1,0 +1,6 @@
+//! The command lines of the seven programs: arguments, printing, progress and logs.
+//!
+//! This library exists so that the programs, their manual pages and their tests share code. It is not a
+//! stable interface: other programs use the crates `ventistore`, `vacfs` and `fossil`.
+
+pub mod common;
