@@ -4,3 +4,6 @@
 //! stable interface: other programs use the crates `ventistore`, `vacfs` and `fossil`.
 
 pub mod common;
+pub mod flchk;
+pub mod flfmt;
+pub mod fossil;

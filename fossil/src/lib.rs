@@ -3,24 +3,23 @@
 //! This crate serves the programs of its workspace. Its modules may change in any release; the supported
 //! interfaces are the commands and the stored formats. `docs/architecture.md` is the map.
 
-mod archiver;
-mod check;
-#[doc(hidden)]
-pub mod cli;
-mod clock;
-mod control;
-mod daemon;
-mod disk;
-mod format;
-mod fs;
+pub mod archiver;
+pub mod check;
+
+pub mod clock;
+pub mod control;
+pub mod daemon;
+pub mod disk;
+pub mod format;
+pub mod fs;
 #[doc(hidden)]
 pub mod fuzz;
-mod image;
-mod live;
+pub mod image;
+pub mod live;
 mod pen;
 mod schedule;
 mod source;
-mod state;
+pub mod state;
 #[cfg(test)]
 mod tests;
 

@@ -13,7 +13,7 @@ pub const MAX_LABEL: usize = 100;
 pub const MAX_ADDRESS: usize = 1024;
 
 /// What to do when evicting and expiring leave no room.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum WhenFull {
     /// Archive early and evict, while writers wait

@@ -6,18 +6,18 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use crate::common;
 use anyhow::{Context, Result};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
-use ventistore::cli::{self};
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
 use super::{mount, paths, show};
-use crate::archiver::Progress;
-use crate::control::{Call, call};
-use crate::fs::{Request, Restored, Status, Version};
-use crate::image;
+use fossil::archiver::Progress;
+use fossil::control::{Call, call};
+use fossil::fs::{Request, Restored, Status, Version};
+use fossil::image;
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
 #[derive(clap::Parser)]
@@ -283,7 +283,7 @@ fn snap(args: Snap, json: bool) -> Result<()> {
 
 fn follow_progress(mount: &Mounted, waiting: mpsc::Receiver<()>) {
     let bar =
-        cli::progress(Some(0)).with_message("waiting for Venti; it stays queued if you leave");
+        common::progress(Some(0)).with_message("waiting for Venti; it stays queued if you leave");
     while waiting.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout) {
         if let Ok(Some(Progress { path, bytes, total, .. })) = call(mount, &Call::Progress) {
             bar.set_length(total);

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::common::Usage;
 use anyhow::Result;
-use ventistore::cli::Usage;
 use ventistore::{Addr, Client, Venti};
 
-use crate::state::MAX_ADDRESS;
+use fossil::state::MAX_ADDRESS;
 
 /// A setting that can be switched off.
 #[derive(Clone, Copy, Debug)]

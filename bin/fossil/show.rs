@@ -11,9 +11,9 @@ use vacfs::mount::table::Mounted;
 use ventistore::text::show_size;
 
 use super::paths::openable;
-use crate::clock::{Clock, SystemClock};
-use crate::fs::{Difference, Differs, Listing, Status, Version};
-use crate::state::Schedule;
+use fossil::clock::{Clock, SystemClock};
+use fossil::fs::{Difference, Differs, Listing, Status, Version};
+use fossil::state::Schedule;
 
 /// Prints `before` and then a path: byte for byte, except what a terminal would obey or garble.
 pub fn line(before: &str, path: &[u8]) -> Result<()> {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::Uid;
 use vacfs::mount::table::{self, Mounted};
 
-use crate::live::top;
+use fossil::live::top;
 
 fn around(path: &Path) -> Result<Option<Mounted>> {
     table::around(path).context("cannot read /proc/self/mountinfo")

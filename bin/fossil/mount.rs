@@ -5,23 +5,23 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::common::{self, Usage};
 use anyhow::{Result, bail};
 use clap::Parser;
 use vacfs::error::Error;
 use vacfs::mount::{self, Mount, background, table};
-use ventistore::cli::{self, Usage};
 use ventistore::text::parse_size;
 
 use super::paths;
 use super::values::{self, OrNone};
-use crate::clock::SystemClock;
-use crate::control::{self, Call, Connection, Reschedule};
-use crate::daemon::{Daemon, VENTI_PATIENCE, probe_venti};
-use crate::disk::Layout;
-use crate::format::Blueprint;
-use crate::fs::{Fs, Options};
-use crate::image::{self, DEFAULT_SIZE, Image};
-use crate::state::{Settings, WhenFull};
+use fossil::clock::SystemClock;
+use fossil::control::{self, Call, Connection, Reschedule};
+use fossil::daemon::{Daemon, VENTI_PATIENCE, probe_venti};
+use fossil::disk::Layout;
+use fossil::format::Blueprint;
+use fossil::fs::{Fs, Options};
+use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::state::{Settings, WhenFull};
 
 pub const DEFAULT_BLOCK_SIZE: usize = 8192;
 const DEFAULT_MEMORY: u64 = 224 << 20;
@@ -68,7 +68,15 @@ pub struct Args {
     keep: Option<OrNone<u64>>,
     /// What to do when the disk is full of data that is not archived [at first: archive]
     #[arg(long, value_name = "archive|fail")]
-    when_full: Option<WhenFull>,
+    when_full: Option<WhenFullArg>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum WhenFullArg {
+    /// Archive early and evict, while writers wait
+    Archive,
+    /// Fail writes with ENOSPC
+    Fail,
 }
 
 /// What mount.fuse3 passes.
@@ -148,8 +156,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
             )?
         }
     };
-    if args.foreground || cli::log_to_file(&image.beside("log")).is_err() {
-        cli::log_to_stderr();
+    if args.foreground || common::log_to_file(&image.beside("log")).is_err() {
+        common::log_to_stderr();
     }
 
     let settings = Options {
@@ -195,7 +203,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
 impl Args {
     fn configure(&self, settings: &mut Settings, venti: &str) {
         reschedule(self.snap_every, self.archive_at, self.keep).apply(&mut settings.schedule);
-        settings.when_full = self.when_full.unwrap_or(settings.when_full);
+        match self.when_full {
+            Some(WhenFullArg::Archive) => settings.when_full = WhenFull::Archive,
+            Some(WhenFullArg::Fail) => settings.when_full = WhenFull::Fail,
+            None => {}
+        }
         settings.venti = venti.into();
     }
 }

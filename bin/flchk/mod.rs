@@ -7,11 +7,11 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 use ventistore::BlockType;
 
-use super::{show, values};
-use crate::check::{self, Finding, Report};
-use crate::clock::SystemClock;
-use crate::fs::{Fs, Options};
-use crate::image::{self, Image};
+use crate::fossil::{show, values};
+use fossil::check::{self, Finding, Report};
+use fossil::clock::SystemClock;
+use fossil::fs::{Fs, Options};
+use fossil::image::{self, Image};
 
 const MEMORY: usize = 256 << 20;
 
@@ -48,7 +48,12 @@ pub struct Args {
     disk: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+/// The whole program.
+pub fn main() -> ExitCode {
+    crate::common::main(run)
+}
+
+fn run(args: Args) -> Result<ExitCode> {
     let image = Image::open(&image::locate(args.disk.as_deref())?, args.repair)?;
     let state = image::peek(&image.path)?;
     let venti = values::venti(args.venti.as_deref(), &state.settings.venti)?;

@@ -5,17 +5,17 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use crate::common::Usage;
 use anyhow::{Context, Result, bail};
-use ventistore::cli::Usage;
 use ventistore::device::Device;
 use ventistore::text::parse_size;
 
-use super::mount::DEFAULT_BLOCK_SIZE;
-use super::values;
-use crate::disk::Layout;
-use crate::format::{Blueprint, Origin};
-use crate::image::{self, DEFAULT_SIZE, Image};
-use crate::state::{MAX_LABEL, Settings};
+use crate::fossil::mount::DEFAULT_BLOCK_SIZE;
+use crate::fossil::values;
+use fossil::disk::Layout;
+use fossil::format::{Blueprint, Origin};
+use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::state::{MAX_LABEL, Settings};
 
 /// Make a fossil disk: empty, or holding an archive, of which nothing is copied
 #[derive(clap::Parser)]
@@ -49,7 +49,12 @@ pub struct Args {
     disk: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+/// The whole program.
+pub fn main() -> ExitCode {
+    crate::common::main(run)
+}
+
+fn run(args: Args) -> Result<ExitCode> {
     let block_size = args.block_size.map_or(DEFAULT_BLOCK_SIZE, |size| size as usize);
     let layout = Layout::new(block_size).map_err(|error| Usage(error.to_string()))?;
     if args.label.len() > MAX_LABEL {

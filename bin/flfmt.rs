@@ -1,3 +1,0 @@
-fn main() -> std::process::ExitCode {
-    fossil::cli::flfmt_main()
-}

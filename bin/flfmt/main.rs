@@ -1,0 +1,5 @@
+//! Makes a fossil disk.
+
+fn main() -> std::process::ExitCode {
+    fossilfs::flfmt::main()
+}
