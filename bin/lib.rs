@@ -3,6 +3,7 @@
 //! This library exists so that the programs, their manual pages and their tests share code. It is not a
 //! stable interface: other programs use the crates `ventistore`, `vacfs` and `fossil`.
 
+pub mod archive;
 pub mod common;
 pub mod flchk;
 pub mod flfmt;

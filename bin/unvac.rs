@@ -1,5 +1,5 @@
 //! Lists or extracts a vac archive.
 
 fn main() -> std::process::ExitCode {
-    vacfs::tools::unvac_main()
+    fossilfs::archive::unvac_main()
 }

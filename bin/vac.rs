@@ -1,5 +1,5 @@
 //! Stores files in Venti.
 
 fn main() -> std::process::ExitCode {
-    vacfs::tools::vac_main()
+    fossilfs::archive::vac_main()
 }

@@ -1,5 +1,5 @@
 //! Mounts a vac archive.
 
 fn main() -> std::process::ExitCode {
-    vacfs::tools::vacfs_main()
+    fossilfs::archive::vacfs_main()
 }

@@ -13,7 +13,7 @@ fn main() -> Result<()> {
     let share = std::env::args_os().nth(1).map(PathBuf::from);
     let share = share.ok_or_else(|| std::io::Error::other("usage: manuals DIR"))?;
     let mut programs = fossilfs::fossil::commands();
-    programs.extend(vacfs::tools::commands());
+    programs.extend(fossilfs::archive::commands());
     programs.push(ventistore::cli::venti_command());
     let names: Vec<String> = programs.iter().map(|program| program.get_name().into()).collect();
     for (program, name) in programs.into_iter().zip(&names) {

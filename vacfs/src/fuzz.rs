@@ -1,5 +1,6 @@
 //! Feeds any bytes to each parser of the vac format. The fuzz targets and the property tests share these.
 
+use std::fmt::Display;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,8 +16,7 @@ use crate::format::archive::RootInfo;
 use crate::format::metablock::{self, MetaBlock};
 use crate::format::record::{QidSpace, is_valid_name};
 use crate::format::{Archive, DirWriter, Item, Kind, Qid, Reader, Record, Time, Xattrs};
-use crate::tools::report::Report;
-use crate::tools::{unvac, vac};
+use crate::host::{Observer, export, import};
 use crate::view::View;
 use crate::volume::{Ino, Volume};
 
@@ -83,7 +83,7 @@ pub fn patterns(bytes: &[u8]) {
     let mut halves = bytes.splitn(2, |&b| b == 0);
     let text = halves.next().unwrap_or_default();
     let path = halves.next().unwrap_or_default();
-    let mut rules = vac::Rules::default();
+    let mut rules = import::Rules::default();
     let _ = (rules.read(&String::from_utf8_lossy(text)), rules.exclude(text));
     rules.admit(path);
 }
@@ -109,20 +109,26 @@ pub fn archive(bytes: &[u8]) {
     let Ok(score) = forger.archive(outside.as_os_str().as_encoded_bytes()) else { return };
     browse(venti.clone(), score);
 
-    let job = unvac::Job { score, paths: Vec::new() };
-    let report = Report::to(|_| ());
-    let _ = job.list(venti.clone(), unvac::Style::Json, &mut std::io::sink(), &report);
-    let _ = job.list(venti.clone(), unvac::Style::Long, &mut std::io::sink(), &report);
-    let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &report);
+    let job = export::Job { score, paths: Vec::new() };
+    let _ = job.list(venti.clone(), export::LinkTargets::Read, &Silent, |_| Ok(()));
+    let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &Silent);
     let look = |path: &Path| path.metadata().map(|m| (m.permissions(), m.modified().ok())).ok();
     let before = look(&outside);
     for diff in [false, true] {
-        let target = unvac::Target { dir: dir.clone(), diff, times: true };
-        let _ = job.extract(venti.clone(), &target, &report);
+        let target = export::Target { dir: dir.clone(), diff, times: true };
+        let _ = job.extract(venti.clone(), &target, &Silent);
     }
     assert_eq!(look(&outside), before, "unvac changed something outside its target");
     assert!(scratch.path().read_dir().is_ok_and(|all| all.count() <= 2));
     open_up(&dir);
+}
+
+struct Silent;
+
+impl Observer for Silent {
+    fn fail(&self, _: &[u8], _: &dyn Display) {}
+
+    fn warn(&self, _: &dyn Display) {}
 }
 
 /// Lets an ordinary user delete a tree.

@@ -9,12 +9,16 @@ pub mod error;
 pub mod format;
 #[doc(hidden)]
 pub mod fuzz;
+pub mod host;
 #[doc(hidden)]
 pub mod mount;
 #[doc(hidden)]
 pub mod readahead;
-#[doc(hidden)]
-pub mod tools;
+pub mod text;
+/// The former path of [`text::escape`].
+pub mod tools {
+    pub use crate::text::escape as shown;
+}
 #[doc(hidden)]
 pub mod view;
 #[doc(hidden)]

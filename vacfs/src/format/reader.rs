@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use ventistore::cache::Cache;
 use ventistore::entry::Entry;
-use ventistore::nowait;
 use ventistore::tree::Blocks;
+use ventistore::{Venti, nowait};
 
 use super::{Dir, DirContext, Index, Item, Record};
 use crate::error::{Errno, Result};
@@ -31,6 +32,11 @@ impl Reader {
     /// Keeps indexes within about `budget` bytes, and always the two used last.
     pub fn new(blocks: Arc<dyn Blocks>, budget: usize) -> Reader {
         Reader { blocks, indexes: Mutex::new((LruCache::unbounded(), 0)), budget }
+    }
+
+    /// A reader of `venti` that caches `cache` bytes of blocks, and half as many of indexes.
+    pub fn cached(venti: Arc<dyn Venti>, cache: usize) -> Reader {
+        Reader::new(Arc::new(Cache::new(venti, cache)), cache / 2)
     }
 
     pub fn blocks(&self) -> &dyn Blocks {

@@ -14,10 +14,10 @@ use super::Context;
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
 use crate::format::{DirContext, Item, Kind, Record, Time, Xattrs};
-use crate::tools::feed::{BATCH_BYTES, Feed};
-use crate::tools::host::{self, Descent, FileId};
-use crate::tools::report::shown;
-use crate::tools::{MAX_DEPTH, extend_path};
+use crate::host::pipeline::{BATCH_BYTES, Feed};
+use crate::host::sys::{self, Descent, FileId};
+use crate::host::{MAX_DEPTH, extend_path};
+use crate::text::escape;
 
 /// The section with the inode number that a file had. It keeps `-q` from taking one file for another
 /// of the same size and times, as when two directories have swapped names.
@@ -91,10 +91,10 @@ pub(super) fn run(context: Context, old: Option<DirContext>, feed: &mut Feed<Eve
     let mut scan = Scan {
         context,
         feed,
-        dirs: Descent::new(host::open(CWD, b"/", OFlags::PATH)?),
+        dirs: Descent::new(sys::open(CWD, b"/", OFlags::PATH)?),
         levels: Vec::new(),
         path: Vec::new(),
-        store: store.and_then(|store| host::stat(store, b"").ok()).map(|stat| FileId::of(&stat)),
+        store: store.and_then(|store| sys::stat(store, b"").ok()).map(|stat| FileId::of(&stat)),
         room: vec![0; 64 << 10],
     };
     for path in &job.images {
@@ -176,7 +176,7 @@ impl Scan<'_> {
         if !self.context.job.rules.admit(&self.path) {
             return Ok(());
         }
-        let stat = host::stat(self.here(), local).map_err(Error::from).and_then(|stat| {
+        let stat = sys::stat(self.here(), local).map_err(Error::from).and_then(|stat| {
             if is_valid_name(name) { Ok(stat) } else { Err(Errno::ENAMETOOLONG.into()) }
         });
         let Some(stat) = self.attempt(stat)? else { return Ok(()) };
@@ -192,7 +192,7 @@ impl Scan<'_> {
             return self.feed.send(Event::File(found), ahead);
         }
         if !self.levels.is_empty() && self.store == Some(FileId::of(&stat)) {
-            let path = shown(&self.path);
+            let path = escape(&self.path);
             self.context.report.warn(format_args!("{path}: left out: it is the store itself"));
             return Ok(());
         }
@@ -225,21 +225,21 @@ impl Scan<'_> {
 
     fn list(&mut self, dir: File, name: &[u8]) -> Result<Listing> {
         let mut names: Vec<Box<[u8]>> = Vec::new();
-        for entry in rustix::fs::Dir::new(dir.try_clone().map_err(host::errno)?)? {
+        for entry in rustix::fs::Dir::new(dir.try_clone().map_err(sys::errno)?)? {
             let entry = entry?;
             let name = entry.file_name().to_bytes();
             names.extend((name != b"." && name != b"..").then(|| Box::from(name)));
         }
         names.sort_unstable_by(|a, b| b.cmp(a));
         names.dedup();
-        let mut found = self.found(name, &host::stat(&dir, b"")?, Content::Known);
+        let mut found = self.found(name, &sys::stat(&dir, b"")?, Content::Known);
         found.xattrs = self.xattrs(&dir, false)?;
         Ok((found, dir, names))
     }
 
     /// A file is worth having even if its attributes cannot be read.
     fn xattrs(&mut self, file: &File, by_path: bool) -> Result<Option<Xattrs>> {
-        let all = host::xattrs(file, by_path, &mut self.room);
+        let all = sys::xattrs(file, by_path, &mut self.room);
         self.attempt(all.map_err(|e| Error::invalid(format!("cannot read its attributes: {e}"))))
     }
 
@@ -300,12 +300,12 @@ impl Scan<'_> {
 
         let file = match kind {
             Kind::File => open_gently(self.here(), local, OFlags::NONBLOCK | OFlags::NOCTTY)?,
-            _ => host::open(self.here(), local, OFlags::PATH)?,
+            _ => sys::open(self.here(), local, OFlags::PATH)?,
         };
         // Reading a link may change its access time, so that comes before the look at the times.
         let target =
             (kind == Kind::Symlink).then(|| rustix::fs::readlinkat(&file, c"", Vec::new()));
-        let stat = host::stat(&file, b"")?;
+        let stat = sys::stat(&file, b"")?;
         let mut found = self.found(name, &stat, Content::Known);
         if found.item.record.kind != kind {
             return Err(Error::invalid("it was replaced while it was being read"));
@@ -335,7 +335,7 @@ impl Scan<'_> {
     fn image(&mut self, path: &Path, old: Option<DirContext>) -> Result<Box<Found>> {
         let flags = OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         let mut file = File::from(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?);
-        let stat = host::stat(file.as_fd(), b"")?;
+        let stat = sys::stat(file.as_fd(), b"")?;
         let name = last_name(&self.path);
         let kind = Kind::from_mode(stat.stx_mode.into());
         if !matches!(kind, Kind::File | Kind::BlockDevice) || !is_valid_name(name) {
@@ -343,7 +343,7 @@ impl Scan<'_> {
                 "--image takes a block device or a file; -i takes a stream",
             ));
         }
-        let size = file.seek(std::io::SeekFrom::End(0)).map_err(host::errno)?;
+        let size = file.seek(std::io::SeekFrom::End(0)).map_err(sys::errno)?;
         let old = self.old_version(old, name)?.filter(|old| self.comparable(old));
         let old = old.map(|old| old.data());
         let sparse = kind == Kind::File;
@@ -365,8 +365,8 @@ fn open_directory(at: BorrowedFd, name: &[u8]) -> Result<File> {
 
 /// Opens for reading, without touching the access time where we may ask for that.
 fn open_gently(at: BorrowedFd, name: &[u8], flags: OFlags) -> Result<File> {
-    match host::open(at, name, flags | OFlags::NOATIME) {
-        Err(Raw::PERM) => Ok(host::open(at, name, flags)?),
+    match sys::open(at, name, flags | OFlags::NOATIME) {
+        Err(Raw::PERM) => Ok(sys::open(at, name, flags)?),
         other => Ok(other?),
     }
 }

@@ -73,7 +73,7 @@ impl Rules {
     }
 
     /// Patterns such as `*.o` that matched nothing. Venti never forgets, so the user should know.
-    pub(super) fn surprises(&self) -> impl Iterator<Item = &str> {
+    pub fn unused_bare_patterns(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter(|rule| !rule.used.load(Relaxed)).filter_map(|r| r.bare.as_deref())
     }
 }

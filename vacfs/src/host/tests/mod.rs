@@ -3,23 +3,41 @@
 mod hostile;
 mod storing;
 
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use ventistore::Score;
 use ventistore::testing::MemoryVenti;
 
-use super::report::Report;
-use super::{unvac, vac};
+use super::{Observer, export, import};
 use crate::error::Result;
-use crate::format::{Archive, DirContext, Item};
+use crate::format::{Archive, DirContext, Item, Reader};
+use crate::text::escape;
+
+#[derive(Default)]
+struct Recorder {
+    said: Mutex<String>,
+    failures: AtomicU64,
+}
+
+impl Observer for Recorder {
+    fn fail(&self, path: &[u8], cause: &dyn Display) {
+        self.failures.fetch_add(1, Relaxed);
+        self.warn(&format_args!("{}: {cause}", escape(path)));
+    }
+
+    fn warn(&self, text: &dyn Display) {
+        self.said.lock().push_str(&format!("{text}\n"));
+    }
+}
 
 struct Bench {
     venti: Arc<MemoryVenti>,
     scratch: tempfile::TempDir,
-    said: Arc<Mutex<String>>,
-    report: Report,
+    report: Recorder,
 }
 
 impl Bench {
@@ -28,10 +46,7 @@ impl Bench {
     }
 
     fn over(venti: Arc<MemoryVenti>) -> Bench {
-        let said = Arc::new(Mutex::new(String::new()));
-        let sink = said.clone();
-        let report = Report::to(move |line| sink.lock().extend([line, "\n"]));
-        Bench { venti, scratch: tempfile::tempdir().unwrap(), said, report }
+        Bench { venti, scratch: tempfile::tempdir().unwrap(), report: Recorder::default() }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -47,28 +62,28 @@ impl Bench {
         std::fs::read(self.path(name)).unwrap()
     }
 
-    fn job(&self, name: &str) -> vac::Job {
-        vac::Job::new(vec![self.path(name)])
+    fn job(&self, name: &str) -> import::Job {
+        import::Job::new(vec![self.path(name)])
     }
 
-    fn vac(&self, job: vac::Job) -> (Score, vac::Stats) {
+    fn vac(&self, job: import::Job) -> (Score, import::Stats) {
         job.run(self.venti.clone(), None, &self.report).unwrap()
     }
 
     fn unvac(&self, score: Score, into: &str, diff: bool) -> Result<()> {
-        let target = unvac::Target { dir: self.path(into), diff, times: true };
-        unvac::Job { score, paths: Vec::new() }.extract(self.venti.clone(), &target, &self.report)
+        let target = export::Target { dir: self.path(into), diff, times: true };
+        export::Job { score, paths: Vec::new() }.extract(self.venti.clone(), &target, &self.report)
     }
 
     fn find(&self, score: Score, path: &str) -> (Item, DirContext) {
-        let reader = super::reader(self.venti.clone(), 1 << 20);
+        let reader = Reader::cached(self.venti.clone(), 1 << 20);
         reader.walk(&Archive::open(reader.blocks(), score).unwrap().top, path.as_bytes()).unwrap()
     }
 
     #[track_caller]
     fn failed(&self, times: u64, saying: &str) {
-        let said = self.said.lock();
-        assert!(self.report.failures() == times && said.contains(saying), "{said}");
+        let said = self.report.said.lock();
+        assert!(self.report.failures.load(Relaxed) == times && said.contains(saying), "{said}");
     }
 }
 
@@ -76,9 +91,4 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
-}
-
-#[test]
-fn the_command_definitions_are_sound() {
-    super::commands().into_iter().for_each(clap::Command::debug_assert);
 }

@@ -13,7 +13,7 @@ use ventistore::entry::Entry;
 use crate::error::{Error, Result};
 use crate::format::record::part;
 use crate::format::{Dir, DirWriter, Item, Qid, Reader, Record};
-use crate::tools::host::FileId;
+use crate::host::sys::FileId;
 
 /// So many bytes of waiting files stay in memory.
 const IN_MEMORY: usize = 4 << 20;

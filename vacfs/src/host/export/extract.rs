@@ -16,7 +16,7 @@ use super::walk::{Event, Found};
 use super::{Context, Target, content};
 use crate::error::{Error, Result};
 use crate::format::{Item, Kind};
-use crate::tools::host::{self, Descent};
+use crate::host::sys::{self, Descent};
 
 struct Level {
     /// What the directory is to become when it is left. None leaves it as it is.
@@ -85,7 +85,7 @@ impl<'a> Extract<'a> {
             Event::Leave if self.skipping > 0 => self.skipping -= 1,
             _ if self.skipping > 0 => {}
             Event::Enter(found) => {
-                self.context.report.visit(&found.path, true);
+                self.context.report.visit(&found.path, Kind::Directory);
                 let entered = self.enter(&found);
                 self.skipping = usize::from(self.context.attempt(&found.path, entered)?.is_none());
                 if self.skipping == 0 {
@@ -101,7 +101,7 @@ impl<'a> Extract<'a> {
                 }
             }
             Event::File(found) => {
-                self.context.report.visit(&found.path, false);
+                self.context.report.visit(&found.path, found.item.record.kind);
                 let made = self.file(&found);
                 self.context.attempt(&found.path, made)?;
             }
@@ -111,7 +111,7 @@ impl<'a> Extract<'a> {
 
     /// A target that had to be created becomes like the archive's `top`.
     pub fn finish(self, top: Option<&Item>) -> Result<()> {
-        let dir = self.links.top.try_clone().map_err(host::errno)?;
+        let dir = self.links.top.try_clone().map_err(sys::errno)?;
         drop(self.links);
         // Plan 9 makes up a read-only top.
         match top.filter(|top| self.created && top.record.unix) {
@@ -130,8 +130,8 @@ impl<'a> Extract<'a> {
         let existed = match rustix::fs::mkdirat(here, name, Mode::RWXU) {
             Ok(()) => false,
             Err(Raw::EXIST) => {
-                let old = host::open(here, name, OFlags::PATH)?;
-                let mode = u32::from(host::stat(&old, b"")?.stx_mode);
+                let old = sys::open(here, name, OFlags::PATH)?;
+                let mode = u32::from(sys::stat(&old, b"")?.stx_mode);
                 let is_dir = Kind::from_mode(mode) == Kind::Directory;
                 if !is_dir {
                     rustix::fs::unlinkat(here, name, AtFlags::empty())?;
@@ -139,7 +139,7 @@ impl<'a> Extract<'a> {
                 } else if mode & 0o700 != 0o700 {
                     // An earlier extraction may have left it read-only.
                     let _ =
-                        rustix::fs::chmod(host::proc_path(&old), Mode::from_raw_mode(mode | 0o700));
+                        rustix::fs::chmod(sys::proc_path(&old), Mode::from_raw_mode(mode | 0o700));
                     return self.descend(found, true, true);
                 }
                 is_dir
@@ -150,7 +150,7 @@ impl<'a> Extract<'a> {
     }
 
     fn descend(&mut self, found: &Found, existed: bool, dress: bool) -> Result<()> {
-        let dir = host::open(self.dirs.here(), &found.item.record.name, OFlags::DIRECTORY)?;
+        let dir = sys::open(self.dirs.here(), &found.item.record.name, OFlags::DIRECTORY)?;
         let stale_acls = existed || self.hands_down_acls();
         let hands_down_acls = stale_acls && metadata::hands_down_acls(&dir);
         self.dirs.push(dir)?;
@@ -214,11 +214,11 @@ impl<'a> Extract<'a> {
         let record = &item.record;
         let kind = match record.kind {
             Kind::File | Kind::Directory => {
-                return Ok(host::open(here, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?);
+                return Ok(sys::open(here, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?);
             }
             Kind::Symlink => {
                 rustix::fs::symlinkat(item.target(self.context.reader.blocks())?, here, name)?;
-                return Ok(host::open(here, name, OFlags::PATH)?);
+                return Ok(sys::open(here, name, OFlags::PATH)?);
             }
             Kind::Fifo => FileType::Fifo,
             Kind::Socket => FileType::Socket,
@@ -227,7 +227,7 @@ impl<'a> Extract<'a> {
         };
         let device = rustix::fs::makedev(record.device.0, record.device.1);
         rustix::fs::mknodat(here, name, kind, Mode::empty(), device)?;
-        Ok(host::open(here, name, OFlags::PATH)?)
+        Ok(sys::open(here, name, OFlags::PATH)?)
     }
 
     fn complete(
@@ -255,8 +255,8 @@ impl<'a> Extract<'a> {
 }
 
 fn open_plain(dir: BorrowedFd, name: &[u8]) -> Option<File> {
-    let plain = Kind::from_mode(host::stat(dir, name).ok()?.stx_mode.into()) == Kind::File;
-    plain.then(|| host::open(dir, name, OFlags::NONBLOCK).ok())?
+    let plain = Kind::from_mode(sys::stat(dir, name).ok()?.stx_mode.into()) == Kind::File;
+    plain.then(|| sys::open(dir, name, OFlags::NONBLOCK).ok())?
 }
 
 /// One more name for each hard-linked file, in a directory that lasts until the end. Later names are
@@ -281,7 +281,7 @@ impl Links {
             Some(dir) => dir,
             None => {
                 rustix::fs::mkdirat(&self.top, &self.name, Mode::RWXU)?;
-                host::open(self.top.as_fd(), self.name.as_bytes(), OFlags::DIRECTORY)?
+                sys::open(self.top.as_fd(), self.name.as_bytes(), OFlags::DIRECTORY)?
             }
         };
         match rustix::fs::linkat(here, name, &*self.dir.insert(dir), key, AtFlags::empty()) {

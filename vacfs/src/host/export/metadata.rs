@@ -8,8 +8,8 @@ use rustix::io::Errno as Raw;
 use super::Context;
 use crate::error::{Error, Result};
 use crate::format::{Item, Kind, Record, Time};
-use crate::tools::host;
-use crate::tools::report::shown;
+use crate::host::sys;
+use crate::text::escape;
 
 const ACCESS_ACL: &str = "system.posix_acl_access";
 const DEFAULT_ACL: &str = "system.posix_acl_default";
@@ -32,7 +32,7 @@ impl Dresser<'_> {
     pub fn dress(&self, file: &File, path: &[u8], item: &Item, stale_acls: bool) -> Result<()> {
         let record = &item.record;
         let special = !matches!(record.kind, Kind::File | Kind::Directory);
-        let by_path = special.then(|| host::proc_path(file));
+        let by_path = special.then(|| sys::proc_path(file));
         let check = |what: &str, outcome: Result<(), Raw>| {
             let failed =
                 |errno| Error::invalid(format!("cannot set {what}: {}", Error::from(errno)));
@@ -55,7 +55,7 @@ impl Dresser<'_> {
                 Some(path) => rustix::fs::setxattr(path, &name[..], value, XattrFlags::empty()),
                 None => rustix::fs::fsetxattr(file, &name[..], value, XattrFlags::empty()),
             };
-            check(&format!("the attribute {}", shown(name)), set)?;
+            check(&format!("the attribute {}", escape(name)), set)?;
         }
         let mode = Mode::from_raw_mode((record.perm & !lost_bits).into());
         match &by_path {

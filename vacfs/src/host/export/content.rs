@@ -9,9 +9,9 @@ use ventistore::entry::Entry;
 use ventistore::text::show_size;
 use ventistore::{BlockType, Score, tree};
 
-use super::{Context, weigh};
+use super::{Context, expansion};
 use crate::error::{Error, Result};
-use crate::tools::host;
+use crate::host::sys;
 
 /// How much is written in one call.
 pub(super) const CHUNK: u64 = 512 << 10;
@@ -124,7 +124,7 @@ pub(super) fn to_file(
         for alike in scores.chunk_by(|a, b| a.is_zero() == b.is_zero()) {
             let end = buffer.len().min(at + alike.len() * dsize);
             if !alike[0].is_zero() {
-                to.write_all_at(&buffer[at..end], start + at as u64).map_err(host::errno)?;
+                to.write_all_at(&buffer[at..end], start + at as u64).map_err(sys::errno)?;
                 written = start + end as u64;
             }
             at = end;
@@ -132,7 +132,7 @@ pub(super) fn to_file(
         next = run.end;
     }
     if written < data.size {
-        to.set_len(data.size).map_err(host::errno)?;
+        to.set_len(data.size).map_err(sys::errno)?;
     }
     Ok(())
 }
@@ -141,7 +141,7 @@ fn check_room(context: Context, data: &Entry, to: &File) -> Result<()> {
     let space = rustix::fs::fstatvfs(to)?;
     let free = space.f_bfree.saturating_mul(space.f_frsize);
     if data.size > free {
-        let (needed, stored) = weigh::stream(context.reader.blocks(), data)?;
+        let (needed, stored) = expansion::stream(context.reader.blocks(), data)?;
         if needed > free && needed / MAX_COPIES > stored {
             let needed = show_size(needed);
             let free = show_size(free);

@@ -1,18 +1,15 @@
-//! The listings of `-t`.
+//! The listings of `unvac -t`.
 
-use std::io::Write;
+use std::io::{Result, Write};
 
 use chrono::{DateTime, Local};
-
-use super::walk::Found;
-use super::{Context, output_failed};
-use crate::error::Result;
-use crate::format::{Kind, Record};
-use crate::tools::report::shown;
-use crate::volume::{Ino, Stat};
+use vacfs::format::{Kind, Record};
+use vacfs::host::export::{LinkTargets, ListedFile};
+use vacfs::text::escape;
+use vacfs::volume::{Ino, Stat};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Style {
+pub(super) enum Style {
     /// Paths as they are, for programs.
     Names,
     /// Paths that are safe on a terminal.
@@ -21,32 +18,36 @@ pub enum Style {
     Json,
 }
 
+impl Style {
+    pub fn link_targets(self) -> LinkTargets {
+        match self {
+            Style::Names | Style::Escaped => LinkTargets::Skip,
+            Style::Long | Style::Json => LinkTargets::Read,
+        }
+    }
+}
+
 pub(super) struct Listing<'a> {
-    context: Context<'a>,
     style: Style,
     out: &'a mut dyn Write,
     started: bool,
 }
 
 impl<'a> Listing<'a> {
-    pub fn new(context: Context<'a>, style: Style, out: &'a mut dyn Write) -> Listing<'a> {
-        Listing { context, style, out, started: false }
+    pub fn new(style: Style, out: &'a mut dyn Write) -> Listing<'a> {
+        Listing { style, out, started: false }
     }
 
-    pub fn add(&mut self, Found { path, item, .. }: &Found) -> Result<()> {
+    pub fn add(&mut self, ListedFile { path, item, target }: ListedFile) -> Result<()> {
         let record = &item.record;
         let slash = if record.is_dir() { "/" } else { "" };
-        let mut target = None;
-        if record.kind == Kind::Symlink && matches!(self.style, Style::Long | Style::Json) {
-            let read = item.target(self.context.reader.blocks());
-            target = self.context.attempt(path, read)?.as_deref().map(shown);
-        }
+        let target = target.map(escape);
         let size = if record.is_dir() { 0 } else { Stat::of(Ino::ROOT, item).size };
-        let owner = shown(&record.owner);
-        let group = shown(&record.group);
+        let owner = escape(&record.owner);
+        let group = escape(&record.group);
         let written = match self.style {
             Style::Names => self.out.write_all(&[path, slash.as_bytes(), b"\n"].concat()),
-            Style::Escaped => writeln!(self.out, "{}{slash}", shown(path)),
+            Style::Escaped => writeln!(self.out, "{}{slash}", escape(path)),
             Style::Long => {
                 let time = DateTime::from_timestamp(record.mtime.secs, 0).map_or_else(
                     || format!("@{}", record.mtime.secs),
@@ -54,12 +55,12 @@ impl<'a> Listing<'a> {
                 );
                 let arrow = target.map(|target| format!(" -> {target}")).unwrap_or_default();
                 let mode = mode_text(record);
-                let path = shown(path);
+                let path = escape(path);
                 writeln!(self.out, "{mode} {owner:10} {group:10} {size:11} {time} {path}{arrow}")
             }
             Style::Json => {
                 let row = serde_json::json!({
-                    "path": shown(path), "kind": names(record.kind).1, "mode": record.perm,
+                    "path": escape(path), "kind": letter_and_name(record.kind).1, "mode": record.perm,
                     "uid": record.uid, "gid": record.gid, "owner": owner, "group": group,
                     "links": record.nlink, "size": size, "target": target,
                     "mtime": record.mtime.secs, "mtime_nanos": record.mtime.nanos,
@@ -69,7 +70,7 @@ impl<'a> Listing<'a> {
             }
         };
         self.started = true;
-        written.map_err(output_failed)
+        written
     }
 
     pub fn finish(self) -> Result<()> {
@@ -77,11 +78,10 @@ impl<'a> Listing<'a> {
             Style::Json => writeln!(self.out, "{}]", if self.started { '\n' } else { '[' }),
             _ => Ok(()),
         }
-        .map_err(output_failed)
     }
 }
 
-fn names(kind: Kind) -> (char, &'static str) {
+fn letter_and_name(kind: Kind) -> (char, &'static str) {
     match kind {
         Kind::File => ('-', "file"),
         Kind::Directory => ('d', "directory"),
@@ -93,9 +93,9 @@ fn names(kind: Kind) -> (char, &'static str) {
     }
 }
 
-/// As `ls -l` has it.
+/// The kind and the permissions, as `ls -l` shows them.
 fn mode_text(record: &Record) -> String {
-    let mut text = String::from(names(record.kind).0);
+    let mut text = String::from(letter_and_name(record.kind).0);
     for (shift, special, letters) in [(6, 0o4000, "-xSs"), (3, 0o2000, "-xSs"), (0, 0o1000, "-xTt")]
     {
         let bits = record.perm >> shift;
@@ -105,4 +105,33 @@ fn mode_text(record: &Record) -> String {
         text.push(letters.as_bytes()[last].into());
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use vacfs::format::{Item, Time};
+
+    use super::*;
+
+    #[test]
+    fn extreme_records_are_listed() {
+        for secs in [i64::MIN, i64::MAX] {
+            let time = Time::new(secs, 1);
+            let record = Record::new(b"\xff", Kind::Symlink, 0o7777, u32::MAX, 0, time);
+            let item = Item { record, ..Item::default() };
+            let [long, json] = [Style::Long, Style::Json].map(|style| {
+                let mut out = Vec::new();
+                let mut listing = Listing::new(style, &mut out);
+                listing
+                    .add(ListedFile { path: b"\xff", item: &item, target: Some(b"\n") })
+                    .unwrap();
+                listing.finish().unwrap();
+                String::from_utf8(out).unwrap()
+            });
+            assert!(long.starts_with("lrwsrwsrwt 4294967295 "), "{long}");
+            assert!(long.ends_with(&format!(" @{secs} \\xff -> \\x0a\n")), "{long}");
+            let rows: serde_json::Value = serde_json::from_str(&json).unwrap();
+            assert_eq!(rows[0]["mtime"], secs);
+        }
+    }
 }

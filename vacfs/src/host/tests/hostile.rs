@@ -7,7 +7,7 @@ use ventistore::{BlockType, Score, Venti, builder};
 use super::{Bench, noise};
 use crate::format::archive::RootInfo;
 use crate::format::{Archive, DirWriter, Item, Kind, Record, Time};
-use crate::tools::{MAX_DEPTH, unvac};
+use crate::host::{MAX_DEPTH, export};
 
 fn record(name: &str, kind: Kind) -> Record {
     let uid = nix::unistd::geteuid().as_raw();
@@ -44,10 +44,13 @@ impl Bench {
     }
 
     fn count(&self, score: Score) -> crate::error::Result<usize> {
-        let job = unvac::Job { score, paths: Vec::new() };
-        let mut out = Vec::new();
-        job.list(self.venti.clone(), unvac::Style::Names, &mut out, &self.report)?;
-        Ok(out.iter().filter(|&&b| b == b'\n').count())
+        let job = export::Job { score, paths: Vec::new() };
+        let mut count = 0;
+        job.list(self.venti.clone(), export::LinkTargets::Skip, &self.report, |_| {
+            count += 1;
+            Ok(())
+        })?;
+        Ok(count)
     }
 }
 

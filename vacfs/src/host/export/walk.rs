@@ -6,11 +6,11 @@ use std::sync::Arc;
 use ventistore::entry::Entry;
 use ventistore::tree;
 
-use super::{Context, weigh};
+use super::{Context, expansion};
 use crate::error::{Error, Result};
 use crate::format::{DirContext, Index, Item, Record};
-use crate::tools::feed::{BATCH_BYTES, Feed};
-use crate::tools::{MAX_DEPTH, extend_path};
+use crate::host::pipeline::{BATCH_BYTES, Feed};
+use crate::host::{MAX_DEPTH, extend_path};
 
 /// So many names are loaded, and their first blocks asked for, at once.
 const PAGE: usize = 128;
@@ -152,12 +152,12 @@ impl Walk<'_> {
                 self.context.attempt(&self.path, turned)?;
                 if let Some((dirs, repeats)) = &mut seen
                     && first
-                    && !dirs.insert(weigh::key(&current.place.dir))
+                    && !dirs.insert(expansion::key(&current.place.dir))
                 {
                     *repeats += current.index.as_ref().map_or(0, |index| index.len());
                     if *repeats > REPEATS {
                         seen = None;
-                        weigh::tree(self.context.reader, start.dir)?;
+                        expansion::tree(self.context.reader, start.dir)?;
                     }
                 }
             }

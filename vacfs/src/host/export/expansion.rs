@@ -13,7 +13,7 @@ use ventistore::tree::{self, Blocks};
 
 use crate::error::{Error, Result};
 use crate::format::{Dir, Item, Reader};
-use crate::tools::MAX_DEPTH;
+use crate::host::MAX_DEPTH;
 
 /// A tree that never changed, archived every hour for eleven years, stays below this.
 const MAX_COPIES: u64 = 100_000;

@@ -7,11 +7,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
-use ventistore::{Client, cli};
+use vacfs::host::export::{Job, Target, output_failed};
+use ventistore::Client;
 
-use super::{Job, Style, Target};
-use crate::tools::VentiArg;
-use crate::tools::report::Report;
+use super::VentiArg;
+use super::listing::{Listing, Style};
+use super::report::StderrReport;
+use crate::common::progress;
 
 /// List or extract the files of a vac archive
 #[derive(clap::Parser)]
@@ -25,7 +27,7 @@ Examples:
   unvac -C /tmp/restored home.vac me/notes me/.profile
   unvac -c vac:64daefaecc4df4b5cb48a368b361ef56012a4f46 shop.sql | psql shop"
 )]
-pub(in crate::tools) struct Args {
+pub(super) struct Args {
     #[command(flatten)]
     venti: VentiArg,
     /// Extract into DIR, which is created if need be
@@ -59,15 +61,15 @@ pub(in crate::tools) struct Args {
     paths: Vec<OsString>,
 }
 
-pub(in crate::tools) fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let paths = args.paths.into_iter().map(OsString::into_vec).collect();
     let job = Job { score: ventistore::text::score_arg(&args.score)?, paths };
     let venti = Client::new(args.venti.addr()?);
     let listing = args.list || args.json;
     let terminal = std::io::stdout().is_terminal();
     let quiet = listing || args.stdout && terminal;
-    let bar = if quiet { ProgressBar::hidden() } else { cli::progress(None) };
-    let report = Report::new("unvac", args.verbose && !listing, bar);
+    let bar = if quiet { ProgressBar::hidden() } else { progress(None) };
+    let report = StderrReport::new("unvac", args.verbose && !listing, bar);
     let mut out = BufWriter::new(std::io::stdout().lock());
     let done = if listing {
         let style = match (args.json, args.verbose) {
@@ -76,15 +78,19 @@ pub(in crate::tools) fn run(args: Args) -> anyhow::Result<ExitCode> {
             _ if terminal => Style::Escaped,
             _ => Style::Names,
         };
-        job.list(venti, style, &mut out, &report)
+        let mut listing = Listing::new(style, &mut out);
+        job.list(venti, style.link_targets(), &report, |file| {
+            listing.add(file).map_err(output_failed)
+        })
+        .and_then(|()| listing.finish().map_err(output_failed))
     } else if args.stdout {
         job.concatenate(venti, &mut out, &report)
     } else {
         let target = Target { dir: args.directory, diff: args.diff, times: !args.no_times };
         job.extract(venti, &target, &report)
     };
-    match done.and_then(|()| out.flush().map_err(super::output_failed)) {
-        Err(crate::error::Error::Store(ventistore::Error::Io { cause, .. }))
+    match done.and_then(|()| out.flush().map_err(output_failed)) {
+        Err(vacfs::error::Error::Store(ventistore::Error::Io { cause, .. }))
             if cause.kind() == std::io::ErrorKind::BrokenPipe =>
         {
             Ok(ExitCode::FAILURE)

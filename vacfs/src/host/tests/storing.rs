@@ -7,7 +7,7 @@ use ventistore::Score;
 use ventistore::testing::MemoryVenti;
 
 use super::{Bench, noise};
-use crate::tools::vac::{Base, Job};
+use crate::host::import::{Base, Job};
 
 /// Long blocks that differ only in their 300th byte collide, much as the published ones do.
 fn weak(data: &[u8]) -> Score {
@@ -200,7 +200,7 @@ fn only_links_that_leave_the_archive_get_a_table() {
     let score = bench.vac(bench.job("in")).0;
     check_links(&bench, score, &["in"]);
     let top = bench.find(score, "").0;
-    let reader = crate::tools::reader(bench.venti.clone(), 1 << 20);
+    let reader = crate::format::Reader::cached(bench.venti.clone(), 1 << 20);
     assert_eq!(
         (reader.index(&top.links().unwrap()).unwrap().len(), top.record.special_below),
         (1, 4)

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use vacfs::format::{Archive, Reader};
+use vacfs::mount::{self, Mount, Options, background};
+use vacfs::view::View;
 use ventistore::Client;
-use ventistore::cli::{self, Usage};
 
 use super::VentiArg;
-use crate::format::Archive;
-use crate::mount::{self, Mount, Options, background};
-use crate::view::View;
+use crate::common::{Usage, log_to_file, log_to_stderr};
 
 const CACHE: usize = 64 << 20;
 
@@ -49,13 +49,13 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
 
     let starting = background::start(args.foreground)?;
     let signals = mount::catch_signals()?;
-    let reader = Arc::new(super::reader(Client::new(addr.clone()), CACHE));
+    let reader = Arc::new(Reader::cached(Client::new(addr.clone()), CACHE));
     let top = Archive::open(reader.blocks(), score)?.top;
     let store = addr.local_path().map(|path| ("store", path));
     let point = mount::prepare(&args.point, store.as_slice())?;
-    // With no home to log in, as on a rescue system, the mount is still worth having.
-    if args.foreground || log_at_home().is_err() {
-        cli::log_to_stderr();
+    // A rescue system may have no home directory for the log. That must not prevent the mount.
+    if args.foreground || log_in_home_dir().is_err() {
+        log_to_stderr();
     }
     let view = Arc::new(View::of(reader, top));
     let mount = Mount::new(view, "vacfs", &format!("vac:{score}"), &point, &options)?;
@@ -64,8 +64,8 @@ pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn log_at_home() -> ventistore::Result<()> {
+fn log_in_home_dir() -> ventistore::Result<()> {
     let home = ventistore::dirs::home()?;
     ventistore::dirs::make_private_dir(&home)?;
-    cli::log_to_file(&home.join("vacfs.log"))
+    log_to_file(&home.join("vacfs.log"))
 }

@@ -3,13 +3,11 @@
 //! One thread walks the archive and starts to fetch contents ([`walk`]); another writes them. Nothing
 //! in the archive is trusted.
 
-pub(super) mod args;
 mod content;
+mod expansion;
 mod extract;
-mod list;
 mod metadata;
 mod walk;
-mod weigh;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -17,12 +15,11 @@ use std::sync::Arc;
 
 use ventistore::{Score, Venti};
 
-use super::feed;
-use super::report::Report;
+use super::pipeline;
+use super::report::{Observer, Report};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Archive, Item, Kind, Reader};
 use extract::Extract;
-pub use list::Style;
 use walk::Event;
 
 const CACHE: usize = 40 << 20;
@@ -40,11 +37,30 @@ pub struct Target {
     pub times: bool,
 }
 
+/// Whether a listing reads the targets of symbolic links, which costs a block for each.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LinkTargets {
+    /// Read them.
+    Read,
+    /// Leave [`ListedFile::target`] empty.
+    Skip,
+}
+
+/// One file of a listing.
+pub struct ListedFile<'a> {
+    /// The path from the top of the archive.
+    pub path: &'a [u8],
+    /// The file's record and streams.
+    pub item: &'a Item,
+    /// The target of a symbolic link, if it was asked for and could be read.
+    pub target: Option<&'a [u8]>,
+}
+
 /// What both threads work from.
 #[derive(Clone, Copy)]
 struct Context<'a> {
     reader: &'a Reader,
-    report: &'a Report,
+    report: &'a Report<'a>,
 }
 
 impl Context<'_> {
@@ -68,42 +84,53 @@ impl Context<'_> {
     }
 }
 
-fn output_failed(cause: std::io::Error) -> Error {
+/// The error for a failed write of a listing or of concatenated contents.
+pub fn output_failed(cause: std::io::Error) -> Error {
     ventistore::Error::io("cannot write to standard output", cause).into()
 }
 
 impl Job {
     fn open(&self, venti: Arc<dyn Venti>) -> Result<(Reader, Item)> {
-        let reader = super::reader(venti, CACHE);
+        let reader = Reader::cached(venti, CACHE);
         let top = Archive::open(reader.blocks(), self.score)?.top;
         Ok((reader, top))
     }
 
-    pub fn extract(&self, venti: Arc<dyn Venti>, target: &Target, report: &Report) -> Result<()> {
+    pub fn extract(
+        &self,
+        venti: Arc<dyn Venti>,
+        target: &Target,
+        observer: &dyn Observer,
+    ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report };
+        let context = Context { reader: &reader, report: &Report::new(observer) };
         let mut extract = Extract::new(context, target)?;
         let walk = |feed: &mut _| walk::run(context, &top, &self.paths, !target.diff, feed);
-        feed::run(walk, |event| extract.take(event))?;
+        pipeline::run(walk, |event| extract.take(event))?;
         extract.finish(self.paths.is_empty().then_some(&top))
     }
 
+    /// Calls `each` for every selected file, with a directory before the files in it.
     pub fn list(
         &self,
         venti: Arc<dyn Venti>,
-        style: Style,
-        out: &mut dyn Write,
-        report: &Report,
+        targets: LinkTargets,
+        observer: &dyn Observer,
+        mut each: impl FnMut(ListedFile) -> Result<()>,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report };
-        let mut listing = list::Listing::new(context, style, out);
+        let context = Context { reader: &reader, report: &Report::new(observer) };
         let walk = |feed: &mut _| walk::run(context, &top, &self.paths, false, feed);
-        feed::run(walk, |event| match event {
-            Event::Enter(found) | Event::File(found) if found.wanted => listing.add(&found),
+        pipeline::run(walk, |event| match event {
+            Event::Enter(found) | Event::File(found) if found.wanted => {
+                let mut target = None;
+                if found.item.record.kind == Kind::Symlink && targets == LinkTargets::Read {
+                    target = context.attempt(&found.path, found.item.target(reader.blocks()))?;
+                }
+                each(ListedFile { path: &found.path, item: &found.item, target: target.as_deref() })
+            }
             _ => Ok(()),
-        })?;
-        listing.finish()
+        })
     }
 
     /// Writes the contents of all plain files to `out`.
@@ -111,15 +138,15 @@ impl Job {
         &self,
         venti: Arc<dyn Venti>,
         out: &mut dyn Write,
-        report: &Report,
+        observer: &dyn Observer,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report };
+        let context = Context { reader: &reader, report: &Report::new(observer) };
         let mut buffer = Vec::new();
         let walk = |feed: &mut _| walk::run(context, &top, &self.paths, true, feed);
-        feed::run(walk, |event| match event {
+        pipeline::run(walk, |event| match event {
             Event::File(found) if found.item.record.kind == Kind::File => {
-                report.visit(&found.path, false);
+                context.report.visit(&found.path, Kind::File);
                 let sent = content::to_stream(context, &found.item.data(), out, &mut buffer);
                 context.attempt(&found.path, sent).map(drop)
             }

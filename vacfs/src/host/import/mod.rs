@@ -3,12 +3,11 @@
 //! One thread walks the tree and starts the disk's reads ([`scan`]); another reads, hashes and sends
 //! ([`build`]). The result depends on the files alone, so an unchanged tree gives the same score.
 
-pub(super) mod args;
 mod build;
 mod content;
 mod exclude;
-mod graft;
 mod links;
+mod nested;
 mod scan;
 
 use std::io::Read;
@@ -18,15 +17,15 @@ use std::sync::Arc;
 use chrono::NaiveDate;
 use ventistore::{Score, Venti};
 
-use super::feed;
-use super::report::Report;
+use super::pipeline;
+use super::report::{Observer, Report};
 use crate::error::{Error, Result};
 use crate::format::archive::RootInfo;
 use crate::format::{Archive, DirContext, Item, Kind, Reader, Record, Time};
 use build::Build;
 use content::Sink;
 pub use exclude::Rules;
-use graft::Dump;
+use nested::Dump;
 
 const CACHE: usize = 24 << 20;
 /// Each pass over the files knows of the collisions that the ones before it met.
@@ -74,7 +73,7 @@ pub struct Stats {
 struct Context<'a> {
     job: &'a Job,
     reader: &'a Reader,
-    report: &'a Report,
+    report: &'a Report<'a>,
 }
 
 impl Job {
@@ -98,10 +97,11 @@ impl Job {
         &self,
         venti: Arc<dyn Venti>,
         input: Option<(&[u8], &mut dyn Read)>,
-        report: &Report,
+        observer: &dyn Observer,
     ) -> Result<(Score, Stats)> {
         venti.ping()?;
-        let reader = super::reader(venti.clone(), CACHE);
+        let report = &Report::new(observer);
+        let reader = Reader::cached(venti.clone(), CACHE);
         let context = Context { job: self, reader: &reader, report };
         let (dump, old) = match self.base {
             Base::None => (None, None),
@@ -137,7 +137,7 @@ impl Job {
     fn title(&self) -> String {
         let paths = self.paths.iter().chain(&self.images).map(|path| {
             let whole = std::path::absolute(path).unwrap_or_else(|_| path.clone());
-            format!(" {}", super::report::shown(whole.as_os_str().as_encoded_bytes()))
+            format!(" {}", crate::text::escape(whole.as_os_str().as_encoded_bytes()))
         });
         format!("vac{}", paths.collect::<String>())
     }
@@ -157,7 +157,7 @@ impl<'a> Context<'a> {
             build.links.adopt(dump.links(), 0);
         }
         input.map(|item| build.input(item)).transpose()?;
-        feed::run(|feed| scan::run(self, old, feed), |event| build.take(event))?;
+        pipeline::run(|feed| scan::run(self, old, feed), |event| build.take(event))?;
         if build.is_empty() && self.report.failures() > failures {
             return Err(Error::invalid("nothing could be read, so there is no archive"));
         }

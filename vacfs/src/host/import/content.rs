@@ -20,8 +20,8 @@ use super::scan::Opened;
 use super::{Context, Stats};
 use crate::error::{Error, Result};
 use crate::format::{Item, Kind, Time};
-use crate::tools::feed::BATCH_BYTES;
-use crate::tools::host;
+use crate::host::pipeline::BATCH_BYTES;
+use crate::host::sys;
 
 /// How much is read in one call. It stays in the processor's cache until it is hashed.
 const CHUNK: usize = 256 << 10;
@@ -323,7 +323,7 @@ fn read_at(file: &std::fs::File, buffer: &mut [u8], at: u64) -> Result<usize> {
             Ok(0) => break,
             Ok(got) => filled += got,
             Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(host::errno(error)),
+            Err(error) => return Err(sys::errno(error)),
         }
     }
     Ok(filled)

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use super::content::Sink;
 use super::links::Links;
 use super::scan::{self, Content, Event, Found, Opened};
-use super::{Context, graft};
+use super::{Context, nested};
 use crate::error::{Error, Result};
 use crate::format::{Archive, Dir, DirContext, DirWriter, Item, Kind, Qid, Time};
-use crate::tools::host;
+use crate::host::sys;
 
 /// A score file is not longer than this, even in UTF-16 and with blank lines.
 const MAX_SCORE_FILE: usize = 1024;
@@ -68,7 +68,7 @@ impl<'a, 'b> Build<'a, 'b> {
     }
 
     pub fn input(&mut self, mut item: Item) -> Result<()> {
-        self.context.report.visit(&item.record.name, false);
+        self.context.report.visit(&item.record.name, Kind::File);
         self.input = Some(item.record.name.clone());
         item.record.qid = self.next_qid();
         self.sink.stats.files += 1;
@@ -90,7 +90,7 @@ impl<'a, 'b> Build<'a, 'b> {
                 self.skipping = 1;
             }
             Event::Enter(mut found) => {
-                self.context.report.visit(&found.path, true);
+                self.context.report.visit(&found.path, Kind::Directory);
                 self.store_xattrs(&mut found)?;
                 self.round_qid();
                 found.item.record.qid = self.next_qid();
@@ -176,7 +176,7 @@ impl<'a, 'b> Build<'a, 'b> {
         if !self.claim(&found.item.record.name, &found.path) {
             return Ok(());
         }
-        self.context.report.visit(&found.path, false);
+        self.context.report.visit(&found.path, found.item.record.kind);
         let linked = found.item.record.linked;
         if linked && let Some(mut item) = self.links.another_name(found.id)? {
             item.record.name = found.item.record.name;
@@ -193,7 +193,7 @@ impl<'a, 'b> Build<'a, 'b> {
         };
         let Some((data, leaves)) = self.attempt(&found.path, stored)? else { return Ok(()) };
         if let Content::Open(Opened { file, stamp: Some(before), .. }) = &found.content
-            && host::stat(file, b"").is_ok_and(|now| scan::stamp(&now) != *before)
+            && sys::stat(file, b"").is_ok_and(|now| scan::stamp(&now) != *before)
         {
             let why = "it changed while it was being read; the archive may mix old and new bytes";
             self.context.report.fail(&found.path, why);
@@ -216,7 +216,7 @@ impl<'a, 'b> Build<'a, 'b> {
         if !found.item.record.name.ends_with(b".vac") || source.size > MAX_SCORE_FILE as u64 {
             return Ok(false);
         }
-        let Ok(score) = ventistore::text::score_arg(host::proc_path(&source.file).as_ref()) else {
+        let Ok(score) = ventistore::text::score_arg(sys::proc_path(&source.file).as_ref()) else {
             return Ok(false);
         };
         let reader = self.context.reader;
@@ -225,7 +225,7 @@ impl<'a, 'b> Build<'a, 'b> {
             let place = DirContext::top(&archive.top)?;
             let index = reader.index(&place.dir)?;
             index.check()?;
-            let next = graft::qids_after(reader, &archive.top, self.last_qid + self.offset)?;
+            let next = nested::qids_after(reader, &archive.top, self.last_qid + self.offset)?;
             Ok((place, index, next - self.offset))
         });
         let (place, index, last_qid) = match opened {
@@ -236,7 +236,7 @@ impl<'a, 'b> Build<'a, 'b> {
             }
             Ok(opened) => opened,
         };
-        report.visit(&found.path, false);
+        report.visit(&found.path, found.item.record.kind);
         let shift = self.last_qid + 1;
         self.last_qid = last_qid;
         self.links.adopt(place.links, shift + self.offset);
@@ -246,7 +246,7 @@ impl<'a, 'b> Build<'a, 'b> {
             match reader.load(&place, record) {
                 Err(error) if error.is_damage() => report.fail(&path, error),
                 Ok(child) if !self.claim(&child.record.name, &path) => {}
-                child => self.add(graft::shifted(child?, place.offset.wrapping_add(shift)))?,
+                child => self.add(nested::shifted(child?, place.offset.wrapping_add(shift)))?,
             }
         }
         Ok(true)

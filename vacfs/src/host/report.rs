@@ -1,0 +1,55 @@
+//! How an import or an export tells its caller of progress, warnings and failed files.
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::format::Kind;
+
+/// Receives news of an import or an export while it runs. Two threads call it.
+pub trait Observer: Sync {
+    /// The file at `path` was not handled in full. The work goes on with the other files.
+    fn fail(&self, path: &[u8], cause: &dyn Display);
+
+    /// Something happened that the user should know, though no file failed.
+    fn warn(&self, text: &dyn Display);
+
+    /// Work on the file at `path` begins.
+    fn visit(&self, _path: &[u8], _kind: Kind) {}
+
+    /// Another `bytes` of file contents have been read.
+    fn advance(&self, _bytes: u64) {}
+}
+
+/// Passes news on to an [`Observer`], and counts the failures.
+pub(super) struct Report<'a> {
+    observer: &'a dyn Observer,
+    failures: AtomicU64,
+}
+
+impl<'a> Report<'a> {
+    pub fn new(observer: &'a dyn Observer) -> Report<'a> {
+        Report { observer, failures: AtomicU64::new(0) }
+    }
+
+    /// An empty `path` is the top directory, and is reported as `.`.
+    pub fn fail(&self, path: &[u8], cause: impl Display) {
+        self.failures.fetch_add(1, Relaxed);
+        self.observer.fail(if path.is_empty() { b"." } else { path }, &cause);
+    }
+
+    pub fn failures(&self) -> u64 {
+        self.failures.load(Relaxed)
+    }
+
+    pub fn warn(&self, text: impl Display) {
+        self.observer.warn(&text);
+    }
+
+    pub fn visit(&self, path: &[u8], kind: Kind) {
+        self.observer.visit(path, kind);
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.observer.advance(bytes);
+    }
+}
