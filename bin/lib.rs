@@ -4,6 +4,7 @@
 //! stable interface: other programs use the crates `ventistore`, `vacfs` and `fossil`.
 
 pub mod archive;
+mod background;
 pub mod common;
 pub mod flchk;
 pub mod flfmt;

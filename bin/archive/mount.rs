@@ -6,11 +6,12 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use vacfs::format::{Archive, Reader};
-use vacfs::mount::{self, Mount, Options, background};
+use vacfs::mount::{self, Mount, Options};
 use vacfs::view::View;
 use ventistore::Client;
 
 use super::VentiArg;
+use crate::background;
 use crate::common::{Usage, log_to_file, log_to_stderr};
 
 const CACHE: usize = 64 << 20;

@@ -5,11 +5,12 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::background;
 use crate::common::{self, Usage};
 use anyhow::{Result, bail};
 use clap::Parser;
 use vacfs::error::Error;
-use vacfs::mount::{self, Mount, background, table};
+use vacfs::mount::{self, Mount, table};
 use ventistore::text::parse_size;
 
 use super::paths;

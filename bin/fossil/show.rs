@@ -19,7 +19,7 @@ use fossil::state::Schedule;
 pub fn line(before: &str, path: &[u8]) -> Result<()> {
     let mut out = io::stdout();
     let text = [before.as_bytes(), path].concat();
-    let text = if out.is_terminal() { vacfs::tools::shown(&text).into_bytes() } else { text };
+    let text = if out.is_terminal() { vacfs::text::escape(&text).into_bytes() } else { text };
     Ok(out.write_all(&[&text[..], b"\n"].concat())?)
 }
 

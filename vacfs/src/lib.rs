@@ -15,10 +15,6 @@ pub mod mount;
 #[doc(hidden)]
 pub mod readahead;
 pub mod text;
-/// The former path of [`text::escape`].
-pub mod tools {
-    pub use crate::text::escape as shown;
-}
 #[doc(hidden)]
 pub mod view;
 #[doc(hidden)]

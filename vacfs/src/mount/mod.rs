@@ -1,7 +1,6 @@
-//! What the two mounts share: FUSE, mounting and unmounting, and going to the background.
+//! What the mounts of `vacfs` and `fossil` share: serving FUSE requests, mounting and unmounting.
 
 mod attrs;
-pub mod background;
 mod dispatch;
 mod fuse;
 mod handles;

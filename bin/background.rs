@@ -42,7 +42,7 @@ impl Starting {
         unistd::dup2_stdin(&null)?;
         unistd::dup2_stdout(&null)?;
         unistd::dup2_stderr(&null)?;
-        // Nobody may be waiting any more, which is no reason to give up the mount.
+        // This fails if the command was killed meanwhile. The mount stays all the same.
         let _ = signal.write_all(&[0]);
         Ok(())
     }
