@@ -9,3 +9,4 @@ pub mod common;
 pub mod flchk;
 pub mod flfmt;
 pub mod fossil;
+pub mod venti;

@@ -14,7 +14,7 @@ fn main() -> Result<()> {
     let share = share.ok_or_else(|| std::io::Error::other("usage: manuals DIR"))?;
     let mut programs = fossilfs::fossil::commands();
     programs.extend(fossilfs::archive::commands());
-    programs.push(ventistore::cli::venti_command());
+    programs.push(fossilfs::venti::command());
     let names: Vec<String> = programs.iter().map(|program| program.get_name().into()).collect();
     for (program, name) in programs.into_iter().zip(&names) {
         let mut program = program.version(env!("CARGO_PKG_VERSION")).disable_help_subcommand(true);

@@ -9,7 +9,7 @@ use ventistore::{BlockType, Score, Venti};
 
 #[test]
 fn usage_follows_the_contract() {
-    let command = ventistore::cli::venti_command();
+    let command = fossilfs::venti::command();
     for name in command.get_subcommands().map(|command| command.get_name()) {
         says(&ok(&[name, "-h"]), "Examples:");
     }

@@ -13,10 +13,10 @@ const PORT: u16 = 17034;
 /// The address of a Venti: `host`, `host:port`, `[v6]:port`, `tcp!host!port`, `tls!host!port`,
 /// `unix!path`, or the directory of a store, which contains a `/`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Addr(pub(crate) Place);
+pub struct Addr(pub(crate) AddrKind);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Place {
+pub(crate) enum AddrKind {
     Tcp(String, u16),
     Tls(String, u16),
     Unix(PathBuf),
@@ -33,15 +33,15 @@ impl Addr {
             Err(std::env::VarError::NotUnicode(_)) => {
                 Err(Error::Invalid("$venti is not valid UTF-8".into()))
             }
-            _ => Ok(Addr(Place::Store(crate::dirs::home()?.join("venti")))),
+            _ => Ok(Addr(AddrKind::Store(crate::dirs::home()?.join("venti")))),
         }
     }
 
     /// The store's directory or the Unix socket, if the address is one of those.
     pub fn local_path(&self) -> Option<&Path> {
         match &self.0 {
-            Place::Unix(path) | Place::Store(path) => Some(path),
-            Place::Tcp(..) | Place::Tls(..) => None,
+            AddrKind::Unix(path) | AddrKind::Store(path) => Some(path),
+            AddrKind::Tcp(..) | AddrKind::Tls(..) => None,
         }
     }
 }
@@ -50,7 +50,7 @@ impl FromStr for Addr {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Addr> {
-        place(text).map(Addr).map_err(|why| {
+        parse_kind(text).map(Addr).map_err(|why| {
             Error::Invalid(format!(
                 "{text:?} is not a Venti address ({why}): give host, host:port, tcp!host!port, \
                  tls!host!port, unix!path, or a store's directory with a / in it"
@@ -59,25 +59,25 @@ impl FromStr for Addr {
     }
 }
 
-fn place(text: &str) -> Result<Place, &'static str> {
+fn parse_kind(text: &str) -> Result<AddrKind, &'static str> {
     if let Some(path) = text.strip_prefix("unix!") {
-        return absolute(path).map(Place::Unix);
+        return absolute(path).map(AddrKind::Unix);
     }
     if text.contains("://") {
         return Err("it is a URL");
     }
     if text.contains('/') {
-        return absolute(text).map(Place::Store);
+        return absolute(text).map(AddrKind::Store);
     }
     let text = text.trim();
     match text.split('!').collect::<Vec<_>>()[..] {
-        ["tcp" | "net", name] => Ok(Place::Tcp(host(name)?, PORT)),
-        ["tcp" | "net", name, number] => Ok(Place::Tcp(host(name)?, port(number)?)),
-        ["tls", name] => Ok(Place::Tls(host(name)?, PORT)),
-        ["tls", name, number] => Ok(Place::Tls(host(name)?, port(number)?)),
+        ["tcp" | "net", name] => Ok(AddrKind::Tcp(host(name)?, PORT)),
+        ["tcp" | "net", name, number] => Ok(AddrKind::Tcp(host(name)?, port(number)?)),
+        ["tls", name] => Ok(AddrKind::Tls(host(name)?, PORT)),
+        ["tls", name, number] => Ok(AddrKind::Tls(host(name)?, port(number)?)),
         [_] => match (host(text), text.rsplit_once(':')) {
-            (Err(_), Some((name, number))) => Ok(Place::Tcp(host(name)?, port(number)?)),
-            (name, _) => Ok(Place::Tcp(name?, PORT)),
+            (Err(_), Some((name, number))) => Ok(AddrKind::Tcp(host(name)?, port(number)?)),
+            (name, _) => Ok(AddrKind::Tcp(name?, PORT)),
         },
         _ => Err("the network is unknown"),
     }
@@ -108,11 +108,11 @@ fn port(text: &str) -> Result<u16, &'static str> {
 impl fmt::Display for Addr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            Place::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
-            Place::Tcp(host, port) => write!(f, "{host}:{port}"),
-            Place::Tls(host, port) => write!(f, "tls!{host}!{port}"),
-            Place::Unix(path) => write!(f, "unix!{}", path.display()),
-            Place::Store(path) => write!(f, "{}", path.display()),
+            AddrKind::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
+            AddrKind::Tcp(host, port) => write!(f, "{host}:{port}"),
+            AddrKind::Tls(host, port) => write!(f, "tls!{host}!{port}"),
+            AddrKind::Unix(path) => write!(f, "unix!{}", path.display()),
+            AddrKind::Store(path) => write!(f, "{}", path.display()),
         }
     }
 }

@@ -29,25 +29,31 @@ impl BlockType {
     }
 
     /// The type of the blocks `level` steps above the leaves of a tree.
-    #[doc(hidden)]
+
+    /// The type of the blocks `level` steps above the leaves of a tree. `dir` says whether the
+    /// leaves hold entries. Not stable.
     pub fn in_tree(dir: bool, level: u8) -> BlockType {
         BlockType(u8::from(dir) * 8 + (level & 7))
     }
 
     /// How far above the leaves such a block is: 0 for all but pointer blocks.
-    #[doc(hidden)]
+
+    /// How far above the leaves such a block is: 0 for all but pointer blocks. Not stable.
     pub fn level(self) -> u8 {
         self.0 & 7
     }
 
     /// The type of the blocks that a pointer block of this type names.
-    #[doc(hidden)]
+
+    /// The type of the blocks that a pointer block of this type points to. Not stable.
     pub fn below(self) -> BlockType {
         BlockType(self.0 - self.level().min(1))
     }
 
     /// The number on the wire, which does not tell the two kinds of pointer block apart.
-    #[doc(hidden)]
+
+    /// The type's number in the protocol. Pointer blocks of data and of directories have the same
+    /// numbers there. Not stable.
     pub fn wire(self) -> u8 {
         match self {
             BlockType::ROOT => 1,
@@ -57,7 +63,8 @@ impl BlockType {
         }
     }
 
-    #[doc(hidden)]
+    /// The type with this number in the protocol. A pointer block counts as one of data. Not
+    /// stable.
     pub fn from_wire(wire: u8) -> Option<BlockType> {
         match wire {
             1 => Some(BlockType::ROOT),

@@ -20,9 +20,10 @@ pub fn put_stream(out: &mut dyn Writer, shape: Entry, bytes: &[u8]) -> Result<En
     builder.finish(out, bytes.len() as u64)
 }
 
+/// Builds one hash tree from its leaves, which are added in order.
 pub struct Builder {
     shape: Entry,
-    /// For each level, the scores of its blocks that no written pointer block names yet.
+    /// For each level, the scores that have not yet been written in a pointer block.
     open: Vec<Vec<u8>>,
     leaves: u64,
 }
@@ -51,7 +52,8 @@ impl Builder {
         self.add(out, 0, score)
     }
 
-    /// Adds holes until there are `leaves` leaves, in time that follows the depth of the tree.
+    /// Adds holes until there are `leaves` leaves. The time depends on the tree's depth, not on the
+    /// number of holes.
     pub fn skip_to(&mut self, out: &mut dyn Writer, leaves: u64) -> Result<()> {
         while self.leaves < leaves {
             let fits = |&level: &u8| {

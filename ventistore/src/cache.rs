@@ -13,42 +13,45 @@ use crate::tree::{Block, Blocks};
 use crate::{BlockType, Error, Result, Score, Venti, nowait};
 
 /// Read-ahead stops while this many fetches are under way.
-const MAX_FLIGHTS: usize = 2048;
+const MAX_FETCHES: usize = 2048;
 
 type Key = (Score, BlockType);
-type Flight = Arc<OnceLock<Result<Block>>>;
+type Fetch = Arc<OnceLock<Result<Block>>>;
 
 struct State {
-    recent: ByteLru<Key, Block>,
-    flights: HashMap<Key, Flight>,
+    blocks: ByteLru<Key, Block>,
+    fetches: HashMap<Key, Fetch>,
 }
 
+/// The blocks of a Venti that were used most recently. They are read through [`Blocks`].
 pub struct Cache {
     venti: Arc<dyn Venti>,
     state: Arc<Mutex<State>>,
 }
 
 impl Cache {
+    /// An empty cache that keeps at most `bytes` of the blocks of `venti`.
     pub fn new(venti: Arc<dyn Venti>, bytes: usize) -> Cache {
-        let state = State { recent: ByteLru::new(bytes), flights: HashMap::new() };
+        let state = State { blocks: ByteLru::new(bytes), fetches: HashMap::new() };
         Cache { venti, state: Arc::new(Mutex::new(state)) }
     }
 
+    /// The Venti behind the cache.
     pub fn venti(&self) -> &Arc<dyn Venti> {
         &self.venti
     }
 
-    fn launch(&self, key: Key, flight: Flight) {
+    fn start_fetch(&self, key: Key, fetch: Fetch) {
         let state = self.state.clone();
         let done = move |result: Result<Vec<u8>>| {
             let result = result.map(Block::from);
             let mut state = state.lock();
-            state.flights.remove(&key);
+            state.fetches.remove(&key);
             if let Ok(block) = &result {
-                state.recent.insert(key, block.clone(), block.len());
+                state.blocks.insert(key, block.clone(), block.len());
             }
             drop(state);
-            let _ = flight.set(result);
+            let _ = fetch.set(result);
         };
         self.venti.read_later(key.0, key.1, Box::new(done));
     }
@@ -58,7 +61,7 @@ impl Blocks for Cache {
     fn get(&self, score: Score, kind: BlockType) -> Result<Block> {
         let key = (score, kind);
         let mut state = self.state.lock();
-        if let Some(block) = state.recent.get(&key) {
+        if let Some(block) = state.blocks.get(&key) {
             return Ok(block.clone());
         }
         if nowait::active() {
@@ -66,29 +69,29 @@ impl Blocks for Cache {
             self.prefetch(&[score], kind);
             return Err(Error::WouldBlock(vec![key]));
         }
-        let under_way = state.flights.contains_key(&key);
-        let flight = state.flights.entry(key).or_default().clone();
+        let under_way = state.fetches.contains_key(&key);
+        let fetch = state.fetches.entry(key).or_default().clone();
         drop(state);
         if !under_way {
-            self.launch(key, flight.clone());
+            self.start_fetch(key, fetch.clone());
         }
-        flight.wait().clone()
+        fetch.wait().clone()
     }
 
     fn prefetch(&self, scores: &[Score], kind: BlockType) {
         let mut started = Vec::new();
         let mut state = self.state.lock();
         for key in scores.iter().filter(|score| !score.is_zero()).map(|&score| (score, kind)) {
-            if state.flights.len() >= MAX_FLIGHTS {
+            if state.fetches.len() >= MAX_FETCHES {
                 break;
             }
-            if state.recent.get(&key).is_none() && !state.flights.contains_key(&key) {
-                started.push((key, state.flights.entry(key).or_default().clone()));
+            if state.blocks.get(&key).is_none() && !state.fetches.contains_key(&key) {
+                started.push((key, state.fetches.entry(key).or_default().clone()));
             }
         }
         drop(state);
-        for (key, flight) in started {
-            self.launch(key, flight);
+        for (key, fetch) in started {
+            self.start_fetch(key, fetch);
         }
     }
 }

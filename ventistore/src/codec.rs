@@ -10,6 +10,7 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
+    /// Starts at the front of `bytes`. Errors call the structure `what`.
     #[inline]
     pub fn new(bytes: &'a [u8], what: &'static str) -> Fields<'a> {
         Fields { rest: bytes, what }
@@ -21,6 +22,7 @@ impl<'a> Fields<'a> {
         self.rest
     }
 
+    /// The next `len` bytes.
     #[inline]
     pub fn bytes(&mut self, len: usize) -> Result<&'a [u8]> {
         let (head, rest) = self.rest.split_at_checked(len).ok_or_else(|| self.short())?;
@@ -28,6 +30,7 @@ impl<'a> Fields<'a> {
         Ok(head)
     }
 
+    /// The next `N` bytes.
     #[inline]
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
         let (head, rest) = self.rest.split_first_chunk().ok_or_else(|| self.short())?;
@@ -35,31 +38,37 @@ impl<'a> Fields<'a> {
         Ok(*head)
     }
 
+    /// A 1-byte integer.
     #[inline]
     pub fn u8(&mut self) -> Result<u8> {
         self.array().map(u8::from_be_bytes)
     }
 
+    /// A 2-byte integer.
     #[inline]
     pub fn u16(&mut self) -> Result<u16> {
         self.array().map(u16::from_be_bytes)
     }
 
+    /// A 4-byte integer.
     #[inline]
     pub fn u32(&mut self) -> Result<u32> {
         self.array().map(u32::from_be_bytes)
     }
 
+    /// A 6-byte integer.
     #[inline]
     pub fn u48(&mut self) -> Result<u64> {
         Ok(u64::from(self.u16()?) << 32 | u64::from(self.u32()?))
     }
 
+    /// An 8-byte integer.
     #[inline]
     pub fn u64(&mut self) -> Result<u64> {
         self.array().map(u64::from_be_bytes)
     }
 
+    /// A 20-byte score.
     #[inline]
     pub fn score(&mut self) -> Result<Score> {
         self.array().map(Score)
@@ -80,29 +89,35 @@ impl<'a> Fields<'a> {
 
 /// Appends the fields that [`Fields`] reads.
 pub trait Put {
+    /// Appends `bytes` as they are.
     fn put(&mut self, bytes: &[u8]);
 
+    /// Appends a 1-byte integer.
     fn put_u8(&mut self, value: u8) {
         self.put(&[value]);
     }
 
+    /// Appends a 2-byte integer.
     fn put_u16(&mut self, value: u16) {
         self.put(&value.to_be_bytes());
     }
 
+    /// Appends a 4-byte integer.
     fn put_u32(&mut self, value: u32) {
         self.put(&value.to_be_bytes());
     }
 
+    /// Appends the low 6 bytes of `value`.
     fn put_u48(&mut self, value: u64) {
         self.put(&value.to_be_bytes()[2..]);
     }
 
+    /// Appends an 8-byte integer.
     fn put_u64(&mut self, value: u64) {
         self.put(&value.to_be_bytes());
     }
 
-    /// The caller keeps `bytes` under 64 KiB.
+    /// Appends a 2-byte length and `bytes`, which must be shorter than 64 KiB.
     fn put_string(&mut self, bytes: &[u8]) {
         debug_assert!(bytes.len() <= u16::MAX.into());
         self.put_u16(bytes.len() as u16);

@@ -11,11 +11,12 @@ use nix::fcntl::{FallocateFlags, fallocate};
 /// The most slices that Linux takes in one call.
 const MAX_SLICES: usize = 1024;
 
-/// An array of bytes that outlives the power.
+/// An array of bytes in persistent storage, such as a file or a disk.
 ///
 /// Until [`Device::flush`] returns, any of the 512-byte sectors written since the last flush may or
 /// may not be stored. No sector is ever stored in part.
 pub trait Device: Send + Sync {
+    /// The length in bytes.
     fn size(&self) -> io::Result<u64>;
 
     /// Fills all of `buf`.
@@ -24,9 +25,11 @@ pub trait Device: Send + Sync {
     /// Writes all of `parts`, one after the other.
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
 
+    /// Returns once all earlier writes would survive a power cut.
     fn flush(&self) -> io::Result<()>;
 
-    /// Says that a flush will follow, so that storing this range may as well begin. It promises nothing.
+    /// Hints that this range will soon be flushed, so the device can start to store it. This
+    /// guarantees nothing.
     fn begin_flush(&self, _offset: u64, _len: u64) {}
 
     /// Makes sure that writes to this range will not fail for lack of space.
@@ -69,8 +72,7 @@ impl Device for File {
     }
 
     fn begin_flush(&self, offset: u64, len: u64) {
-        // Without a flag to wait, this takes no error away from the flush.
-        // SAFETY: the call takes a descriptor that is open, and no memory.
+        // This flag alone does not wait, so any write error is left for the flush to report.
         unsafe {
             libc::sync_file_range(
                 self.as_raw_fd(),

@@ -1,6 +1,7 @@
 //! Entries: the 40 bytes that describe one hash tree.
 //!
-//! A decoded entry is sound: its block sizes are in range and its tree is deep enough for its size.
+//! Decoding checks an entry: its block sizes must be in range, and its tree deep enough for its
+//! size.
 
 use crate::codec::{Fields, Put, big_size};
 use crate::{BlockType, Error, MAX_BLOCK, Result, Score};
@@ -20,6 +21,7 @@ const BIG: u8 = 0x40;
 /// A stream of bytes, or of entries, stored as a tree of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Entry {
+    /// Counts how often this entry's slot in its directory has been reused.
     pub generation: u32,
     /// The size of pointer blocks.
     pub psize: u16,
@@ -29,15 +31,18 @@ pub struct Entry {
     pub dir: bool,
     /// The number of levels of pointer blocks.
     pub depth: u8,
+    /// The stream's length in bytes.
     pub size: u64,
     /// The top block.
     pub score: Score,
 }
 
 impl Entry {
+    /// The length of an encoded entry.
     pub const LEN: usize = 40;
 
-    /// An empty stream whose blocks fit in `block_size` bytes, with no slack in them.
+    /// An empty stream. Its block sizes are `block_size`, rounded down to a whole number of scores
+    /// or entries.
     pub fn empty(dir: bool, block_size: usize) -> Entry {
         let whole = |unit: usize| (block_size / unit * unit).max(MIN_BLOCK) as u16;
         let dsize = whole(if dir { Entry::LEN } else { 1 });
@@ -87,6 +92,7 @@ impl Entry {
         Ok(Some(entry))
     }
 
+    /// The entry as it is stored, marked as in use.
     pub fn encode(&self) -> [u8; Entry::LEN] {
         let mut bytes = [0; Entry::LEN];
         let mut out = &mut bytes[..];
@@ -135,7 +141,8 @@ impl Entry {
         u64::from(self.dsize) / Entry::LEN as u64
     }
 
-    /// The number of entries in a directory stream, whose size counts each full leaf's slack.
+    /// The number of entries in a directory stream. Such a stream's size includes the unused bytes
+    /// at the end of each full leaf.
     pub fn slots(&self) -> u64 {
         let dsize = u64::from(self.dsize);
         self.size / dsize * self.slots_per_leaf() + self.size % dsize / Entry::LEN as u64

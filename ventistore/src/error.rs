@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use crate::{BlockType, Score};
 
-/// How our server and Plan 9's say that a block is missing or bad. The protocol has only text for that, and
-/// any other refusal may pass, so nothing is given up because of it.
-const LOSS: [&str; 7] = [
+/// Words with which our server and Plan 9's say that a block is missing or damaged. A refusal
+/// without any of them may be temporary, so no block is given up because of it.
+const LOSS_WORDS: [&str; 7] = [
     "no block",
     "is damaged",
     "is missing",
@@ -17,8 +17,35 @@ const LOSS: [&str; 7] = [
     "decompression of",
 ];
 
-/// How our server starts a refusal that may pass, whatever words its cause has in it.
-pub(crate) const FOR_NOW: &str = "the block cannot be read for now";
+/// Our server starts the text of a temporary refusal with this. The cause follows, and may happen
+/// to contain one of [`LOSS_WORDS`].
+pub(crate) const TEMPORARY: &str = "the block cannot be read for now";
+
+/// The meaning of a server's refusal, which the protocol carries only as text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The server knows no block with this score and type.
+    NotFound,
+    /// The server cannot deliver the block, and will not until it is written again.
+    Lost,
+    /// Any other reason. The same request may succeed later.
+    Other,
+}
+
+impl Refusal {
+    /// The only place that interprets the text of a refused read.
+    fn classify(text: &str) -> Refusal {
+        if text.contains(TEMPORARY) {
+            Refusal::Other
+        } else if text.contains("no block with score") {
+            Refusal::NotFound
+        } else if LOSS_WORDS.iter().any(|words| text.contains(words)) {
+            Refusal::Lost
+        } else {
+            Refusal::Other
+        }
+    }
+}
 
 /// The result of an operation on blocks.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -50,8 +77,8 @@ pub enum Error {
         /// The system's error.
         cause: Arc<io::Error>,
     },
-    /// These blocks are not at hand, and the caller asked not to wait.
-    #[doc(hidden)]
+    /// These blocks are not in the cache, and the caller asked not to wait. Not stable.
+
     #[error("the operation would have to wait")]
     WouldBlock(Vec<(Score, BlockType)>),
 }
@@ -59,22 +86,44 @@ pub enum Error {
 impl Error {
     /// Whether a block is absent or wrong, rather than out of reach for now.
     pub fn is_loss(&self) -> bool {
-        match self {
-            Error::Damaged(_) => true,
-            Error::Refused(why) if why.contains(FOR_NOW) => false,
-            Error::Refused(why) => LOSS.iter().any(|words| why.contains(words)),
-            _ => false,
+        match self.refusal() {
+            Some(refusal) => refusal != Refusal::Other,
+            None => matches!(self, Error::Damaged(_)),
         }
     }
 
-    /// Wraps a system error with what was being done.
-    #[doc(hidden)]
+    /// What the server meant, if this error is a refusal.
+    pub(crate) fn refusal(&self) -> Option<Refusal> {
+        if let Error::Refused(text) = self { Some(Refusal::classify(text)) } else { None }
+    }
+
+    /// Wraps a system error with what was being done. Not stable.
+
     pub fn io(what: impl ToString, cause: impl Into<io::Error>) -> Error {
         Error::Io { what: what.to_string(), cause: Arc::new(cause.into()) }
     }
 
-    #[doc(hidden)]
+    /// An [`Error::Damaged`] with this text. Not stable.
     pub fn damaged(what: impl ToString) -> Error {
         Error::Damaged(what.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn refusals_are_told_apart() {
+        for (text, meaning) in [
+            ("Venti box: no block with score 12 and type 0", Refusal::NotFound),
+            ("Venti box: arena 0000000000 is missing", Refusal::Lost),
+            ("Venti box: the server is stopping", Refusal::Other),
+            (&format!("Venti box: {TEMPORARY}: a header is missing"), Refusal::Other),
+        ] {
+            let error = Error::Refused(text.into());
+            assert_eq!(error.refusal(), Some(meaning), "{text}");
+            assert_eq!(error.is_loss(), meaning != Refusal::Other, "{text}");
+        }
     }
 }

@@ -1,11 +1,13 @@
 //! Feeds any bytes to each parser. The fuzz targets and the property tests share these.
 //!
-//! A checksum would stop nearly every input at the door, so the bytes are also tried inside a
-//! frame whose checksum is right.
+//! Nearly every random input fails a checksum before it reaches the parser. So the bytes are also
+//! tried inside a frame whose checksum is right.
 
 use crate::proto::{Reply, Request, Version, split_frame};
 use crate::store::arena::{self, Directory, Id, Position, Scan, Seal};
-use crate::store::{frame, mark::Mark, record, remote::Label, settings::Settings};
+use crate::store::{
+    frame, record, remote::RemoteIdentity, settings::Settings, watermarks::Watermarks,
+};
 use crate::{Addr, BlockType, Score};
 
 const ID: Id = Id([7; 16]);
@@ -53,7 +55,9 @@ pub fn arena(bytes: &[u8]) {
     for bytes in [bytes, &whole, &whole[..whole.len() - 1]] {
         let Ok(scan) = Scan::of(bytes, ID, Position::start_of(0)) else { continue };
         assert_eq!(scan.directory().records().count(), scan.records.len());
-        scan.records.iter().for_each(|(_, record)| drop(record.group()));
+        for (_, record) in &scan.records {
+            let _ = record.group();
+        }
     }
     let _ = arena::parse_header(&framed(b"Varn", 0, bytes));
     if let Ok(Some(directory)) =
@@ -66,12 +70,12 @@ pub fn arena(bytes: &[u8]) {
     }
 }
 
-/// Settings, marks, a remote's label, and index files.
+/// Settings, watermarks, a remote's identity, and index files.
 pub fn store_files(bytes: &[u8]) {
     let _ = Settings::decode(&framed(b"Vset", 0, bytes));
-    let _ = Mark::decode(&framed(b"Vmrk", ID.seed(), bytes), ID);
-    let _ = Label::decode(&framed(b"Vrem", 0, bytes));
-    crate::store::index::run::exercise(bytes, ID);
+    let _ = Watermarks::decode(&framed(b"Vmrk", ID.seed(), bytes), ID);
+    let _ = RemoteIdentity::decode(&framed(b"Vrem", 0, bytes));
+    crate::store::index::run::fuzz_run(bytes, ID);
 }
 
 /// Addresses, sizes, scores, text files, traces, and the links in blocks.
@@ -82,7 +86,8 @@ pub fn text(bytes: &[u8]) {
         assert_eq!(addr.to_string().parse::<Addr>().ok(), Some(addr));
     }
     let _ = crate::text::parse_size(&text).map(crate::text::show_size);
-    let _ = (text.parse::<Score>(), crate::trace::Event::parse(&text));
+    let _ = text.parse::<Score>();
+    let _ = crate::trace::Event::parse(&text);
     for kind in (0..=16).filter_map(BlockType::from_number) {
         assert!(crate::links::links(kind, bytes).iter().all(|(_, score, _)| !score.is_zero()));
     }
@@ -106,7 +111,8 @@ mod tests {
     use proptest::collection::vec;
     use proptest::prelude::*;
 
-    /// Small values make lengths and counts that fit, and so get further.
+    /// Mostly small values. They make plausible lengths and counts, which get further into a
+    /// parser.
     fn bytes() -> impl Strategy<Value = Vec<u8>> {
         vec(prop_oneof![4 => Just(0), 3 => 0..18u8, 1 => any::<u8>()], 0..400)
     }

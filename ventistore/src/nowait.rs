@@ -1,4 +1,4 @@
-//! Lets a thread that others depend on try a call without the risk of a long wait.
+//! Lets a thread that must stay responsive try a call without the risk of a long wait.
 //!
 //! Inside [`scope`], code that would wait for the network or for space fails with
 //! [`Error::WouldBlock`] instead. The caller then repeats the call on a thread that can wait.
@@ -21,11 +21,12 @@ pub fn scope<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+/// Whether this thread is inside [`scope`].
 pub fn active() -> bool {
     ACTIVE.get()
 }
 
-/// To be called before a long wait.
+/// Fails with [`Error::WouldBlock`] inside [`scope`]. Code calls this before it starts a long wait.
 pub fn may_wait() -> Result<()> {
     if active() { Err(Error::WouldBlock(Vec::new())) } else { Ok(()) }
 }

@@ -27,6 +27,24 @@ const TWRITE: u8 = 14;
 const TSYNC: u8 = 16;
 const TSYNC_REMOTE: u8 = 128;
 
+/// How far blocks must get before a sync is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncTarget {
+    /// The server's disk.
+    Disk,
+    /// The server's disk and the store's remote copy. Only this crate's server understands it.
+    Remote,
+}
+
+/// What a client may do. Of two values, the lesser allows less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Access {
+    /// Writes are refused.
+    ReadOnly,
+    /// Reads and writes.
+    ReadWrite,
+}
+
 /// A connection of any kind.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -66,7 +84,8 @@ impl Version {
     }
 }
 
-/// Block types are wire numbers here, so that an unknown one can get an Rerror.
+/// A message from a client. Block types stay as the protocol's numbers here, so that the server can
+/// answer an unknown one with an Rerror.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Request<'a> {
     Hello,
@@ -202,12 +221,12 @@ pub(crate) fn split_frame(version: Version, bytes: &[u8]) -> Result<Option<(&[u8
 
 /// Bytes received and not yet dealt with.
 #[derive(Default)]
-pub(crate) struct Inbox {
+pub(crate) struct ReadBuffer {
     bytes: Vec<u8>,
     used: usize,
 }
 
-impl Inbox {
+impl ReadBuffer {
     pub fn rest(&self) -> &[u8] {
         &self.bytes[self.used..]
     }
@@ -225,16 +244,21 @@ impl Inbox {
         Ok(Some(frame))
     }
 
-    /// Receives more, into a buffer of `room` bytes. It can be cancelled. An end of file is an error.
-    pub async fn fill(&mut self, from: &mut (impl AsyncRead + Unpin), room: usize) -> Result<()> {
+    /// Receives more bytes, into a buffer of `capacity` bytes. Cancelling it loses nothing. An end
+    /// of file is an error.
+    pub async fn fill(
+        &mut self,
+        from: &mut (impl AsyncRead + Unpin),
+        capacity: usize,
+    ) -> Result<()> {
         self.bytes.drain(..std::mem::take(&mut self.used));
-        let room = room.max(self.bytes.len() + 1024);
-        self.bytes.shrink_to(room);
-        self.bytes.reserve_exact(room - self.bytes.len());
+        let capacity = capacity.max(self.bytes.len() + 1024);
+        self.bytes.shrink_to(capacity);
+        self.bytes.reserve_exact(capacity - self.bytes.len());
         match from.read_buf(&mut self.bytes).await {
             Ok(0) => Err(Error::Unreachable("the connection was closed".into())),
             Ok(_) => Ok(()),
-            Err(cause) => Err(broken(cause)),
+            Err(cause) => Err(connection_error(cause)),
         }
     }
 
@@ -251,7 +275,7 @@ impl Inbox {
     }
 
     /// Exchanges banners.
-    pub async fn greet(&mut self, stream: &mut Box<dyn Stream>) -> Result<Version> {
+    pub async fn exchange_banners(&mut self, stream: &mut Box<dyn Stream>) -> Result<Version> {
         send(stream, BANNER).await?;
         loop {
             if let Some(end) = self.rest().iter().position(|&b| b == b'\n') {
@@ -267,11 +291,11 @@ impl Inbox {
 }
 
 pub(crate) async fn send(to: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> Result<()> {
-    to.write_all(bytes).await.map_err(broken)?;
-    to.flush().await.map_err(broken)
+    to.write_all(bytes).await.map_err(connection_error)?;
+    to.flush().await.map_err(connection_error)
 }
 
-pub(crate) fn broken(cause: io::Error) -> Error {
+pub(crate) fn connection_error(cause: io::Error) -> Error {
     match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(why @ (rustls::Error::AlertReceived(_) | rustls::Error::InvalidCertificate(_))) => {
             Error::Refused(format!("the two sides do not know each other's certificates ({why})"))
@@ -280,13 +304,9 @@ pub(crate) fn broken(cause: io::Error) -> Error {
     }
 }
 
-/// Text from the other side, made safe for a terminal or a log.
-pub(crate) fn printable(text: &str) -> String {
-    text.chars().take(MAX_STRING).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
-}
-
-/// Makes a dead peer show within a minute, and small messages leave at once.
-pub(crate) fn tune(stream: &tokio::net::TcpStream) {
+/// Turns on keepalives, which detect a dead peer within a minute, and has small messages sent at
+/// once.
+pub(crate) fn configure_tcp(stream: &tokio::net::TcpStream) {
     use nix::sys::socket::{setsockopt, sockopt};
     // The connection works without any of these.
     let _ = stream.set_nodelay(true);
@@ -295,7 +315,7 @@ pub(crate) fn tune(stream: &tokio::net::TcpStream) {
     let _ = setsockopt(stream, sockopt::TcpKeepInterval, &5);
 }
 
-/// Lets bulk traffic cross a Unix socket in fewer turns.
-pub(crate) fn widen(stream: &tokio::net::UnixStream) {
+/// Lets large transfers cross a Unix socket with fewer switches between the two processes.
+pub(crate) fn enlarge_send_buffer(stream: &tokio::net::UnixStream) {
     let _ = nix::sys::socket::setsockopt(stream, nix::sys::socket::sockopt::SndBuf, &(1 << 20));
 }

@@ -7,6 +7,7 @@ const VERSION: u16 = 2;
 const BIG: u16 = 0x8000;
 const TEXT_LEN: usize = 128;
 
+/// The top of an archive. It points to a directory block, and to the previous root.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Root {
     /// A comment.
@@ -22,8 +23,10 @@ pub struct Root {
 }
 
 impl Root {
+    /// The length of a root block.
     pub const LEN: usize = 300;
 
+    /// Fails if `block` has the wrong length or an unknown version.
     pub fn decode(block: &[u8]) -> Result<Root> {
         if block.len() != Root::LEN {
             return Err(Error::Damaged(format!("a root has {} bytes, not 300", block.len())));
@@ -39,11 +42,12 @@ impl Root {
         let size = fields.u16()?;
         let prev = fields.score()?;
         let block_size = if version & BIG != 0 { big_size(size) } else { size.into() };
-        // Plan 9's programs write "none" both ways.
+        // For "no previous root", Plan 9's programs write either the zero score or 20 zero bytes.
         let prev = (!prev.is_zero() && prev.0 != [0; Score::LEN]).then_some(prev);
         Ok(Root { name, kind, score, block_size, prev })
     }
 
+    /// The root as it is stored. A name or kind of more than 127 bytes is cut.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(Root::LEN);
         out.put_u16(VERSION);

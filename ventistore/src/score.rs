@@ -1,11 +1,8 @@
 //! Scores: the SHA-1 fingerprints that name blocks.
 
 use std::fmt;
-use std::str::FromStr;
 
 use sha1::{Digest, Sha1};
-
-use crate::Error;
 
 /// The address of a block: the SHA-1 of its bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,25 +38,6 @@ impl fmt::Display for Score {
 impl fmt::Debug for Score {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
-    }
-}
-
-/// Takes 40 hex digits in either case, with or without a label such as `vac:`.
-impl FromStr for Score {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Score, Error> {
-        let digits = match text.split_once(':') {
-            Some((label, digits)) if label.bytes().all(|b| b.is_ascii_alphanumeric()) => digits,
-            _ => text,
-        };
-        let mut bytes = [0; Score::LEN];
-        match hex::decode_to_slice(digits, &mut bytes) {
-            Ok(()) => Ok(Score(bytes)),
-            Err(_) => {
-                Err(Error::Invalid(format!("{text:?} is not a score: give vac: and 40 hex digits")))
-            }
-        }
     }
 }
 

@@ -4,11 +4,13 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::str::FromStr;
 
 use crate::{Error, Result, Score};
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 const MAX_TEXT: u64 = 64 << 20;
+const MAX_PRINTABLE: usize = 1024;
 
 /// Takes `4096`, `8k`, `1.5GiB` or `2 TB`. All units are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
@@ -36,6 +38,30 @@ pub fn show_size(bytes: u64) -> String {
     match bytes.max(1).ilog2() as usize / 10 {
         0 => format!("{bytes} B"),
         power => format!("{:.1} {}", bytes as f64 / (1u64 << (10 * power)) as f64, UNITS[power]),
+    }
+}
+
+/// Text from the other side, made safe for a terminal or a log.
+pub fn printable(text: &str) -> String {
+    text.chars().take(MAX_PRINTABLE).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+}
+
+/// Takes 40 hex digits in either case, with or without a label such as `vac:`.
+impl FromStr for Score {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Score, Error> {
+        let digits = match text.split_once(':') {
+            Some((label, digits)) if label.bytes().all(|b| b.is_ascii_alphanumeric()) => digits,
+            _ => text,
+        };
+        let mut bytes = [0; Score::LEN];
+        match hex::decode_to_slice(digits, &mut bytes) {
+            Ok(()) => Ok(Score(bytes)),
+            Err(_) => {
+                Err(Error::Invalid(format!("{text:?} is not a score: give vac: and 40 hex digits")))
+            }
+        }
     }
 }
 

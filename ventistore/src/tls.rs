@@ -21,15 +21,16 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::dirs::{home, make_private_dir};
-use crate::proto::{Stream, broken};
+use crate::proto::{Access, Stream, connection_error};
 use crate::text::read_text;
 use crate::{Error, Result};
 
 const SERVER_FILE: &str = "server.pem";
-/// The server is known by its certificate, so the name in that is always the same.
+/// Clients recognise the server by its certificate, not by its host name. So every certificate has
+/// this name.
 const SERVER_NAME: &str = "venti";
 /// The list of clients is read again when it is this old.
-const FRESH: Duration = Duration::from_secs(1);
+const RELOAD_AFTER: Duration = Duration::from_secs(1);
 
 type Certificate = CertificateDer<'static>;
 
@@ -69,58 +70,61 @@ pub(crate) async fn connect(host: &str, stream: TcpStream) -> Result<Box<dyn Str
     });
     let connector = TlsConnector::from(Arc::new(config.map_err(|why| unusable(&path, why))?));
     let name = ServerName::try_from(SERVER_NAME).map_err(Error::damaged)?;
-    Ok(Box::new(connector.connect(name, stream).await.map_err(broken)?))
+    Ok(Box::new(connector.connect(name, stream).await.map_err(connection_error)?))
 }
 
-struct Guests {
+struct KnownClients {
     acceptor: TlsAcceptor,
-    /// Each client's certificate, and whether it may only read.
-    known: Vec<(Certificate, bool)>,
-    read: Instant,
+    /// Each client's certificate, and what that client may do.
+    known: Vec<(Certificate, Access)>,
+    loaded: Instant,
 }
 
-/// The server's side.
-pub(crate) struct Gate {
+/// The server's side of TLS. It accepts only the clients in a directory of certificates.
+pub(crate) struct ClientAcceptor {
     dir: PathBuf,
-    guests: Mutex<Arc<Guests>>,
+    clients: Mutex<Arc<KnownClients>>,
 }
 
-impl Gate {
-    pub fn open(dir: &Path) -> Result<Gate> {
-        Ok(Gate { dir: dir.into(), guests: Mutex::new(Arc::new(Guests::load(dir)?)) })
+impl ClientAcceptor {
+    pub fn open(dir: &Path) -> Result<ClientAcceptor> {
+        Ok(ClientAcceptor {
+            dir: dir.into(),
+            clients: Mutex::new(Arc::new(KnownClients::load(dir)?)),
+        })
     }
 
-    /// Yields the session, and whether the client may only read.
-    pub async fn admit(&self, stream: Box<dyn Stream>) -> Result<(Box<dyn Stream>, bool)> {
-        let guests = {
-            let mut guests = self.guests.lock();
-            if guests.read.elapsed() > FRESH {
-                *guests = Arc::new(Guests::load(&self.dir)?);
+    /// Does the handshake. Returns the encrypted stream, and what the client may do.
+    pub async fn admit(&self, stream: Box<dyn Stream>) -> Result<(Box<dyn Stream>, Access)> {
+        let clients = {
+            let mut clients = self.clients.lock();
+            if clients.loaded.elapsed() > RELOAD_AFTER {
+                *clients = Arc::new(KnownClients::load(&self.dir)?);
             }
-            guests.clone()
+            clients.clone()
         };
-        let stream = guests.acceptor.accept(stream).await.map_err(broken)?;
-        // Only the very certificate counts, not one that a client has signed with it.
+        let stream = clients.acceptor.accept(stream).await.map_err(connection_error)?;
+        // The client must show a listed certificate itself. One that was merely signed with a
+        // listed one is refused.
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
-        let guest = guests.known.iter().find(|(certificate, _)| Some(certificate) == shown);
-        let (_, read_only) =
-            guest.ok_or_else(|| Error::Refused("an unknown certificate".into()))?;
-        Ok((Box::new(stream), *read_only))
+        let client = clients.known.iter().find(|(certificate, _)| Some(certificate) == shown);
+        let (_, access) = client.ok_or_else(|| Error::Refused("an unknown certificate".into()))?;
+        Ok((Box::new(stream), *access))
     }
 }
 
-impl Guests {
-    fn load(dir: &Path) -> Result<Guests> {
+impl KnownClients {
+    fn load(dir: &Path) -> Result<KnownClients> {
         let path = dir.join(SERVER_FILE);
         let (own, key) = load(&path)?;
         let mut known = Vec::new();
         let mut roots = RootCertStore::empty();
-        for (list, read_only) in [("readers", true), ("writers", false)] {
+        for (list, access) in [("readers", Access::ReadOnly), ("writers", Access::ReadWrite)] {
             for file in std::fs::read_dir(dir.join(list)).into_iter().flatten().flatten() {
                 // One bad file shuts out its own client only.
                 match load(&file.path()).map(|(certificates, _)| certificates.into_iter().next()) {
                     Ok(Some(first)) if roots.add(first.clone()).is_ok() => {
-                        known.push((first, read_only))
+                        known.push((first, access))
                     }
                     _ => tracing::warn!("{} holds no certificate", file.path().display()),
                 }
@@ -137,7 +141,7 @@ impl Guests {
         let mut config = config.map_err(|why| unusable(&path, why))?;
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
-        Ok(Guests { acceptor: Arc::new(config).into(), known, read: Instant::now() })
+        Ok(KnownClients { acceptor: Arc::new(config).into(), known, loaded: Instant::now() })
     }
 }
 
@@ -165,9 +169,9 @@ fn identity(name: &str, purpose: rcgen::ExtendedKeyUsagePurpose) -> Result<(Stri
     make().map_err(|why| Error::Refused(format!("cannot make a certificate: {why}")))
 }
 
-/// Lets a new client in, making the server's certificate first if there is none.
-/// Returns the file to hand to the client.
-pub(crate) fn enrol(dir: &Path, name: &str, read_only: bool) -> Result<PathBuf> {
+/// Makes a certificate for a new client in the server's directory `dir`, and one for the server if
+/// it has none. Returns the file to hand to the client.
+pub fn add_client(dir: &Path, name: &str, access: Access) -> Result<PathBuf> {
     let lists = ["writers", "readers"].map(|list| dir.join(list).join(format!("{name}.crt")));
     if let Some(taken) = lists.iter().find(|path| path.exists()) {
         return Err(Error::Invalid(format!(
@@ -191,9 +195,9 @@ pub(crate) fn enrol(dir: &Path, name: &str, read_only: bool) -> Result<PathBuf> 
     let theirs = theirs.ok_or_else(|| unusable(&server, "no certificate"))?;
     let (key, own) = identity(name, rcgen::ExtendedKeyUsagePurpose::ClientAuth)?;
     let file = dir.join("clients").join(format!("{name}.pem"));
-    // One that is left from before belongs to a certificate that has been withdrawn.
+    // An existing file of this name belongs to a certificate that has been withdrawn.
     let _ = std::fs::remove_file(&file);
     write_secret(&file, &format!("{key}{own}{theirs}\n"))?;
-    write_secret(&lists[usize::from(read_only)], &own)?;
+    write_secret(&lists[usize::from(access == Access::ReadOnly)], &own)?;
     Ok(file)
 }

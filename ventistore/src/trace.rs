@@ -16,7 +16,7 @@ use crate::{BlockType, Error, MAX_BLOCK, Result, Score};
 pub(crate) const FIRST_LINE: &str = "venti-trace 1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum What {
+pub(crate) enum EventKind {
     Read,
     /// A read that failed.
     Miss,
@@ -24,13 +24,17 @@ pub(crate) enum What {
     Sync,
 }
 
-const NAMES: [(What, &str); 4] =
-    [(What::Read, "read"), (What::Miss, "miss"), (What::Write, "write"), (What::Sync, "sync")];
+const NAMES: [(EventKind, &str); 4] = [
+    (EventKind::Read, "read"),
+    (EventKind::Miss, "miss"),
+    (EventKind::Write, "write"),
+    (EventKind::Sync, "sync"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Event {
     pub connection: u64,
-    pub what: What,
+    pub what: EventKind,
     pub kind: BlockType,
     pub block: u64,
     pub len: usize,
@@ -58,7 +62,7 @@ pub(crate) struct Tracer {
     /// Dropped at the first failure, so that a trace has no holes.
     out: Mutex<Option<BufWriter<File>>>,
     start: Instant,
-    disguise: RandomState,
+    hasher: RandomState,
 }
 
 impl Tracer {
@@ -66,23 +70,19 @@ impl Tracer {
         let failed = |cause| Error::io(format!("cannot write the trace {}", path.display()), cause);
         let mut out = BufWriter::new(File::create(path).map_err(failed)?);
         writeln!(out, "{FIRST_LINE}").and_then(|()| out.flush()).map_err(failed)?;
-        Ok(Tracer {
-            out: Mutex::new(Some(out)),
-            start: Instant::now(),
-            disguise: RandomState::new(),
-        })
+        Ok(Tracer { out: Mutex::new(Some(out)), start: Instant::now(), hasher: RandomState::new() })
     }
 
     pub fn record(
         &self,
         connection: u64,
-        what: What,
+        what: EventKind,
         (score, kind): (Score, BlockType),
         len: usize,
     ) {
         let name = NAMES[what as usize].1;
         let kind = kind.number();
-        let block = self.disguise.hash_one(score);
+        let block = self.hasher.hash_one(score);
         self.with(|out| {
             let time = self.start.elapsed().as_micros();
             writeln!(out, "{time} {connection} {name} {kind} {block:016x} {len}")

@@ -1,7 +1,8 @@
 //! Reading hash trees.
 //!
-//! Blocks arrive zero-truncated and holes have no blocks; these functions put the zeros back. The work
-//! they do follows the blocks that exist, not the size that an entry claims.
+//! Blocks are stored without their trailing zeros, and holes have no blocks at all. These functions
+//! put the zeros back. Their cost depends on the blocks that exist, not on the size that an entry
+//! claims.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -10,10 +11,12 @@ use std::sync::Arc;
 use crate::entry::Entry;
 use crate::{BlockType, Error, Result, Score};
 
+/// A block's bytes, shared between a cache and its readers.
 pub type Block = Arc<[u8]>;
 
 /// Where a tree's blocks come from. It is never asked for the zero score.
 pub trait Blocks: Send + Sync {
+    /// The block with this score and type.
     fn get(&self, score: Score, kind: BlockType) -> Result<Block>;
 
     /// Says that these blocks will be wanted soon. Zero scores are passed over.
@@ -22,7 +25,8 @@ pub trait Blocks: Send + Sync {
     /// Copies data blocks side by side into `out`, which is zeroed and has `size` bytes for each.
     fn fill(&self, scores: &[Score], size: usize, out: &mut [u8]) -> Result<()> {
         self.prefetch(scores, BlockType::DATA);
-        // They come in order, so one wait for the last is mostly the only one.
+        // Replies mostly arrive in order. Starting with the last block means that only one wait is
+        // needed.
         for (&score, out) in scores.iter().zip(out.chunks_mut(size)).rev() {
             if !score.is_zero() {
                 copy_leaf(score, &self.get(score, BlockType::DATA)?, out)?;
@@ -32,7 +36,7 @@ pub trait Blocks: Send + Sync {
     }
 }
 
-/// Copies a leaf into zeroed room of its tree's leaf size.
+/// Copies a leaf into `out`, which is zeroed and has the leaf size of the tree.
 pub fn copy_leaf(score: Score, block: &[u8], out: &mut [u8]) -> Result<()> {
     check_fit(score, block, out.len())?;
     let len = block.len().min(out.len());
@@ -128,7 +132,8 @@ pub fn leaves_of(entry: &Entry, offset: u64, len: usize) -> Range<u64> {
     if offset >= end { 0..0 } else { offset / dsize..end.div_ceil(dsize) }
 }
 
-/// The second half of [`read`], for callers that find the `scores` of [`leaves_of`] under a lock.
+/// Does the rest of a [`read`], given the `scores` of the leaves that [`leaves_of`] names. This
+/// lets a caller find the scores under a lock, and fetch the blocks without it.
 pub fn assemble(
     blocks: &dyn Blocks,
     entry: &Entry,
@@ -144,7 +149,8 @@ pub fn assemble(
     Ok(out)
 }
 
-/// A whole data stream, which is `what` and has no business being longer than `limit`.
+/// A whole data stream. One that is longer than `limit` counts as damaged, and the error calls it
+/// `what`.
 pub fn read_all(blocks: &dyn Blocks, entry: &Entry, limit: usize, what: &str) -> Result<Vec<u8>> {
     if entry.dir || entry.size > limit as u64 {
         return Err(Error::Damaged(format!("{what} claims to be {} bytes long", entry.size)));
@@ -152,8 +158,8 @@ pub fn read_all(blocks: &dyn Blocks, entry: &Entry, limit: usize, what: &str) ->
     read(blocks, entry, 0, limit)
 }
 
-/// Starts to fetch a run of leaves, as far as their pointer blocks are at hand, and the pointer
-/// block after them. It never waits for the network.
+/// Starts to fetch a run of leaves, and a pointer block beyond them. It never waits for the
+/// network, so it leaves out leaves whose pointer blocks are not cached yet.
 pub fn read_ahead(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) {
     let mut next = leaves.start;
     let end = leaves.end.min(entry.leaves());
@@ -176,12 +182,12 @@ pub fn read_ahead(blocks: &dyn Blocks, entry: &Entry, leaves: Range<u64>) {
 
 /// The first leaf from `from` on that is not a hole.
 pub fn next_data(blocks: &dyn Blocks, entry: &Entry, from: u64) -> Result<Option<u64>> {
-    Seek { blocks, entry, from, hole: false, barren: HashSet::new() }.start()
+    Seek { blocks, entry, from, hole: false, searched: HashSet::new() }.start()
 }
 
 /// The first leaf from `from` on, and before the end, that is a hole.
 pub fn next_hole(blocks: &dyn Blocks, entry: &Entry, from: u64) -> Result<Option<u64>> {
-    Seek { blocks, entry, from, hole: true, barren: HashSet::new() }.start()
+    Seek { blocks, entry, from, hole: true, searched: HashSet::new() }.start()
 }
 
 struct Seek<'a> {
@@ -189,8 +195,9 @@ struct Seek<'a> {
     entry: &'a Entry,
     from: u64,
     hole: bool,
-    /// Pointer blocks searched in full, so that a tree made of one block repeated is quick.
-    barren: HashSet<(Score, u8)>,
+    /// Pointer blocks that have been searched in full. Skipping them keeps the search short in a
+    /// tree that repeats one block.
+    searched: HashSet<(Score, u8)>,
 }
 
 impl Seek<'_> {
@@ -205,7 +212,7 @@ impl Seek<'_> {
         if score.is_zero() || level == 0 {
             return Ok((score.is_zero() == self.hole).then_some(first.max(self.from)));
         }
-        if first >= self.from && !self.barren.insert((score, level)) {
+        if first >= self.from && !self.searched.insert((score, level)) {
             return Ok(None);
         }
         let parent = block(self.blocks, self.entry, level, score)?;

@@ -1,4 +1,5 @@
-//! Remembers that a server is away, so that calls fail at once, and finds out when it is back.
+//! Remembers that a server is unreachable, so that further calls fail at once. Such a call also
+//! starts a probe, a request that finds out whether the server is back.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Link, dial};
+use super::{Peer, dial};
 use crate::proto::{Request, send};
 use crate::{Error, Result};
 
@@ -17,11 +18,11 @@ const PROBE_LIMIT: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub(super) struct Health {
-    trouble: Mutex<Option<Trouble>>,
+    trouble: Mutex<Option<Outage>>,
     probed: Notify,
 }
 
-struct Trouble {
+struct Outage {
     error: Error,
     /// What the server must answer to count as being back.
     request: Request<'static>,
@@ -34,21 +35,22 @@ impl Health {
     }
 }
 
-impl Link {
+impl Peer {
     fn unreachable(&self, cause: &Error) -> Error {
         Error::Unreachable(format!("cannot reach Venti at {}: {cause}", self.addr))
     }
 
     /// Notes that the server is away, and returns the error for callers.
-    pub(super) fn give_up(&self, cause: &Error, request: Request<'static>) -> Error {
+    pub(super) fn mark_unreachable(&self, cause: &Error, request: Request<'static>) -> Error {
         let error = self.unreachable(cause);
-        let fresh = || Trouble { error: error.clone(), request, probing_since: None };
+        let fresh = || Outage { error: error.clone(), request, probing_since: None };
         self.health.trouble.lock().get_or_insert_with(fresh);
         error
     }
 
-    /// Fails if the server is known to be away and a quick look does not find it back.
-    pub(super) async fn admit(self: &Arc<Link>) -> Result<()> {
+    /// Fails if the server is known to be unreachable, unless a probe finds it back within
+    /// [`GRACE`].
+    pub(super) async fn check_reachable(self: &Arc<Peer>) -> Result<()> {
         let probed = self.health.probed.notified();
         let since = match &mut *self.health.trouble.lock() {
             None => return Ok(()),
@@ -61,17 +63,17 @@ impl Link {
         self.health.trouble().map_or(Ok(()), Err)
     }
 
-    async fn probe(self: Arc<Link>, request: Request<'static>) {
+    async fn probe(self: Arc<Peer>, request: Request<'static>) {
         let ask = async {
-            let mut connection = dial::once(&self.addr).await?;
+            let mut connection = dial::once(&self.addr, self.starter).await?;
             let mut out = Vec::new();
             request.encode(connection.version, 0, &mut out);
             send(&mut connection.stream, &out).await?;
-            connection.inbox.await_frame(&mut connection.stream, connection.version).await
+            connection.input.await_frame(&mut connection.stream, connection.version).await
         };
-        let outcome = timeout(PROBE_LIMIT, ask).await.unwrap_or_else(|_| Err(dial::silent()));
+        let outcome = timeout(PROBE_LIMIT, ask).await.unwrap_or_else(|_| Err(dial::timed_out()));
         let still =
-            |cause| Trouble { error: self.unreachable(&cause), request, probing_since: None };
+            |cause| Outage { error: self.unreachable(&cause), request, probing_since: None };
         *self.health.trouble.lock() = outcome.err().map(still);
         self.health.probed.notify_waiters();
     }

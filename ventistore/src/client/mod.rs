@@ -2,10 +2,9 @@
 //!
 //! All of them are driven by one thread, which starts at the first call and sleeps when idle.
 
-mod autostart;
 mod dial;
 mod health;
-pub(crate) mod lane;
+mod pipeline;
 mod queue;
 
 use std::sync::{Arc, OnceLock, mpsc};
@@ -14,35 +13,35 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
+use crate::proto::SyncTarget;
 use crate::{Addr, BlockType, Error, MAX_BLOCK, ReadDone, Result, Score, Venti, Writer};
-pub(crate) use autostart::{SERVE_FLAG, allow_rerun};
+pub(crate) use dial::Starter;
 use health::Health;
-use lane::Lane;
+pub(crate) use pipeline::Pipeline;
 pub(crate) use queue::Op;
 
-/// A connection has only 256 tags, which limits its speed over a long distance.
-const DISTANT_READ_LANES: usize = 4;
+/// The most connections for reads over a network. Each can have only 256 requests in flight, which
+/// limits its speed when round trips are long.
+const NETWORK_READ_PIPELINES: usize = 4;
 
-/// A Venti client that pipelines, checks every score, and reconnects by itself.
-///
-/// For a store's directory it starts the bundled server when none runs. Call it from plain
-/// threads, not from asynchronous tasks.
-pub struct Client {
+/// The connections to one server. It is a whole client, given a way to start a local server.
+pub(crate) struct Pool {
     shared: Arc<Shared>,
-    readers: Mutex<Vec<Lane>>,
+    readers: Mutex<Vec<Pipeline>>,
 }
 
-/// The client's thread ends when this is dropped.
+/// What a pool shares with its pipelines. The client's thread ends when this is dropped.
 struct Shared {
-    link: Arc<Link>,
+    peer: Arc<Peer>,
     thread: OnceLock<Result<(Handle, oneshot::Sender<()>)>>,
 }
 
 /// What all connections to one server have in common.
-struct Link {
+struct Peer {
     addr: Addr,
     health: Health,
     hash: fn(&[u8]) -> Score,
+    starter: Starter,
 }
 
 impl Shared {
@@ -64,37 +63,35 @@ impl Shared {
     }
 }
 
-impl Client {
-    /// A client of the Venti at `addr`. It connects when it is first used.
-    pub fn new(addr: Addr) -> Arc<Client> {
-        Client::with_hash(addr, Score::of)
-    }
-
-    pub(crate) fn with_hash(addr: Addr, hash: fn(&[u8]) -> Score) -> Arc<Client> {
-        let link = Arc::new(Link { addr, health: Health::default(), hash });
-        let shared = Arc::new(Shared { link, thread: OnceLock::new() });
-        Arc::new(Client { shared, readers: Mutex::default() })
+impl Pool {
+    /// Connects only when it is first used. `hash` computes scores, and differs only in tests.
+    pub fn new(addr: Addr, hash: fn(&[u8]) -> Score, starter: Starter) -> Pool {
+        let peer = Arc::new(Peer { addr, health: Health::default(), hash, starter });
+        let shared = Arc::new(Shared { peer, thread: OnceLock::new() });
+        Pool { shared, readers: Mutex::default() }
     }
 
     /// The address that the client was made with.
     pub fn addr(&self) -> &Addr {
-        &self.shared.link.addr
+        &self.shared.peer.addr
     }
 
-    /// A connection of the caller's own.
-    pub(crate) fn lane(&self) -> Lane {
-        Lane::new(self.shared.clone())
+    /// A new pipeline, with a connection that only the caller uses.
+    pub(crate) fn pipeline(&self) -> Pipeline {
+        Pipeline::new(self.shared.clone())
     }
 
-    fn ask(&self, op: Op) {
-        let most = if self.addr().local_path().is_some() { 1 } else { DISTANT_READ_LANES };
-        let mut lanes = self.readers.lock();
-        if lanes.len() < most && lanes.iter().all(|lane| lane.load() >= queue::TAGS) {
-            lanes.push(self.lane());
+    fn submit(&self, op: Op) {
+        let limit = if self.addr().local_path().is_some() { 1 } else { NETWORK_READ_PIPELINES };
+        let mut pipelines = self.readers.lock();
+        if pipelines.len() < limit
+            && pipelines.iter().all(|pipeline| pipeline.load() >= queue::TAGS)
+        {
+            pipelines.push(self.pipeline());
         }
-        let lane = lanes.iter().min_by_key(|lane| lane.load().max(queue::TAGS - 1));
-        let refused = lane.and_then(|lane| lane.offer(op).err());
-        drop(lanes);
+        let pipeline = pipelines.iter().min_by_key(|pipeline| pipeline.load().max(queue::TAGS - 1));
+        let refused = pipeline.and_then(|pipeline| pipeline.offer(op).err());
+        drop(pipelines);
         if let Some((op, error)) = refused.map(|refused| *refused) {
             op.finish(Err(error));
         }
@@ -108,9 +105,13 @@ pub(crate) fn wait_for(start: impl FnOnce(ReadDone)) -> Result<Vec<u8>> {
     receive.recv().unwrap_or_else(|_| Err(Error::Unreachable("the Venti client stopped".into())))
 }
 
-impl Venti for Client {
+impl Venti for Pool {
     fn read_later(&self, score: Score, kind: BlockType, done: ReadDone) {
-        if score.is_zero() { done(Ok(Vec::new())) } else { self.ask(Op::Read(score, kind, done)) }
+        if score.is_zero() {
+            done(Ok(Vec::new()))
+        } else {
+            self.submit(Op::Read(score, kind, done))
+        }
     }
 
     fn read(&self, score: Score, kind: BlockType) -> Result<Vec<u8>> {
@@ -118,19 +119,19 @@ impl Venti for Client {
     }
 
     fn writer(&self) -> Box<dyn Writer> {
-        Box::new(self.lane())
+        Box::new(self.pipeline())
     }
 
     fn ping(&self) -> Result<()> {
-        wait_for(|done| self.ask(Op::Ping(done))).map(drop)
+        wait_for(|done| self.submit(Op::Ping(done))).map(drop)
     }
 
     fn trouble(&self) -> Option<String> {
-        self.shared.link.health.trouble().map(|error| error.to_string())
+        self.shared.peer.health.trouble().map(|error| error.to_string())
     }
 }
 
-impl Writer for Lane {
+impl Writer for Pipeline {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> Result<Score> {
         if data.is_empty() {
             return Ok(Score::ZERO);
@@ -147,6 +148,6 @@ impl Writer for Lane {
     }
 
     fn sync(&mut self) -> Result<()> {
-        self.settle(false)
+        self.sync_to(SyncTarget::Disk)
     }
 }

@@ -1,16 +1,19 @@
-//! One client's connection: requests are taken in batches, and syncs are answered on the side.
+//! One client's connection. Requests are handled in batches. Syncs run in a task of their own, so
+//! they do not hold up other requests.
 //!
-//! A connection always has room for one message each way. More room comes from a pool that all
-//! share, and is given up when the client pauses.
+//! A connection always has buffers for one message each way. A limited number of connections at a
+//! time get larger buffers, and give them up when the client pauses.
 
 use std::time::Duration;
 
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::timeout;
 
-use super::Visit;
+use super::ClientGuard;
 use super::session::Session;
-use crate::proto::{self, Inbox, MAX_FRAME, Reply, Request, SERVER_NAME, Stream, Version};
+use crate::proto::{
+    self, Access, MAX_FRAME, ReadBuffer, Reply, Request, SERVER_NAME, Stream, Version,
+};
 use crate::{Error, Result};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
@@ -30,30 +33,30 @@ struct Limits {
     output: usize,
 }
 
-/// `greeting` yields the stream, and whether the client may only read.
+/// Serves one client. `authenticate` yields the stream, and what the client may do.
 pub(super) async fn serve(
-    visit: &Visit,
-    greeting: impl Future<Output = Result<(Box<dyn Stream>, bool)>>,
+    client_guard: &ClientGuard,
+    authenticate: impl Future<Output = Result<(Box<dyn Stream>, Access)>>,
 ) -> Result<()> {
-    let server = &visit.server;
-    let mut inbox = Inbox::default();
+    let server = &client_guard.server;
+    let mut input = ReadBuffer::default();
     let handshake = async {
-        let (mut stream, read_only) = greeting.await?;
-        let version = hello(&mut stream, &mut inbox).await?;
-        Ok((stream, version, read_only))
+        let (mut stream, access) = authenticate.await?;
+        let version = hello(&mut stream, &mut input).await?;
+        Ok((stream, version, access))
     };
-    let (mut stream, version, read_only) = within(HANDSHAKE, handshake).await?;
+    let (mut stream, version, access) = within(HANDSHAKE, handshake).await?;
     let (late, mut late_replies) = tokio::sync::mpsc::unbounded_channel();
-    let mut session = Session::new(visit, version, read_only, late);
+    let mut session = Session::new(client_guard, version, access, late);
     let mut out = Vec::new();
     let mut large = None;
     let mut syncing = JoinSet::new();
     loop {
         let limits = if large.is_some() { LARGE } else { SMALL };
-        let ready = proto::split_frame(version, inbox.rest())?.is_some();
+        let ready = proto::split_frame(version, input.rest())?.is_some();
         if ready {
-            let _turn = server.turns.acquire().await;
-            block_in_place(|| session.answer(&mut inbox, &mut out, limits.output))?;
+            let _permit = server.batch_permits.acquire().await;
+            block_in_place(|| session.answer(&mut input, &mut out, limits.output))?;
         }
         while let Ok(reply) = late_replies.try_recv() {
             out.extend(reply);
@@ -71,7 +74,7 @@ pub(super) async fn serve(
             // Syncs that were asked for are still answered.
             let Some(done) = syncing.join_next().await else { return Ok(()) };
             out = done.map_err(Error::damaged)?;
-            inbox.keep(0);
+            input.keep(0);
             continue;
         }
         if ready {
@@ -82,21 +85,21 @@ pub(super) async fn serve(
             continue;
         }
 
-        let partial = !inbox.rest().is_empty();
-        let resting = large.is_none() && out.capacity() == 0;
-        let room = if resting && !partial { 4096 } else { limits.input };
+        let partial = !input.rest().is_empty();
+        let idle = large.is_none() && out.capacity() == 0;
+        let capacity = if idle && !partial { 4096 } else { limits.input };
         tokio::select! {
-                    filled = inbox.fill(&mut stream, room) => filled?,
-                    Some(reply) = late_replies.recv() => out.extend(reply),
-                    Some(done) = syncing.join_next() => out.extend(done.map_err(Error::damaged)?),
-                    () = tokio::time::sleep(if resting { STALL } else { PAUSE }), if partial || !resting => {
-                        if resting {
-                            return Err(Error::damaged("the client stopped in the middle of a message"));
-                        }
-        out = Vec::new();
-        large = None;
-                    }
+            filled = input.fill(&mut stream, capacity) => filled?,
+            Some(reply) = late_replies.recv() => out.extend(reply),
+            Some(done) = syncing.join_next() => out.extend(done.map_err(Error::damaged)?),
+            () = tokio::time::sleep(if idle { STALL } else { PAUSE }), if partial || !idle => {
+                if idle {
+                    return Err(Error::damaged("the client stopped in the middle of a message"));
                 }
+                out = Vec::new();
+                large = None;
+            }
+        }
     }
 }
 
@@ -104,11 +107,11 @@ async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Re
     timeout(limit, work).await.map_err(|_| Error::Unreachable("the client is too slow".into()))?
 }
 
-async fn hello(stream: &mut Box<dyn Stream>, inbox: &mut Inbox) -> Result<Version> {
-    let version = inbox.greet(stream).await?;
+async fn hello(stream: &mut Box<dyn Stream>, input: &mut ReadBuffer) -> Result<Version> {
+    let version = input.exchange_banners(stream).await?;
     let mut out = Vec::new();
-    inbox.await_frame(stream, version).await?;
-    let (tag, request) = Request::decode(inbox.frame(version)?.unwrap_or_default())?;
+    input.await_frame(stream, version).await?;
+    let (tag, request) = Request::decode(input.frame(version)?.unwrap_or_default())?;
     if request != Request::Hello {
         return Err(Error::damaged("the client did not start with a hello"));
     }

@@ -7,7 +7,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 use super::{Server, metrics, page};
-use crate::proto::{Inbox, send};
+use crate::proto::{ReadBuffer, send};
 use crate::{Error, Result};
 
 const MAX_REQUEST: usize = 16 << 10;
@@ -16,8 +16,8 @@ const LIMIT: Duration = Duration::from_secs(5);
 const TEXT: &str = "text/plain; charset=utf-8";
 
 pub(super) async fn run(listener: TcpListener, server: Arc<Server>) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(250)).await;
             continue;
@@ -25,7 +25,7 @@ pub(super) async fn run(listener: TcpListener, server: Arc<Server>) {
         let server = server.clone();
         tokio::spawn(async move {
             let _ = tokio::time::timeout(LIMIT, exchange(stream, &server)).await;
-            drop(place);
+            drop(permit);
         });
     }
 }
@@ -42,11 +42,11 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Option<(&str, &str)>> {
 }
 
 async fn exchange(mut stream: TcpStream, server: &Server) -> Result<()> {
-    let mut inbox = Inbox::default();
-    while matches!(parse(inbox.rest()), Ok(None)) {
-        inbox.fill(&mut stream, 4096).await?;
+    let mut input = ReadBuffer::default();
+    while matches!(parse(input.rest()), Ok(None)) {
+        input.fill(&mut stream, 4096).await?;
     }
-    let request = parse(inbox.rest()).ok().flatten();
+    let request = parse(input.rest()).ok().flatten();
     let (status, kind, body) = match request {
         Some(("GET" | "HEAD", path)) => tokio::task::block_in_place(|| get(server, path))
             .unwrap_or_else(|error| ("500 Internal Server Error", TEXT, format!("{error}\n"))),

@@ -9,47 +9,54 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tokio::sync::Semaphore;
 
-use super::{Server, connection, socket};
-use crate::addr::Place;
-use crate::proto::{self, Stream};
-use crate::tls::Gate;
+use super::{Server, connection};
+use crate::addr::AddrKind;
+use crate::proto::{self, Access, Stream};
+use crate::socket::{self, Allowed};
+use crate::tls::ClientAcceptor;
 use crate::{Addr, Error, Result};
 
-/// Each listener has its own count, so a crowd on one cannot lock out another.
-pub(crate) const USUAL_CONNECTIONS: u16 = 512;
+/// The default limit on a listener's connections. Each listener has its own count, so clients of
+/// one cannot lock out those of another.
+pub const DEFAULT_CONNECTIONS: u16 = 512;
 
 enum Socket {
     Tcp(TcpListener),
-    /// Whether only the server's user and root may connect.
-    Unix(UnixListener, bool),
+    Unix(UnixListener, Allowed),
 }
 
 pub(super) struct Listener {
     socket: Socket,
-    gate: Option<Arc<Gate>>,
+    acceptor: Option<Arc<ClientAcceptor>>,
     pub addr: Addr,
-    pub read_only: bool,
+    pub access: Access,
 }
 
 impl Listener {
     /// The socket in a store's directory.
-    pub fn private(dir: &Path, read_only: bool) -> Result<Listener> {
-        Listener::unix(dir.join(socket::NAME), true, read_only)
+    pub fn private(dir: &Path, access: Access) -> Result<Listener> {
+        Listener::unix(dir.join(socket::NAME), Allowed::OwnerAndRoot, access)
     }
 
-    fn unix(path: PathBuf, private: bool, read_only: bool) -> Result<Listener> {
-        let listener = socket::bind(&path, private).and_then(UnixListener::from_std);
-        let addr = Addr(Place::Unix(path));
-        let socket = Socket::Unix(listener.map_err(|cause| cannot_listen(&addr, cause))?, private);
-        Ok(Listener { socket, gate: None, addr, read_only })
+    fn unix(path: PathBuf, allowed: Allowed, access: Access) -> Result<Listener> {
+        let listener = socket::bind(&path, allowed).and_then(UnixListener::from_std);
+        let addr = Addr(AddrKind::Unix(path));
+        let socket = Socket::Unix(listener.map_err(|cause| cannot_listen(&addr, cause))?, allowed);
+        Ok(Listener { socket, acceptor: None, addr, access })
     }
 
     /// One listener for each of the host's addresses.
-    pub fn bind(addr: &Addr, read_only: bool, gate: Option<&Arc<Gate>>) -> Result<Vec<Listener>> {
-        let (host, port, gate) = match &addr.0 {
-            Place::Tcp(host, port) => (host, *port, None),
-            Place::Tls(host, port) if gate.is_some() => (host, *port, gate),
-            Place::Unix(path) => return Ok(vec![Listener::unix(path.clone(), false, read_only)?]),
+    pub fn bind(
+        addr: &Addr,
+        access: Access,
+        acceptor: Option<&Arc<ClientAcceptor>>,
+    ) -> Result<Vec<Listener>> {
+        let (host, port, acceptor) = match &addr.0 {
+            AddrKind::Tcp(host, port) => (host, *port, None),
+            AddrKind::Tls(host, port) if acceptor.is_some() => (host, *port, acceptor),
+            AddrKind::Unix(path) => {
+                return Ok(vec![Listener::unix(path.clone(), Allowed::ByPermissions, access)?]);
+            }
             _ => {
                 return Err(Error::Invalid(format!(
                     "cannot listen on {addr}: for a socket, write unix!{addr}"
@@ -58,14 +65,14 @@ impl Listener {
         };
         let listeners = bind_tcp(host, port).map_err(|cause| cannot_listen(addr, cause))?;
         let wrap = |(listener, local): (TcpListener, SocketAddr)| {
-            let place = if gate.is_some() { Place::Tls } else { Place::Tcp };
-            let addr = Addr(place(local.ip().to_string(), local.port()));
-            if let Some(can) = exposure(local, gate.is_some(), read_only) {
+            let kind = if acceptor.is_some() { AddrKind::Tls } else { AddrKind::Tcp };
+            let addr = Addr(kind(local.ip().to_string(), local.port()));
+            if let Some(can) = exposure(local, acceptor.is_some(), access) {
                 tracing::warn!(
                     "anyone who can reach {addr} can {can}; a tls! address prevents that"
                 );
             }
-            Listener { socket: Socket::Tcp(listener), gate: gate.cloned(), addr, read_only }
+            Listener { socket: Socket::Tcp(listener), acceptor: acceptor.cloned(), addr, access }
         };
         Ok(listeners.into_iter().map(wrap).collect())
     }
@@ -75,21 +82,22 @@ impl Listener {
         match &self.socket {
             Socket::Tcp(listener) => {
                 let (stream, _) = listener.accept().await?;
-                proto::tune(&stream);
+                proto::configure_tcp(&stream);
                 Ok(Some(Box::new(stream)))
             }
-            Socket::Unix(listener, private) => {
+            Socket::Unix(listener, allowed) => {
                 let (stream, _) = listener.accept().await?;
-                proto::widen(&stream);
-                let allowed = [0, nix::unistd::geteuid().as_raw()];
-                let welcome = !private || allowed.contains(&stream.peer_cred()?.uid());
-                Ok(welcome.then(|| Box::new(stream) as _))
+                proto::enlarge_send_buffer(&stream);
+                let trusted = [0, nix::unistd::geteuid().as_raw()];
+                let accepted = *allowed == Allowed::ByPermissions
+                    || trusted.contains(&stream.peer_cred()?.uid());
+                Ok(accepted.then(|| Box::new(stream) as _))
             }
         }
     }
 
     pub async fn run(self, server: Arc<Server>, connections: u16) {
-        let places = Arc::new(Semaphore::new(connections.into()));
+        let permits = Arc::new(Semaphore::new(connections.into()));
         loop {
             let stream = match self.accept().await {
                 Ok(Some(stream)) => stream,
@@ -100,37 +108,45 @@ impl Listener {
                     continue;
                 }
             };
-            let Ok(place) = places.clone().try_acquire_owned() else {
-                server.metrics.turned_away.add(1);
+            let Ok(permit) = permits.clone().try_acquire_owned() else {
+                server.metrics.rejected.add(1);
                 continue;
             };
-            let visit = server.visit();
-            let read_only = self.read_only;
-            let gate = self.gate.clone();
+            let client_guard = server.client_guard();
+            let access = self.access;
+            let acceptor = self.acceptor.clone();
             tokio::spawn(async move {
-                let greeting = async move {
-                    let Some(gate) = gate else { return Ok((stream, read_only)) };
-                    gate.admit(stream).await.map(|(stream, reader)| (stream, reader || read_only))
+                let authenticate = async move {
+                    let Some(acceptor) = acceptor else { return Ok((stream, access)) };
+                    acceptor
+                        .admit(stream)
+                        .await
+                        .map(|(stream, granted)| (stream, access.min(granted)))
                 };
-                if let Err(why) = connection::serve(&visit, greeting).await {
-                    tracing::debug!("connection {} ended: {why}", visit.number);
+                if let Err(why) = connection::serve(&client_guard, authenticate).await {
+                    tracing::debug!("connection {} ended: {why}", client_guard.number);
                 }
-                drop(place);
+                drop(permit);
             });
         }
     }
 }
 
-/// What strangers could do through a listener.
-fn exposure(local: SocketAddr, tls: bool, read_only: bool) -> Option<&'static str> {
-    let can =
-        if read_only { "read any block whose score they learn" } else { "write to this store" };
+/// What anyone on the network could do through a listener. `None` if it uses TLS or is on loopback.
+fn exposure(local: SocketAddr, tls: bool, access: Access) -> Option<&'static str> {
+    let can = if access == Access::ReadOnly {
+        "read any block whose score they learn"
+    } else {
+        "write to this store"
+    };
     (!tls && !local.ip().to_canonical().is_loopback()).then_some(can)
 }
 
 pub(super) fn bind_http(addr: &Addr) -> Result<Vec<(TcpListener, SocketAddr)>> {
     match &addr.0 {
-        Place::Tcp(host, port) => bind_tcp(host, *port).map_err(|cause| cannot_listen(addr, cause)),
+        AddrKind::Tcp(host, port) => {
+            bind_tcp(host, *port).map_err(|cause| cannot_listen(addr, cause))
+        }
         _ => Err(Error::Invalid(format!("the status page needs HOST:PORT, not {addr}"))),
     }
 }
@@ -184,7 +200,8 @@ fn bind_tcp(host: &str, mut port: u16) -> io::Result<Vec<(TcpListener, SocketAdd
 mod tests {
     #[test]
     fn only_plain_listeners_beyond_loopback_get_a_warning() {
-        let exposure = |addr: &str, tls| super::exposure(addr.parse().unwrap(), tls, false);
+        let exposure =
+            |addr: &str, tls| super::exposure(addr.parse().unwrap(), tls, super::Access::ReadWrite);
         assert_eq!(exposure("0.0.0.0:1", false), Some("write to this store"));
         assert_eq!(exposure("[::]:1", false), Some("write to this store"));
         assert_eq!([exposure("0.0.0.0:1", true), exposure("[::1]:1", false)], [None, None]);

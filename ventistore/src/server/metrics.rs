@@ -22,7 +22,7 @@ impl Counter {
 #[derive(Default)]
 pub(super) struct Metrics {
     pub connections: Counter,
-    pub turned_away: Counter,
+    pub rejected: Counter,
     pub reads: Counter,
     pub writes: Counter,
     pub syncs: Counter,
@@ -34,7 +34,7 @@ pub(super) struct Metrics {
 /// Prometheus's text format. A name that ends in `_total` is a counter.
 pub(super) fn render(server: &Server) -> Result<String> {
     let store = &server.store;
-    let seen = &server.metrics;
+    let metrics = &server.metrics;
     let stats = store.stats()?;
     let counted = &store.counters;
     let mut all = vec![
@@ -48,14 +48,14 @@ pub(super) fn render(server: &Server) -> Result<String> {
         ("index_bytes", "Bytes of index on disk", stats.index_bytes),
         ("index_memory_bytes", "Bytes of index in memory", stats.index_memory),
         ("clients", "Open connections", *server.clients.borrow() as u64),
-        ("connections_total", "Connections accepted", seen.connections.get()),
-        ("turned_away_total", "Connections over the limit", seen.turned_away.get()),
-        ("reads_total", "Read requests", seen.reads.get()),
-        ("writes_total", "Write requests", seen.writes.get()),
-        ("syncs_total", "Sync requests", seen.syncs.get()),
-        ("errors_total", "Reads and writes refused", seen.errors.get()),
-        ("read_bytes_total", "Bytes of blocks read", seen.bytes_read.get()),
-        ("written_bytes_total", "Bytes of blocks written", seen.bytes_written.get()),
+        ("connections_total", "Connections accepted", metrics.connections.get()),
+        ("turned_away_total", "Connections over the limit", metrics.rejected.get()),
+        ("reads_total", "Read requests", metrics.reads.get()),
+        ("writes_total", "Write requests", metrics.writes.get()),
+        ("syncs_total", "Sync requests", metrics.syncs.get()),
+        ("errors_total", "Reads and writes refused", metrics.errors.get()),
+        ("read_bytes_total", "Bytes of blocks read", metrics.bytes_read.get()),
+        ("written_bytes_total", "Bytes of blocks written", metrics.bytes_written.get()),
         ("flushes_total", "Flushes that syncs caused", counted.flushes.load(Relaxed)),
         ("index_reads_total", "Lookups in index files", store.index.disk_reads.load(Relaxed)),
         ("damaged_reads_total", "Reads that met damage", counted.damaged_reads.load(Relaxed)),

@@ -7,7 +7,7 @@ mod metrics;
 mod page;
 mod proxy;
 mod session;
-pub(crate) mod socket;
+
 #[cfg(test)]
 mod tests;
 
@@ -21,43 +21,84 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Semaphore, watch};
 
-use crate::addr::Place;
+use crate::addr::AddrKind;
+use crate::client::Starter;
+use crate::proto::Access;
 use crate::store::arena::Id;
-use crate::store::folder::Folders;
+use crate::store::dir::StoreDirs;
 use crate::store::lock::Lock;
-use crate::store::settings::Settings;
+use crate::store::settings::{Origin, Settings};
 use crate::store::{Store, Tuning};
-use crate::tls::Gate;
+use crate::tls::ClientAcceptor;
 use crate::trace::Tracer;
-use crate::{Addr, Error, Result};
+use crate::{Addr, Error, Result, Score, socket};
+pub use listen::DEFAULT_CONNECTIONS;
 use listen::Listener;
-pub(crate) use listen::USUAL_CONNECTIONS;
 use metrics::Metrics;
 use proxy::Upstream;
 
 /// A server that a client started exits after this long without one.
 const IDLE: Duration = Duration::from_secs(2);
-const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// How many batches of requests, and apart from them how many syncs, are worked on at once.
-const TURNS: usize = 32;
+const IDLE_POLL: Duration = Duration::from_millis(200);
+/// The most batches of requests that are worked on at once. Syncs to disk and syncs to the remote
+/// each have a separate limit of the same size.
+const MAX_PARALLEL: usize = 32;
 
-pub(crate) struct Options {
-    /// Addresses besides the store's own socket, and whether each is read-only.
-    pub listen: Vec<(Addr, bool)>,
-    /// Makes every listener read-only.
-    pub read_only: bool,
+/// How a server runs. Unlike the store's settings, these are not remembered.
+pub struct ServerOptions {
+    /// Where to listen besides the store's own socket, and what clients may do there.
+    pub listen: Vec<(Addr, Access)>,
+    /// The most that any client may do, on any listener.
+    pub access: Access,
+    /// The directory of certificates, which TLS listeners need.
     pub certs: Option<PathBuf>,
+    /// Where to serve the status page, the health check and the metrics.
     pub http: Option<Addr>,
+    /// The file to record requests in.
     pub trace: Option<PathBuf>,
+    /// The most connections on each listener.
     pub connections: u16,
-    pub tuning: Tuning,
+    /// The bytes of memory for blocks that were read, if not the default.
+    pub cache: Option<usize>,
 }
 
-impl Default for Options {
-    fn default() -> Options {
-        let (listen, read_only, certs, http, trace, tuning) = Default::default();
-        Options { listen, read_only, certs, http, trace, connections: USUAL_CONNECTIONS, tuning }
+impl ServerOptions {
+    /// Whether any of the listeners uses TLS.
+    pub fn has_tls_listener(&self) -> bool {
+        self.listen.iter().any(|(addr, _)| matches!(addr.0, AddrKind::Tls(..)))
     }
+}
+
+impl Default for ServerOptions {
+    fn default() -> ServerOptions {
+        ServerOptions {
+            listen: Vec::new(),
+            access: Access::ReadWrite,
+            certs: None,
+            http: None,
+            trace: None,
+            connections: DEFAULT_CONNECTIONS,
+            cache: None,
+        }
+    }
+}
+
+/// The functions that a server gets from the layer above it.
+#[derive(Clone, Copy)]
+pub(crate) struct Hooks {
+    /// Computes scores. Tests pass a weak hash to cause collisions.
+    pub hash: fn(&[u8]) -> Score,
+    /// Starts the server of a proxy's upstream, if that is a store's directory.
+    pub start_upstream: Starter,
+}
+
+/// What ends [`RunningServer::wait`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Until {
+    /// SIGTERM or SIGINT.
+    Signal,
+    /// One of those signals, or a few seconds without a client or background work.
+    SignalOrIdle,
 }
 
 struct Server {
@@ -66,56 +107,59 @@ struct Server {
     tracer: Option<Tracer>,
     metrics: Metrics,
     clients: watch::Sender<usize>,
-    turns: Semaphore,
-    sync_turns: Semaphore,
-    remote_turns: Semaphore,
+    batch_permits: Semaphore,
+    sync_permits: Semaphore,
+    remote_sync_permits: Semaphore,
     large_buffers: Semaphore,
 }
 
-/// Counts a client as present.
-struct Visit {
+/// A client counts as connected for as long as this lives.
+struct ClientGuard {
     server: Arc<Server>,
     number: u64,
 }
 
 impl Server {
-    /// What needs somebody's attention, if anything does.
+    /// Why writes, uploads or the upstream are failing, if they are.
     fn trouble(&self) -> Option<String> {
-        let far = || self.upstream.as_ref().and_then(|far| crate::Venti::trouble(&*far.client));
-        self.store.trouble().map(|error| error.to_string()).or_else(far)
+        let upstream =
+            || self.upstream.as_ref().and_then(|upstream| crate::Venti::trouble(&upstream.client));
+        self.store.trouble().map(|error| error.to_string()).or_else(upstream)
     }
 
-    fn visit(self: &Arc<Server>) -> Visit {
+    fn client_guard(self: &Arc<Server>) -> ClientGuard {
         self.clients.send_modify(|clients| *clients += 1);
-        Visit { server: self.clone(), number: self.metrics.connections.add(1) }
+        ClientGuard { server: self.clone(), number: self.metrics.connections.add(1) }
     }
 }
 
-impl Drop for Visit {
+impl Drop for ClientGuard {
     fn drop(&mut self) {
         self.server.clients.send_modify(|clients| *clients -= 1);
     }
 }
 
-/// A server that is answering.
-pub(crate) struct Running {
+/// A server that has opened its store and accepts clients.
+pub struct RunningServer {
     runtime: Runtime,
     server: Arc<Server>,
-    /// Where it listens, after the store's own socket, and whether each is read-only.
-    pub addresses: Vec<(Addr, bool)>,
+    /// Where it listens besides the store's own socket, and what clients may do there.
+    pub addresses: Vec<(Addr, Access)>,
     /// Where its status page is.
     pub pages: Vec<SocketAddr>,
     lock: Lock,
 }
 
-impl Running {
-    /// `change` is given the store's settings, and whether the store is new.
-    pub fn start(
+impl RunningServer {
+    /// Opens the store and starts to serve it. `change` may alter the store's settings before they
+    /// are used and saved.
+    pub(crate) fn start(
         dir: &Path,
         lock: Lock,
-        options: &Options,
-        change: impl FnOnce(&Folders, &mut Settings, bool) -> Result<()>,
-    ) -> Result<Running> {
+        options: &ServerOptions,
+        hooks: Hooks,
+        change: impl FnOnce(&StoreDirs, &mut Settings, Origin) -> Result<()>,
+    ) -> Result<RunningServer> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         runtime.worker_threads(cores.clamp(2, 8)).thread_name("venti").enable_all();
@@ -123,34 +167,37 @@ impl Running {
         let entered = runtime.enter();
 
         // Clients that come while the store recovers wait in the listeners' queues.
-        let gate = options.certs.as_deref().map(Gate::open).transpose()?.map(Arc::new);
+        let acceptor =
+            options.certs.as_deref().map(ClientAcceptor::open).transpose()?.map(Arc::new);
         let pages = options.http.as_ref().map_or(Ok(Vec::new()), listen::bind_http)?;
         let mut listeners = Vec::new();
-        for (addr, read_only) in &options.listen {
-            listeners.extend(Listener::bind(addr, *read_only || options.read_only, gate.as_ref())?);
+        for (addr, access) in &options.listen {
+            listeners.extend(Listener::bind(addr, options.access.min(*access), acceptor.as_ref())?);
         }
-        let addresses = listeners.iter().map(|l| (l.addr.clone(), l.read_only)).collect();
-        listeners.push(Listener::private(dir, options.read_only)?);
+        let addresses = listeners.iter().map(|l| (l.addr.clone(), l.access)).collect();
+        listeners.push(Listener::private(dir, options.access)?);
 
-        let folders = Folders::at(dir);
-        let found = Settings::load(&folders)?;
-        let new = found.is_none();
+        let dirs = StoreDirs::at(dir);
+        let found = Settings::load(&dirs)?;
+        let origin = if found.is_none() { Origin::New } else { Origin::Existing };
         let mut settings = found.map_or_else(|| Id::random().map(Settings::new), Ok)?;
-        change(&folders, &mut settings, new)?;
+        change(&dirs, &mut settings, origin)?;
         let upstream = settings.upstream.as_deref().map(str::parse).transpose()?;
         let tracer = options.trace.as_deref().map(Tracer::create).transpose()?;
-        let store = Arc::new(Store::open(folders, settings, options.tuning)?);
+        let mut tuning = Tuning { hash: hooks.hash, ..Tuning::default() };
+        tuning.cache = options.cache.unwrap_or(tuning.cache);
+        let store = Arc::new(Store::open(dirs, settings, tuning)?);
         store.start()?;
 
         let server = Arc::new(Server {
             store,
-            upstream: upstream.map(|addr| Upstream::new(addr, options.tuning.hash)),
+            upstream: upstream.map(|addr| Upstream::new(addr, hooks.hash, hooks.start_upstream)),
             tracer,
             metrics: Metrics::default(),
             clients: watch::Sender::new(0),
-            turns: Semaphore::new(TURNS),
-            sync_turns: Semaphore::new(TURNS),
-            remote_turns: Semaphore::new(TURNS),
+            batch_permits: Semaphore::new(MAX_PARALLEL),
+            sync_permits: Semaphore::new(MAX_PARALLEL),
+            remote_sync_permits: Semaphore::new(MAX_PARALLEL),
             large_buffers: Semaphore::new(connection::LARGE_BUFFERS),
         });
         for listener in listeners {
@@ -162,12 +209,12 @@ impl Running {
         };
         let pages = pages.into_iter().map(serve_page).collect();
         drop(entered);
-        Ok(Running { runtime, server, addresses, pages, lock })
+        Ok(RunningServer { runtime, server, addresses, pages, lock })
     }
 
-    /// Takes over the process's signals, calls `ready`, and returns at SIGTERM or SIGINT, or with
-    /// `when_idle` once no client needs the server.
-    pub fn wait(&self, when_idle: bool, ready: impl FnOnce()) -> Result<()> {
+    /// Raises the process's limit on open files, takes over SIGTERM and SIGINT, calls `ready`, and
+    /// then waits for what `until` names.
+    pub fn wait(&self, until: Until, ready: impl FnOnce()) -> Result<()> {
         if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 16), most);
         }
@@ -180,13 +227,18 @@ impl Running {
             tokio::select! {
                 _ = term.recv() => {}
                 _ = int.recv() => {}
-                () = self.unneeded(), if when_idle => {}
+                () = self.idle(), if until == Until::SignalOrIdle => {}
             }
             Ok(())
         })
     }
 
-    async fn unneeded(&self) {
+    /// Returns once no client needs the server. It leaves the signals alone.
+    pub(crate) fn wait_until_idle(&self) {
+        self.runtime.block_on(self.idle());
+    }
+
+    async fn idle(&self) {
         let mut clients = self.server.clients.subscribe();
         let mut since = Instant::now();
         while !self.lock.is_orphaned() {
@@ -196,43 +248,22 @@ impl Running {
             if since.elapsed() >= IDLE && !self.server.store.is_busy() {
                 return;
             }
-            tokio::time::sleep(LOOK_EVERY).await;
+            tokio::time::sleep(IDLE_POLL).await;
         }
     }
 
     /// Lets the requests under way finish, drops all clients, and closes the store.
     pub fn stop(self) -> Result<()> {
         let store = &self.server.store;
-        let _ = store.folders.top.remove(socket::NAME);
-        for (Addr(place), _) in &self.addresses {
-            if let Place::Unix(path) = place {
+        let _ = store.dirs.top.remove(socket::NAME);
+        for (Addr(kind), _) in &self.addresses {
+            if let AddrKind::Unix(path) = kind {
                 let _ = std::fs::remove_file(path);
             }
         }
-        store.wind_down();
+        store.begin_shutdown();
         drop(self.runtime);
         let closed = store.close();
         if self.lock.is_orphaned() { Ok(()) } else { closed }
     }
-}
-
-/// Serves a store until no client needs it. Returns at once if another server has it.
-/// `in_own_process` is called first if the server is not a thread of some client.
-pub(crate) fn serve_while_needed(
-    dir: &Path,
-    in_own_process: Option<&dyn Fn()>,
-    ready: impl FnOnce(),
-) -> Result<()> {
-    let Some(lock) = Lock::try_take(dir, true)? else { return Ok(()) };
-    in_own_process.inspect(|set_up| set_up());
-    let unchanged =
-        |folders: &_, _: &mut _, new| if new { Ok(()) } else { Settings::must_be_stored(folders) };
-    let running = Running::start(dir, lock, &Options::default(), unchanged)?;
-    if in_own_process.is_some() {
-        running.wait(true, ready)?;
-    } else {
-        ready();
-        running.runtime.block_on(running.unneeded());
-    }
-    running.stop()
 }

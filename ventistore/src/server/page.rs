@@ -1,4 +1,4 @@
-//! The status page. It shows no score, since a score is the key to its data.
+//! The status page. It shows no score, because anyone who knows a score can read its data.
 
 use super::Server;
 use crate::Result;
@@ -34,9 +34,9 @@ fn section<T: AsRef<str>>(title: &str, rows: impl IntoIterator<Item = (T, String
 
 pub(super) fn render(server: &Server) -> Result<String> {
     let store = &server.store;
-    let seen = &server.metrics;
+    let metrics = &server.metrics;
     let stats = store.stats()?;
-    let dir = store.folders.top.path();
+    let dir = store.dirs.top.path();
     let state = match server.trouble() {
         None => "<p class=state>Healthy".into(),
         Some(trouble) => format!("<p class='state trouble'>{}", escape(&trouble)),
@@ -49,12 +49,12 @@ pub(super) fn render(server: &Server) -> Result<String> {
     let traffic = |count: u64, bytes: u64| format!("{count} ({})", show_size(bytes));
     let activity = [
         ("clients now", server.clients.borrow().to_string()),
-        ("reads", traffic(seen.reads.get(), seen.bytes_read.get())),
-        ("writes", traffic(seen.writes.get(), seen.bytes_written.get())),
-        ("syncs", seen.syncs.get().to_string()),
-        ("refused", seen.errors.get().to_string()),
+        ("reads", traffic(metrics.reads.get(), metrics.bytes_read.get())),
+        ("writes", traffic(metrics.writes.get(), metrics.bytes_written.get())),
+        ("syncs", metrics.syncs.get().to_string()),
+        ("refused", metrics.errors.get().to_string()),
     ];
-    let uploaded = store.mark().uploaded.arena;
+    let uploaded = store.watermarks().uploaded.arena;
     let arenas = stats.local.iter().rev().take(LISTED_ARENAS).map(|&(number, size)| {
         let state = match u64::from(number) + 1 == stats.arenas {
             true => "open",

@@ -1,50 +1,53 @@
-//! The far Venti behind a caching proxy. Reads are kept in the local store; writes only pass through.
+//! The upstream: the Venti behind a caching proxy. Blocks that are read from it are kept in the
+//! local store. Writes are only passed on.
 
 use std::collections::HashMap;
 use std::sync::{Arc, mpsc};
 
 use parking_lot::Mutex;
 
-use crate::client::lane::Lane;
+use crate::client::{Pipeline, Pool, Starter};
 use crate::store::record::Key;
 use crate::store::{Cursor, Store};
-use crate::{Addr, BlockType, Client, Error, Score, Venti};
+use crate::{Addr, BlockType, Error, Score, Venti};
 
 pub(super) struct Upstream {
-    pub client: Arc<Client>,
+    pub client: Pool,
     /// All sessions write through one connection, which bounds the memory for unsynced blocks.
-    lane: Mutex<Arc<Lane>>,
+    pipeline: Mutex<Arc<Pipeline>>,
 }
 
 impl Upstream {
-    pub fn new(addr: Addr, hash: fn(&[u8]) -> Score) -> Upstream {
-        let client = Client::with_hash(addr, hash);
-        Upstream { lane: Mutex::new(Arc::new(client.lane())), client }
+    pub fn new(addr: Addr, hash: fn(&[u8]) -> Score, starter: Starter) -> Upstream {
+        let client = Pool::new(addr, hash, starter);
+        Upstream { pipeline: Mutex::new(Arc::new(client.pipeline())), client }
     }
 
-    /// A session keeps its lane until it has synced, so that it hears of any loss of its blocks.
-    pub fn lane(&self) -> Arc<Lane> {
-        let mut lane = self.lane.lock();
-        if lane.has_failed() {
-            *lane = Arc::new(self.client.lane());
+    /// The pipeline for writes, replaced if it has failed. A session holds on to the one that it
+    /// wrote to until it has synced, so that it learns if its blocks were lost.
+    pub fn pipeline(&self) -> Arc<Pipeline> {
+        let mut pipeline = self.pipeline.lock();
+        if pipeline.has_failed() {
+            *pipeline = Arc::new(self.client.pipeline());
         }
-        lane.clone()
+        pipeline.clone()
     }
 
     /// Copies blocks to `store`, all at once. Returns why some could not be fetched.
     pub fn fetch(&self, store: &Store, wanted: &[(Score, BlockType)]) -> HashMap<Key, Error> {
-        let (tell, told) = mpsc::channel();
+        let (sender, receiver) = mpsc::channel();
         for &(score, kind) in wanted {
-            let tell = tell.clone();
-            let done = move |outcome| drop(tell.send((Key::new(score, kind), outcome)));
+            let sender = sender.clone();
+            let done = move |outcome| drop(sender.send((Key::new(score, kind), outcome)));
             self.client.read_later(score, kind, Box::new(done));
         }
-        drop(tell);
+        drop(sender);
         let mut failures = HashMap::new();
         let mut cursor = Cursor::default();
-        for (key, outcome) in told {
+        for (key, outcome) in receiver {
             match outcome {
-                // If the cache cannot take it, the block is fetched again when its turn comes.
+                // If the store cannot take the block, it is fetched again when its request is
+                // handled.
                 Ok(data) => _ = store.write(key, &data, &mut cursor),
                 Err(error) => _ = failures.insert(key, error),
             }

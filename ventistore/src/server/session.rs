@@ -7,40 +7,42 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::task::block_in_place;
 
-use super::{Server, Visit};
-use crate::client::lane::Lane;
-use crate::error::FOR_NOW;
-use crate::proto::{self, COLLISION, Inbox, Reply, Request, Version};
-use crate::store::Cursor;
+use super::{ClientGuard, Server};
+use crate::client::Pipeline;
+use crate::error::TEMPORARY;
+use crate::proto::{self, Access, COLLISION, ReadBuffer, Reply, Request, SyncTarget, Version};
 use crate::store::record::Key;
-use crate::trace::What;
+use crate::store::{Cursor, Written};
+use crate::trace::EventKind;
 use crate::{BlockType, Error, MAX_BLOCK, Result, Score, Venti};
 
 /// A client has no more tags than this, so it cannot have more requests outstanding.
 const TAGS: usize = 256;
-/// After a write fails, those right behind it fail too, or a parent could be stored without its child.
+/// After a write fails, the session's further writes fail for this long. The client may have sent a
+/// block's parent already, and that must not be stored without its child.
 const REFUSE_FOR: Duration = Duration::from_secs(1);
 
 pub(super) struct Session {
     server: Arc<Server>,
     number: u64,
     version: Version,
-    read_only: bool,
-    /// Takes replies that come after their batch.
+    access: Access,
+    /// Carries the replies that are ready only after their batch has been answered.
     late: UnboundedSender<Vec<u8>>,
-    /// The tags of syncs that have not started, and whether each waits for the remote copy.
-    syncs: Vec<(u8, bool)>,
+    /// The tag and target of each sync that has not started.
+    syncs: Vec<(u8, SyncTarget)>,
     refusing: Option<(Instant, Error)>,
     over: bool,
-    /// For a proxy: where unsynced writes went, how many of the next requests have had their
-    /// blocks fetched, and which fetches failed.
-    lane: Option<Arc<Lane>>,
-    foreseen: usize,
-    unfetched: HashMap<Key, Error>,
+    /// In a proxy, the pipeline that has this session's unsynced writes.
+    pipeline: Option<Arc<Pipeline>>,
+    /// In a proxy, how many of the next requests have had their blocks fetched.
+    prefetched: usize,
+    /// In a proxy, why some of those fetches failed.
+    fetch_errors: HashMap<Key, Error>,
 }
 
 /// One request, and where its reply goes.
-struct Turn<'a> {
+struct RequestContext<'a> {
     tag: u8,
     cursor: &'a mut Cursor,
     out: &'a mut Vec<u8>,
@@ -48,26 +50,23 @@ struct Turn<'a> {
 
 impl Session {
     pub fn new(
-        visit: &Visit,
+        client_guard: &ClientGuard,
         version: Version,
-        read_only: bool,
+        access: Access,
         late: UnboundedSender<Vec<u8>>,
     ) -> Session {
-        let server = visit.server.clone();
-        let number = visit.number;
-        let (syncs, refusing, over, lane, foreseen, unfetched) = Default::default();
         Session {
-            server,
-            number,
+            server: client_guard.server.clone(),
+            number: client_guard.number,
             version,
-            read_only,
+            access,
             late,
-            syncs,
-            refusing,
-            over,
-            lane,
-            foreseen,
-            unfetched,
+            syncs: Vec::new(),
+            refusing: None,
+            over: false,
+            pipeline: None,
+            prefetched: 0,
+            fetch_errors: HashMap::new(),
         }
     }
 
@@ -75,36 +74,45 @@ impl Session {
         self.over
     }
 
-    /// Answers the whole requests in `inbox`, other than syncs, until `out` has `enough` bytes.
+    /// Answers the whole requests in `input`, other than syncs, until `out` has `enough` bytes.
     /// An error ends the connection.
-    pub fn answer(&mut self, inbox: &mut Inbox, out: &mut Vec<u8>, enough: usize) -> Result<()> {
-        let mut rest = inbox.rest();
+    pub fn answer(
+        &mut self,
+        input: &mut ReadBuffer,
+        out: &mut Vec<u8>,
+        enough: usize,
+    ) -> Result<()> {
+        let mut rest = input.rest();
         let mut cursor = Cursor::default();
         while out.len() < enough && !self.over {
             let Some((frame, after)) = proto::split_frame(self.version, rest)? else { break };
             let (tag, request) = Request::decode(frame)?;
-            self.foresee(rest);
+            self.prefetch(rest);
             rest = after;
-            if let Err(error) = self.one(request, Turn { tag, cursor: &mut cursor, out }) {
+            if let Err(error) =
+                self.handle(request, RequestContext { tag, cursor: &mut cursor, out })
+            {
                 self.server.metrics.errors.add(1);
                 Reply::Error(error.to_string().into()).encode(self.version, tag, out);
             }
         }
-        inbox.keep(rest.len());
-        self.server.tracer.iter().for_each(|tracer| tracer.flush());
+        input.keep(rest.len());
+        if let Some(tracer) = &self.server.tracer {
+            tracer.flush();
+        }
         Ok(())
     }
 
     /// In a proxy, fetches in one round trip what the next requests will read.
-    fn foresee(&mut self, mut rest: &[u8]) {
+    fn prefetch(&mut self, mut rest: &[u8]) {
         let Server { upstream: Some(upstream), store, .. } = &*self.server else { return };
-        if self.foreseen == 0 {
+        if self.prefetched == 0 {
             let mut wanted = Vec::new();
             while let (Ok(Some((frame, after))), ..TAGS) =
-                (proto::split_frame(self.version, rest), self.foreseen)
+                (proto::split_frame(self.version, rest), self.prefetched)
             {
                 rest = after;
-                self.foreseen = self.foreseen + 1;
+                self.prefetched += 1;
                 if let Ok((_, Request::Read { score, kind, .. })) = Request::decode(frame) {
                     wanted.extend(BlockType::from_wire(kind).map(|kind| (score, kind)));
                 }
@@ -112,36 +120,40 @@ impl Session {
             wanted.retain(|&(score, kind)| {
                 !score.is_zero() && !store.may_hold(Key::new(score, kind))
             });
-            self.unfetched = upstream.fetch(store, &wanted);
+            self.fetch_errors = upstream.fetch(store, &wanted);
         }
-        self.foreseen -= 1;
+        self.prefetched -= 1;
     }
 
-    fn trace(&self, what: What, block: (Score, BlockType), len: usize) {
-        self.server.tracer.iter().for_each(|tracer| tracer.record(self.number, what, block, len));
+    fn trace(&self, what: EventKind, block: (Score, BlockType), len: usize) {
+        if let Some(tracer) = &self.server.tracer {
+            tracer.record(self.number, what, block, len);
+        }
     }
 
-    fn one(&mut self, request: Request, turn: Turn) -> Result<()> {
+    fn handle(&mut self, request: Request, context: RequestContext) -> Result<()> {
         match request {
-            Request::Ping => Reply::Ping.encode(self.version, turn.tag, turn.out),
+            Request::Ping => Reply::Ping.encode(self.version, context.tag, context.out),
             Request::Read { score, kind, count } => {
                 let block = (score, block_type(kind)?);
-                let len = self.read(block, count as usize, turn).map_err(|error| match error {
+                let len = self.read(block, count as usize, context).map_err(|error| match error {
                     Error::Damaged(_) | Error::Refused(_) => error,
-                    passing => refused(format!("{FOR_NOW}: {passing}")),
+                    temporary => refused(format!("{TEMPORARY}: {temporary}")),
                 });
                 self.trace(
-                    if len.is_ok() { What::Read } else { What::Miss },
+                    if len.is_ok() { EventKind::Read } else { EventKind::Miss },
                     block,
                     len.clone().unwrap_or(0),
                 );
                 self.server.metrics.reads.add(1);
                 self.server.metrics.bytes_read.add(len?);
             }
-            Request::Write { kind, data } => self.write(block_type(kind)?, data, turn)?,
+            Request::Write { kind, data } => self.write(block_type(kind)?, data, context)?,
             Request::Sync | Request::SyncRemote if self.syncs.len() < TAGS => {
-                self.trace(What::Sync, (Score::ZERO, BlockType::DATA), 0);
-                self.syncs.push((turn.tag, request == Request::SyncRemote));
+                self.trace(EventKind::Sync, (Score::ZERO, BlockType::DATA), 0);
+                let target =
+                    if request == Request::Sync { SyncTarget::Disk } else { SyncTarget::Remote };
+                self.syncs.push((context.tag, target));
             }
             Request::Goodbye => self.over = true,
             Request::Sync | Request::SyncRemote => return Err(refused("too many syncs at once")),
@@ -152,12 +164,17 @@ impl Session {
     }
 
     /// Returns the block's length.
-    fn read(&self, (score, kind): (Score, BlockType), count: usize, turn: Turn) -> Result<usize> {
+    fn read(
+        &self,
+        (score, kind): (Score, BlockType),
+        count: usize,
+        context: RequestContext,
+    ) -> Result<usize> {
         let mut send = |data: &[u8]| {
             if data.len() > count {
                 return Err(refused(format!("the block has {} bytes, over {count}", data.len())));
             }
-            Reply::Read(data).encode(self.version, turn.tag, turn.out);
+            Reply::Read(data).encode(self.version, context.tag, context.out);
             Ok(data.len())
         };
         if score.is_zero() {
@@ -165,23 +182,23 @@ impl Session {
         }
         let key = Key::new(score, kind);
         let store = &self.server.store;
-        match (store.read(key, turn.cursor, &mut send), &self.server.upstream) {
+        match (store.read(key, context.cursor, &mut send), &self.server.upstream) {
             (Ok(Some(sent)), _) => sent,
             (Ok(None), None) => {
                 Err(refused(format!("no block with score {score} and type {}", kind.number())))
             }
             (Err(error), None) => Err(error),
             (_, Some(upstream)) => {
-                self.unfetched.get(&key).cloned().map_or(Ok(()), Err)?;
+                self.fetch_errors.get(&key).cloned().map_or(Ok(()), Err)?;
                 let data = upstream.client.read(score, kind)?;
-                let _ = store.write(key, &data, turn.cursor);
+                let _ = store.write(key, &data, context.cursor);
                 send(&data)
             }
         }
     }
 
-    fn write(&mut self, kind: BlockType, data: &[u8], turn: Turn) -> Result<()> {
-        if self.read_only {
+    fn write(&mut self, kind: BlockType, data: &[u8], context: RequestContext) -> Result<()> {
+        if self.access == Access::ReadOnly {
             return Err(refused("this connection is read-only"));
         }
         if data.len() > MAX_BLOCK {
@@ -195,30 +212,33 @@ impl Session {
         let Server { store, metrics, upstream, .. } = &*self.server;
         let score = store.score(data);
         let version = self.version;
-        let tag = turn.tag;
+        let tag = context.tag;
         metrics.writes.add(1);
         metrics.bytes_written.add(data.len());
-        self.trace(What::Write, (score, kind), data.len());
+        self.trace(EventKind::Write, (score, kind), data.len());
         match upstream {
             _ if data.is_empty() => {}
             Some(upstream) => {
                 let late = self.late.clone();
-                let taken = move |outcome: Result<Vec<u8>>| {
+                let on_reply = move |outcome: Result<Vec<u8>>| {
                     let mut out = Vec::new();
                     reply_or_error(outcome.map(|_| Reply::Write(score)))
                         .encode(version, tag, &mut out);
                     let _ = late.send(out);
                 };
-                let lane = self.lane.get_or_insert_with(|| upstream.lane());
-                return lane.put(score, kind, data.to_vec(), Some(Box::new(taken)));
+                let pipeline = self.pipeline.get_or_insert_with(|| upstream.pipeline());
+                return pipeline.put(score, kind, data.to_vec(), Some(Box::new(on_reply)));
             }
-            None => store.write(Key::new(score, kind), data, turn.cursor).inspect_err(|error| {
-                if !error.to_string().starts_with(COLLISION) {
+            None => match store.write(Key::new(score, kind), data, context.cursor) {
+                Ok(Written::Accepted) => {}
+                Ok(Written::Collision) => return Err(refused(format!("{COLLISION}: {score}"))),
+                Err(error) => {
                     self.refusing = Some((Instant::now(), error.clone()));
+                    return Err(error);
                 }
-            })?,
+            },
         }
-        Reply::Write(score).encode(version, tag, turn.out);
+        Reply::Write(score).encode(version, tag, context.out);
         Ok(())
     }
 
@@ -227,18 +247,25 @@ impl Session {
         let syncs = Some(std::mem::take(&mut self.syncs)).filter(|syncs| !syncs.is_empty())?;
         let server = self.server.clone();
         let version = self.version;
-        let lane = self.lane.take().or_else(|| server.upstream.as_ref().map(|far| far.lane()));
+        let pipeline = self
+            .pipeline
+            .take()
+            .or_else(|| server.upstream.as_ref().map(|upstream| upstream.pipeline()));
         Some(async move {
-            let near = sync(&server, lane.as_deref(), false).await;
-            let far = match near.is_ok() && syncs.iter().any(|&(_, remote)| remote) {
-                true => sync(&server, lane.as_deref(), true).await,
-                false => near.clone(),
+            let on_disk = sync(&server, pipeline.as_deref(), SyncTarget::Disk).await;
+            let on_remote = match on_disk.is_ok()
+                && syncs.iter().any(|&(_, target)| target == SyncTarget::Remote)
+            {
+                true => sync(&server, pipeline.as_deref(), SyncTarget::Remote).await,
+                false => on_disk.clone(),
             };
             server.metrics.syncs.add(syncs.len());
             let mut out = Vec::new();
-            for (tag, remote) in syncs {
-                let (outcome, reply) =
-                    if remote { (&far, Reply::SyncRemote) } else { (&near, Reply::Sync) };
+            for (tag, target) in syncs {
+                let (outcome, reply) = match target {
+                    SyncTarget::Disk => (&on_disk, Reply::Sync),
+                    SyncTarget::Remote => (&on_remote, Reply::SyncRemote),
+                };
                 reply_or_error(outcome.clone().map(|()| reply)).encode(version, tag, &mut out);
             }
             out
@@ -246,13 +273,17 @@ impl Session {
     }
 }
 
-async fn sync(server: &Server, upstream: Option<&Lane>, remote: bool) -> Result<()> {
-    let _turn = if remote { &server.remote_turns } else { &server.sync_turns }.acquire().await;
-    block_in_place(|| match upstream.map(|lane| lane.settle(remote)) {
-        // Each collision was the answer to its own write.
+async fn sync(server: &Server, upstream: Option<&Pipeline>, target: SyncTarget) -> Result<()> {
+    let permits = match target {
+        SyncTarget::Disk => &server.sync_permits,
+        SyncTarget::Remote => &server.remote_sync_permits,
+    };
+    let _permit = permits.acquire().await;
+    block_in_place(|| match upstream.map(|pipeline| pipeline.sync_to(target)) {
+        // Each collision has already been reported, in the reply to its write.
         Some(Err(Error::Collision(_))) => Ok(()),
         Some(outcome) => outcome,
-        None if remote => server.store.sync_remote(),
+        None if target == SyncTarget::Remote => server.store.sync_remote(),
         None => server.store.sync(),
     })
 }

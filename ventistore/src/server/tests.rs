@@ -1,21 +1,26 @@
 //! Collisions, from the client to the store and back, under a hash that is weak on purpose.
 
 use super::*;
-use crate::{BlockType, Client, Score, Venti};
+use crate::client::Pool;
+use crate::{BlockType, Venti};
 
 /// Sees only the first byte.
 fn weak(data: &[u8]) -> Score {
     Score::of(&data[..data.len().min(1)])
 }
 
-fn serve(dir: &Path, upstream: Option<&Path>) -> Running {
-    let options =
-        Options { tuning: Tuning { hash: weak, ..Tuning::default() }, ..Options::default() };
-    let set_up = |_: &Folders, settings: &mut Settings, _| {
+fn already_served(dir: &Path) -> Result<()> {
+    panic!("nothing listens in {}", dir.display())
+}
+
+fn serve(dir: &Path, upstream: Option<&Path>) -> RunningServer {
+    let hooks = Hooks { hash: weak, start_upstream: already_served };
+    let set_up = |_: &StoreDirs, settings: &mut Settings, _| {
         settings.upstream = upstream.map(|dir| format!("unix!{}/socket", dir.display()));
         Ok(())
     };
-    Running::start(dir, Lock::take(dir).unwrap(), &options, set_up).unwrap()
+    RunningServer::start(dir, Lock::take(dir).unwrap(), &ServerOptions::default(), hooks, set_up)
+        .unwrap()
 }
 
 #[test]
@@ -25,13 +30,16 @@ fn a_collision_is_refused_and_all_else_is_stored() {
         let far = scratch.path().join("far");
         let near = scratch.path().join("near");
         let servers = [serve(&near, Some(&far)), serve(&far, None)];
-        let client =
-            Client::with_hash(Addr(Place::Store(if through_proxy { near } else { far })), weak);
+        let client = Pool::new(
+            Addr(AddrKind::Store(if through_proxy { near } else { far })),
+            weak,
+            already_served,
+        );
         let mut writer = client.writer();
         let mut write = |blocks: &[&str]| {
-            blocks
-                .iter()
-                .for_each(|text| _ = writer.write(BlockType::DATA, text.as_bytes()).unwrap());
+            for text in blocks {
+                writer.write(BlockType::DATA, text.as_bytes()).unwrap();
+            }
             writer.sync()
         };
         write(&["apple"]).unwrap();
@@ -48,6 +56,8 @@ fn a_collision_is_refused_and_all_else_is_stored() {
         for text in ["apple", "berry", "cherry", "date"].map(str::as_bytes) {
             assert_eq!(client.read(weak(text), BlockType::DATA).unwrap(), text);
         }
-        servers.into_iter().for_each(|server| server.stop().unwrap());
+        for server in servers {
+            server.stop().unwrap();
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64, xxh3_64_with_seed};
 
-use super::folder::Folder;
+use super::dir::StoreDir;
 use super::frame::{self, Magic};
 use super::record::{self, Key, Record, Table};
 use crate::codec::{Fields, Put};
@@ -18,11 +18,11 @@ const SEAL: &Magic = b"Vend";
 pub(crate) const HEADER_LEN: u32 = frame::OVERHEAD as u32 + 20;
 pub(crate) const SEAL_LEN: usize = frame::OVERHEAD + 20;
 pub(crate) const MIN_SIZE: u64 = 64 << 10;
-pub(crate) const USUAL_SIZE: u64 = 64 << 20;
+pub(crate) const DEFAULT_SIZE: u64 = 64 << 20;
 /// An arena is also full once its directory has this many bytes.
 pub(crate) const FULL_DIRECTORY: usize = 4 << 20;
-/// No arena is longer, with its last record, directory and seal.
-pub(crate) const MAX_LEN: usize = 2 * USUAL_SIZE as usize + (1 << 20);
+/// An upper bound on an arena's length, including its last record, its directory and its seal.
+pub(crate) const MAX_LEN: usize = 2 * DEFAULT_SIZE as usize + (1 << 20);
 
 /// The random identity of a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,12 +37,13 @@ impl Id {
         xxh3_64(&self.0)
     }
 
-    /// The checksum seed of the frame at `place`.
-    pub fn seed_at(self, place: Position) -> u64 {
-        xxh3_64_with_seed(&place.bits().to_be_bytes(), self.seed())
+    /// The checksum seed of the frame at `position`.
+    pub fn seed_at(self, position: Position) -> u64 {
+        xxh3_64_with_seed(&position.bits().to_be_bytes(), self.seed())
     }
 
-    /// What the index keeps of a key. Clients do not know the seed, so they cannot crowd a page.
+    /// The digest of a key: the 64-bit hash that the index keeps in its place. Clients do not know
+    /// the seed, so they cannot choose blocks that all land in one page of the index.
     pub fn digest(self, key: Key) -> u64 {
         xxh3_64_with_seed(&key.score.0, self.seed() ^ u64::from(key.kind))
     }
@@ -103,17 +104,17 @@ pub(crate) fn number(file: &str) -> Option<u32> {
     file.parse().ok().filter(|&number| name(number) == file)
 }
 
-/// The numbers of the arenas in a folder, in order.
-pub(crate) fn list(folder: &(dyn Folder + 'static)) -> Result<Vec<u32>> {
-    let names = folder.list().map_err(folder.blame(""))?;
+/// The numbers of the arenas in `dir`, in order.
+pub(crate) fn list(dir: &(dyn StoreDir + 'static)) -> Result<Vec<u32>> {
+    let names = dir.list().map_err(dir.error_for(""))?;
     let mut numbers: Vec<u32> = names.iter().filter_map(|name| number(name)).collect();
     numbers.sort_unstable();
     Ok(numbers)
 }
 
-/// The numbers before the last arena in a folder that have no file there.
-pub(crate) fn absent(folder: &(dyn Folder + 'static)) -> Result<impl Iterator<Item = u32> + use<>> {
-    let numbers = list(folder)?;
+/// The numbers that are lower than that of the last arena in `dir`, and have no file there.
+pub(crate) fn absent(dir: &(dyn StoreDir + 'static)) -> Result<impl Iterator<Item = u32> + use<>> {
+    let numbers = list(dir)?;
     let last = numbers.last().copied().unwrap_or(0);
     Ok((0..last).filter(move |number| numbers.binary_search(number).is_err()))
 }
@@ -125,25 +126,25 @@ pub(crate) fn header(id: Id, number: u32) -> Vec<u8> {
     })
 }
 
-/// Whose arena this is, and which. `None` if the header is damaged.
+/// The store's identity and the arena's number. `None` if the header is damaged.
 pub(crate) fn parse_header(bytes: &[u8]) -> Result<Option<(Id, u32)>> {
     let Some(mut body) = frame::body(bytes, HEADER, 0)? else { return Ok(None) };
     Ok(Some((Id(body.array()?), body.u32()?)))
 }
 
-/// The store that the arenas in a folder belong to, if there are any.
-pub(crate) fn owner(folder: &(dyn Folder + 'static)) -> Result<Option<Id>> {
-    let numbers = list(folder)?;
+/// The identity of the store that the arenas in `dir` belong to, if there are any.
+pub(crate) fn owner(dir: &(dyn StoreDir + 'static)) -> Result<Option<Id>> {
+    let numbers = list(dir)?;
     for name in numbers.iter().map(|&number| name(number)) {
-        let start = folder.open(&name).and_then(|file| file.read_up_to(0, 4096));
-        if let Some((id, _)) = parse_header(&start.map_err(folder.blame(&name))?)? {
+        let start = dir.open(&name).and_then(|file| file.read_up_to(0, 4096));
+        if let Some((id, _)) = parse_header(&start.map_err(dir.error_for(&name))?)? {
             return Ok(Some(id));
         }
     }
     if numbers.is_empty() {
         return Ok(None);
     }
-    Err(Error::Damaged(format!("no file in {} has an arena's header", folder.path().display())))
+    Err(Error::Damaged(format!("no file in {} has an arena's header", dir.path().display())))
 }
 
 pub(crate) struct Seal {
@@ -154,8 +155,8 @@ pub(crate) struct Seal {
 }
 
 impl Seal {
-    pub fn encode(&self, id: Id, place: Position) -> Vec<u8> {
-        frame::encode(SEAL, id.seed_at(place), |body| {
+    pub fn encode(&self, id: Id, position: Position) -> Vec<u8> {
+        frame::encode(SEAL, id.seed_at(position), |body| {
             body.put_u32(self.directory);
             body.put(&self.hash.to_be_bytes());
         })
@@ -171,54 +172,71 @@ impl Seal {
     }
 }
 
-/// What is in an arena: for each record `offset[4] time[6]` and its table.
+/// The list of an arena's records. For each it has `offset[4] time[6]` and the record's table.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Directory(Vec<u8>);
 
 #[derive(Clone, Copy)]
-pub(crate) struct Listed<'a> {
+pub(crate) struct RecordInfo<'a> {
     pub offset: u32,
     pub time: u64,
     pub table: Table<'a>,
 }
 
 impl Directory {
-    pub fn add(&mut self, record: Listed) {
+    pub fn add(&mut self, record: RecordInfo) {
         self.0.put_u32(record.offset);
         self.0.put_u48(record.time);
         record.table.put(&mut self.0);
     }
 
-    pub fn records(&self) -> impl Iterator<Item = Listed<'_>> {
+    pub fn records(&self) -> impl Iterator<Item = RecordInfo<'_>> {
         let mut fields = Fields::new(&self.0, "a directory");
         std::iter::from_fn(move || {
             let offset = fields.u32().ok()?;
             let time = fields.u48().ok()?;
-            Some(Listed { offset, time, table: Table::take(&mut fields).ok()? })
+            Some(RecordInfo { offset, time, table: Table::take(&mut fields).ok()? })
         })
     }
 
-    pub fn encode(&self, id: Id, place: Position) -> Vec<u8> {
-        frame::encode(DIRECTORY, id.seed_at(place), |body| body.put(&self.0))
-    }
-
-    /// The directory and the seal for an arena whose records end at `end`. `hash` has seen all before.
-    pub fn with_seal(&self, id: Id, end: Position, mut hash: Xxh3Default) -> Vec<u8> {
-        let mut bytes = self.encode(id, end);
-        hash.update(&bytes);
-        let seal = Seal { directory: end.offset, hash: hash.digest128() };
-        bytes.extend(seal.encode(id, end.plus(bytes.len())));
-        bytes
+    pub fn encode(&self, id: Id, position: Position) -> Vec<u8> {
+        frame::encode(DIRECTORY, id.seed_at(position), |body| body.put(&self.0))
     }
 
     /// The directory at the start of `bytes`, unless it is damaged.
-    pub fn decode(bytes: &[u8], id: Id, place: Position) -> Result<Option<Directory>> {
-        let body = frame::body(bytes, DIRECTORY, id.seed_at(place))?;
+    pub fn decode(bytes: &[u8], id: Id, position: Position) -> Result<Option<Directory>> {
+        let body = frame::body(bytes, DIRECTORY, id.seed_at(position))?;
         Ok(body.map(|body| Directory(body.rest().to_vec())))
     }
 }
 
-/// What a stretch of an arena holds.
+/// What is needed to seal an arena: its directory, and the hash of its bytes so far.
+#[derive(Clone)]
+pub(crate) struct Summary {
+    pub hash: Xxh3Default,
+    pub directory: Directory,
+}
+
+impl Summary {
+    /// The summary of an arena that consists of `bytes`, whose records `directory` lists.
+    pub fn of(bytes: &[u8], directory: Directory) -> Summary {
+        let mut hash = Xxh3Default::new();
+        hash.update(bytes);
+        Summary { hash, directory }
+    }
+
+    /// The bytes to append to an arena whose records end at `end`.
+    pub fn directory_and_seal(mut self, id: Id, end: Position) -> Vec<u8> {
+        debug_assert!(self.directory.records().all(|record| record.offset < end.offset));
+        let mut bytes = self.directory.encode(id, end);
+        self.hash.update(&bytes);
+        let seal = Seal { directory: end.offset, hash: self.hash.digest128() };
+        bytes.extend(seal.encode(id, end.plus(bytes.len())));
+        bytes
+    }
+}
+
+/// The result of reading a range of an arena record by record.
 pub(crate) struct Scan<'a> {
     /// The sound records, with their offsets.
     pub records: Vec<(u32, Record<'a>)>,
@@ -236,17 +254,17 @@ impl<'a> Scan<'a> {
         let mut scan = Scan { records: Vec::new(), gaps: Vec::new(), seal };
         let mut at = HEADER_LEN.saturating_sub(start.offset) as usize;
         while at < end {
-            let place = start.plus(at);
-            if let Some(record) = Record::parse(&bytes[at..end], id.seed_at(place))? {
+            let position = start.plus(at);
+            if let Some(record) = Record::parse(&bytes[at..end], id.seed_at(position))? {
                 at += record.len;
-                scan.records.push((place.offset, record));
+                scan.records.push((position.offset, record));
                 continue;
             }
             let next = bytes[at + 1..end].windows(4).position(|word| word == record::MAGIC);
             at = next.map_or(end, |skipped| at + 1 + skipped);
             match scan.gaps.last_mut() {
-                Some(gap) if gap.end == place.offset => gap.end = start.plus(at).offset,
-                _ => scan.gaps.push(place.offset..start.plus(at).offset),
+                Some(gap) if gap.end == position.offset => gap.end = start.plus(at).offset,
+                _ => scan.gaps.push(position.offset..start.plus(at).offset),
             }
         }
         Ok(scan)
@@ -255,7 +273,7 @@ impl<'a> Scan<'a> {
     pub fn directory(&self) -> Directory {
         let mut directory = Directory::default();
         for (offset, record) in &self.records {
-            directory.add(Listed { offset: *offset, time: record.time, table: record.table });
+            directory.add(RecordInfo { offset: *offset, time: record.time, table: record.table });
         }
         directory
     }

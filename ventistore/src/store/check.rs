@@ -7,35 +7,43 @@ use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::arena::{self, Directory, Position, SEAL_LEN, Scan};
+use super::inspector::Inspector;
 use super::record::Record;
 use super::remote::Remote;
-use super::survey::Survey;
 use crate::{Error, Result, Score};
 
+/// What a check found.
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Report {
+pub struct Report {
+    /// The number of arenas read.
     pub arenas: u64,
+    /// The number of blocks read.
     pub blocks: u64,
     /// Arenas that are only in the remote and were left out.
     pub skipped_arenas: u64,
+    /// All damage, whether it has been healed or not.
     pub problems: Vec<Problem>,
 }
 
+/// One piece of damage.
 #[derive(Debug, Serialize)]
-pub(crate) struct Problem {
+pub struct Problem {
+    /// What is damaged, and where.
     pub what: String,
-    /// Blocks that are known to have been there, and how many of them were stored again later.
+    /// The number of blocks that are known to have been in the damaged place.
     pub blocks: u64,
+    /// How many of those were stored again later.
     pub healed_blocks: u64,
 }
 
 impl Problem {
-    pub fn is_healed(&self) -> bool {
+    fn is_healed(&self) -> bool {
         self.blocks > 0 && self.healed_blocks == self.blocks
     }
 }
 
 impl Report {
+    /// Whether there is no damage, or only damage to blocks that have all been stored again.
     pub fn is_sound(&self) -> bool {
         self.problems.iter().all(Problem::is_healed)
     }
@@ -43,36 +51,39 @@ impl Report {
 
 /// Which copy of each arena to read.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Prefer {
+pub enum Prefer {
+    /// The local copy, if there is one.
     Local,
+    /// The remote's copy, if the arena has been uploaded.
     Remote,
 }
 
 struct Checker<'a> {
-    survey: &'a Survey,
-    hash: fn(&[u8]) -> Score,
+    inspector: &'a Inspector,
+
     report: Report,
-    /// The digests of blocks without a sound copy so far, and the problems that cost them.
+    /// The digests of blocks for which no sound copy has been seen yet. Each maps to the problems,
+    /// as indices into the report, in which a copy was lost.
     lost: HashMap<u64, Vec<usize>>,
     /// Whether each run is sound, as far as is known.
     sound_runs: Vec<bool>,
 }
 
-impl Survey {
-    /// `progress` is told the number of bytes of each arena that is done.
-    pub fn check(
-        &self,
-        prefer: Prefer,
-        hash: fn(&[u8]) -> Score,
-        progress: impl Fn(u64),
-    ) -> Result<Report> {
-        let (report, lost, sound_runs) = Default::default();
-        let mut checker = Checker { survey: self, hash, report, lost, sound_runs };
+impl Inspector {
+    /// Verifies the whole store. `progress` is called with the length of each arena that is done.
+    pub fn check(&self, prefer: Prefer, progress: impl Fn(u64)) -> Result<Report> {
+        let mut checker = Checker {
+            inspector: self,
+            report: Report::default(),
+            lost: HashMap::new(),
+            sound_runs: Vec::new(),
+        };
         checker.index();
         for number in self.arenas.clone() {
-            let uploaded = self.settings.remote.is_some() && number < self.mark.uploaded.arena;
+            let uploaded =
+                self.settings.remote.is_some() && number < self.watermarks.uploaded.arena;
             let skip = usize::from(prefer == Prefer::Remote && uploaded);
-            let mut copies = self.shelf.sources().skip(skip);
+            let mut copies = self.reader.sources().skip(skip);
             let read = copies
                 .find_map(|copy| copy.read(Position::start_of(number), arena::MAX_LEN).transpose());
             match read {
@@ -83,19 +94,19 @@ impl Survey {
                 Some(Err(error @ Error::Damaged(_))) => checker.note(error.to_string()),
                 Some(Err(error)) => return Err(error),
                 None if self.settings.upstream.is_some() => {}
-                None if self.settings.remote.is_some() && self.shelf.sources().count() == 1 => {
+                None if self.settings.remote.is_some() && self.reader.sources().count() == 1 => {
                     checker.report.skipped_arenas += 1;
                 }
                 None => {
                     let what = format!("arena {} is missing", arena::name(number));
-                    checker.loss(what, number, 0..u32::MAX, None);
+                    checker.note_loss(what, number, 0..u32::MAX, None);
                 }
             }
         }
-        if let Some(remote) =
-            Remote::of(&self.settings).transpose().filter(|_| prefer == Prefer::Remote)
+        if prefer == Prefer::Remote
+            && let Some(remote) = Remote::of(&self.settings)?
         {
-            match remote?.check_tail(self.mark.uploaded) {
+            match remote.check_tail(self.watermarks.uploaded) {
                 Err(error @ Error::Damaged(_)) => checker.note(error.to_string()),
                 outcome => outcome?,
             }
@@ -114,13 +125,14 @@ impl Checker<'_> {
     }
 
     fn index(&mut self) {
-        let survey = self.survey;
-        // A file that is gone was merged by the server while we looked.
-        for error in survey.index_problems.iter().filter(|error| matches!(error, Error::Damaged(_)))
+        let inspector = self.inspector;
+        // Report only damaged runs. A file that has vanished was merged by the running server.
+        for error in
+            inspector.index_problems.iter().filter(|error| matches!(error, Error::Damaged(_)))
         {
             self.note_index(error);
         }
-        for run in &survey.runs {
+        for run in &inspector.runs {
             let outcome =
                 run.load_filter(0).and_then(|()| run.entries().try_for_each(|e| e.map(drop)));
             let _ = run.load_filter(u32::MAX);
@@ -130,14 +142,14 @@ impl Checker<'_> {
     }
 
     /// Notes damage to `range` of an arena, with the blocks that the directory or index has there.
-    fn loss(
+    fn note_loss(
         &mut self,
         what: String,
         number: u32,
         range: Range<u32>,
         directory: Option<&Directory>,
     ) {
-        let id = self.survey.settings.id;
+        let id = self.inspector.settings.id;
         let mut digests: Vec<u64> = match directory {
             Some(directory) => {
                 let records = directory.records().filter(|record| range.contains(&record.offset));
@@ -151,10 +163,10 @@ impl Checker<'_> {
                 let range = at(range.start)..at(range.end);
                 let overlaps =
                     |log: &Range<Position>| log.start < range.end && range.start < log.end;
-                let runs = self.survey.runs.iter().filter(|run| overlaps(&run.span.log));
+                let runs = self.inspector.runs.iter().filter(|run| overlaps(&run.span.log));
                 let entries = runs.flat_map(|run| run.entries().flatten());
                 entries
-                    .filter(|(_, place)| range.contains(place))
+                    .filter(|(_, position)| range.contains(position))
                     .map(|(digest, _)| digest)
                     .collect()
             }
@@ -162,26 +174,28 @@ impl Checker<'_> {
         digests.sort_unstable();
         digests.dedup();
         let problem = self.report.problems.len();
-        digests.iter().for_each(|&digest| self.lost.entry(digest).or_default().push(problem));
+        for &digest in &digests {
+            self.lost.entry(digest).or_default().push(problem);
+        }
         self.report.problems.push(Problem { what, blocks: digests.len() as u64, healed_blocks: 0 });
     }
 
     fn arena(&mut self, number: u32, bytes: &[u8]) -> Result<()> {
-        let id = self.survey.settings.id;
+        let id = self.inspector.settings.id;
         let start = Position::start_of(number);
         let name = arena::name(number);
         let scan = Scan::of(bytes, id, start)?;
-        let open = number + 1 == self.survey.arenas.end;
+        let open = number + 1 == self.inspector.arenas.end;
         // In the open arena, what was never synced may be torn, or still on its way.
-        let vouched = scan.records.iter().map(|(_, record)| record.synced);
-        let promised = if open {
-            vouched.fold(self.survey.synced().within(number), u32::max)
+        let claimed = scan.records.iter().map(|(_, record)| record.synced);
+        let durable = if open {
+            claimed.fold(self.inspector.synced().within(number), u32::max)
         } else {
             u32::MAX
         };
         self.report.arenas += 1;
 
-        if promised > 0 && arena::parse_header(bytes)? != Some((id, number)) {
+        if durable > 0 && arena::parse_header(bytes)? != Some((id, number)) {
             self.note(format!("arena {name}: the header is damaged"));
         }
         let stored = |offset: u32| {
@@ -198,11 +212,11 @@ impl Checker<'_> {
 
         let mut gaps = scan.gaps.clone();
         gaps.retain(|gap| {
-            gap.start < promised && (gap.start != directory_at || directory.is_none())
+            gap.start < durable && (gap.start != directory_at || directory.is_none())
         });
-        if open && (bytes.len() as u32) < promised {
+        if open && (bytes.len() as u32) < durable {
             let torn = gaps.pop_if(|gap| gap.end as usize == bytes.len());
-            gaps.push(torn.map_or(bytes.len() as u32, |gap| gap.start)..promised);
+            gaps.push(torn.map_or(bytes.len() as u32, |gap| gap.start)..durable);
         }
         let mut gaps = gaps.into_iter().peekable();
         let before = self.report.problems.len();
@@ -211,7 +225,7 @@ impl Checker<'_> {
                 gaps.next_if(|gap| record.is_none_or(|(offset, _)| gap.start < *offset))
             {
                 let what = format!("arena {name}: bytes {} to {} are damaged", gap.start, gap.end);
-                self.loss(what, number, gap, directory.as_ref());
+                self.note_loss(what, number, gap, directory.as_ref());
             }
             if let Some((offset, record)) = record {
                 self.record(start.plus(*offset as usize), record);
@@ -235,19 +249,19 @@ impl Checker<'_> {
         Ok(())
     }
 
-    fn record(&mut self, place: Position, record: &Record) {
+    fn record(&mut self, position: Position, record: &Record) {
         let group = match record.group() {
             Ok(group) => group,
-            Err(error) => return self.note(format!("{place}: {error}")),
+            Err(error) => return self.note(format!("{position}: {error}")),
         };
-        let survey = self.survey;
-        let run = survey.runs.iter().position(|run| run.span.log.contains(&place));
+        let inspector = self.inspector;
+        let run = inspector.runs.iter().position(|run| run.span.log.contains(&position));
         for (key, data) in group.blocks() {
-            let digest = survey.settings.id.digest(key);
+            let digest = inspector.settings.id.digest(key);
             self.report.blocks += 1;
-            if (self.hash)(data) != key.score {
+            if Score::of(data) != key.score {
                 self.lost.entry(digest).or_default().push(self.report.problems.len());
-                let what = format!("{place}: a block does not match its score");
+                let what = format!("{position}: a block does not match its score");
                 self.report.problems.push(Problem { what, blocks: 1, healed_blocks: 0 });
                 continue;
             }
@@ -256,9 +270,11 @@ impl Checker<'_> {
             }
             if let Some(run) = run.filter(|&run| self.sound_runs[run]) {
                 let mut found = Vec::new();
-                if survey.runs[run].find(digest, &mut found).is_err() || !found.contains(&place) {
+                if inspector.runs[run].find(digest, &mut found).is_err()
+                    || !found.contains(&position)
+                {
                     self.sound_runs[run] = false;
-                    self.note_index(format!("the index lacks a block in {place}"));
+                    self.note_index(format!("the index lacks a block in {position}"));
                 }
             }
         }

@@ -21,7 +21,8 @@ pub(crate) fn open(magic: &Magic, body_len: usize) -> Vec<u8> {
     frame
 }
 
-/// `seed` ties the frame to its place, so that a copy of it anywhere else does not pass.
+/// Fills in the length and appends the checksum. `seed` depends on where the frame belongs, so a
+/// copy of it anywhere else fails the checksum.
 pub(crate) fn close(frame: &mut Vec<u8>, seed: u64) {
     let len = frame.len() as u32 + 8;
     frame[4..8].copy_from_slice(&len.to_be_bytes());

@@ -1,4 +1,5 @@
-//! The lock that lets one process at a time change a store. The kernel drops it when that dies.
+//! The lock that lets one process at a time change a store. The kernel releases it when the process
+//! dies.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -13,12 +14,22 @@ use crate::dirs::make_private_dir;
 use crate::{Error, Result};
 
 const NAME: &str = "lock";
-/// Written after its process number by a server that will exit when idle.
+/// A server that will exit when idle writes this word into the lock file, after its process number.
 const TRANSIENT: &str = "transient";
-/// Longer than such a server and its clients stay when they have no work.
-const PATIENCE: Duration = Duration::from_secs(8);
+/// How long to wait for such a server to exit. This is longer than it and its clients stay when
+/// they have no work.
+const EXIT_WAIT: Duration = Duration::from_secs(8);
 
 pub(crate) struct Lock(File);
+
+/// How long the holder of a lock means to keep it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Holder {
+    /// A server that a client started. It exits when it is idle.
+    Transient,
+    /// A process that the user started.
+    Lasting,
+}
 
 fn whole_file() -> libc::flock {
     // SAFETY: the structure holds only integers, and zeros there mean the whole file.
@@ -26,7 +37,8 @@ fn whole_file() -> libc::flock {
     libc::flock { l_type: libc::F_WRLCK as _, ..zeroed }
 }
 
-/// Looks without taking the lock, which would make a server that is starting give up.
+/// Whether any process holds the lock. This does not take it even briefly, because a server that is
+/// starting would then give up.
 pub(crate) fn is_held(dir: &Path) -> bool {
     let mut lock = whole_file();
     File::open(dir.join(NAME)).is_ok_and(|file| {
@@ -37,7 +49,7 @@ pub(crate) fn is_held(dir: &Path) -> bool {
 
 impl Lock {
     /// Creates the store's directories if need be. `None` means that the lock is held.
-    pub fn try_take(dir: &Path, transient: bool) -> Result<Option<Lock>> {
+    pub fn try_take(dir: &Path, holder: Holder) -> Result<Option<Lock>> {
         make_private_dir(dir)?;
         refuse_a_foreign_directory(dir)?;
         let path = dir.join(NAME);
@@ -51,8 +63,11 @@ impl Lock {
             Err(errno) => return Err(failed(io::Error::from(errno))),
         }
         // The note only improves a message, so a full disk must not stop us here.
-        let note =
-            format!("{:<10} {:<9}\n", std::process::id(), if transient { TRANSIENT } else { "" });
+        let note = format!(
+            "{:<10} {:<9}\n",
+            std::process::id(),
+            if holder == Holder::Transient { TRANSIENT } else { "" }
+        );
         let _ = file.write_all_at(note.as_bytes(), 0);
         make_private_dir(&dir.join("arenas"))?;
         make_private_dir(&dir.join("index"))?;
@@ -63,12 +78,12 @@ impl Lock {
     pub fn take(dir: &Path) -> Result<Lock> {
         let start = Instant::now();
         loop {
-            if let Some(lock) = Lock::try_take(dir, false)? {
+            if let Some(lock) = Lock::try_take(dir, Holder::Lasting)? {
                 return Ok(lock);
             }
             let note = std::fs::read_to_string(dir.join(NAME)).unwrap_or_default();
-            let patience = if note.contains(TRANSIENT) { PATIENCE } else { PATIENCE / 16 };
-            if start.elapsed() > patience {
+            let limit = if note.contains(TRANSIENT) { EXIT_WAIT } else { EXIT_WAIT / 16 };
+            if start.elapsed() > limit {
                 return Err(Error::Refused(format!(
                     "the store {} is already served by process {}: stop that, or give its \
                      directory to clients as their address",

@@ -6,44 +6,47 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::Xxh3Default;
 
-use super::arena::{self, Directory, HEADER_LEN, Id, Listed, Position, Scan};
-use super::folder::{Folder, Segment};
-use super::mark::Marker;
-use super::record::{Packed, Table};
-use super::shelf::read_around_errors;
+use super::arena::{self, Directory, HEADER_LEN, Id, Position, RecordInfo, Scan, Summary};
+use super::dir::{StoreDir, StoreFile};
+use super::reader::read_around_errors;
+use super::record::{PackedRecord, Table};
+use super::settings::Settings;
+use super::watermarks::WatermarkFile;
 use crate::{Error, Result};
 
-/// The disk is set to work after this many bytes, so that a flush finds little left to do.
+/// After this many bytes the kernel is told to start writing them, so that a later flush has little
+/// left to do.
 const WRITE_BEHIND: u32 = 2 << 20;
 
 pub(super) struct Log {
     id: Id,
-    folder: Arc<dyn Folder>,
+    dir: Arc<dyn StoreDir>,
     arena_size: u64,
-    /// Where the log ended at the start. An earlier server may have synced all before that.
+    /// Where the log ended when it was opened. An earlier server may have synced everything before
+    /// that, so a failed flush must not cut any of it off.
     inherited: Position,
-    marker: Arc<Marker>,
+    watermark_file: Arc<WatermarkFile>,
     appender: Mutex<Appender>,
-    /// Held across a flush: of two at once on one file, only one would hear of an error.
+    /// Held during a flush. If two flushes of one file ran at once, the kernel would report an
+    /// error to only one of them.
     flushing: Mutex<()>,
-    head: Mutex<Head>,
+    log_end: Mutex<LogEnd>,
 }
 
 #[derive(Clone)]
-struct Head {
-    file: Arc<dyn Segment>,
+struct LogEnd {
+    file: Arc<dyn StoreFile>,
     end: Position,
     synced: Position,
     /// Set by a failed flush, after which nothing can be promised until the store is reopened.
-    broken: Option<Error>,
+    poison: Option<Error>,
 }
 
 #[derive(Default)]
 struct Appender {
     /// The hash and directory of the open arena, if this process has written all of it.
-    summary: Option<(Xxh3Default, Directory)>,
+    summary: Option<Summary>,
     /// Blocks appended to the open arena by this process.
     blocks: usize,
     /// The seal is written, and the next arena is yet to be made.
@@ -51,47 +54,55 @@ struct Appender {
     hinted: u32,
 }
 
+/// What the index and the watermarks say about how far the log was flushed before this start.
+pub(super) struct KnownDurable {
+    /// Where the saved index ends. Recovery need not read the records before that.
+    pub indexed: Position,
+    /// How far the log was synced, or `None` if the watermarks were lost.
+    pub synced: Option<Position>,
+}
+
 impl Log {
-    /// Opens the last arena, `number`, and cuts off what a crash tore. All before `checked` is
-    /// known to be whole. All before `synced` was flushed; `None` means that nobody knows.
+    /// Opens the last arena, `number`, and cuts off any end that a crash left incomplete.
     pub fn open(
-        folder: Arc<dyn Folder>,
-        (id, arena_size): (Id, u64),
-        marker: Arc<Marker>,
+        dir: Arc<dyn StoreDir>,
+        settings: &Settings,
+        watermark_file: Arc<WatermarkFile>,
         number: u32,
-        (checked, synced): (Position, Option<Position>),
+        KnownDurable { indexed, synced }: KnownDurable,
     ) -> Result<Log> {
+        let id = settings.id;
         let name = arena::name(number);
-        let blame = folder.blame(&name);
-        let file = folder.create(&name).map_err(blame)?;
-        let promised = checked.max(synced.unwrap_or_default()).within(number);
-        if promised == 0 {
-            folder.flush().map_err(blame)?;
+        let error_for = dir.error_for(&name);
+        let file = dir.create(&name).map_err(error_for)?;
+        let durable = indexed.max(synced.unwrap_or_default()).within(number);
+        if durable == 0 {
+            dir.flush().map_err(error_for)?;
         }
-        let size = file.size().map_err(blame)?;
-        if size > arena::MAX_LEN as u64 || promised as usize > arena::MAX_LEN {
+        let size = file.size().map_err(error_for)?;
+        if size > arena::MAX_LEN as u64 || durable as usize > arena::MAX_LEN {
             return Err(Error::Damaged(format!("arena {name} is longer than an arena can be")));
         }
-        let header = read_around_errors(&*file, 0, 4096).map_err(blame)?;
+        let header = read_around_errors(&*file, 0, 4096).map_err(error_for)?;
         if arena::parse_header(&header)?.is_some_and(|found| found != (id, number)) {
-            let path = folder.path().join(&name);
+            let path = dir.path().join(&name);
             return Err(Error::Damaged(format!("{} is from another store", path.display())));
         }
 
-        let start = Position { arena: number, offset: checked.within(number) };
+        let start = Position { arena: number, offset: indexed.within(number) };
         let tail =
-            read_around_errors(&*file, start.offset.into(), arena::MAX_LEN).map_err(blame)?;
+            read_around_errors(&*file, start.offset.into(), arena::MAX_LEN).map_err(error_for)?;
         let scan = Scan::of(&tail, id, start)?;
-        let vouched = scan.records.iter().map(|(offset, record)| match synced {
+        let claimed = scan.records.iter().map(|(offset, record)| match synced {
             Some(_) => record.synced,
             None => *offset,
         });
-        let promised = vouched.fold(promised, u32::max);
-        let (end, sealed) = sound_end(&scan, &tail, (id, start), promised)?;
+        let durable = claimed.fold(durable, u32::max);
+        let (end, sealed) = sound_end(&scan, &tail, (id, start), durable)?;
         let mut end = end.max(HEADER_LEN);
         let torn = !sealed && u64::from(end) < size;
 
-        if u64::from(promised) > size {
+        if u64::from(durable) > size {
             tracing::error!("arena {name} has lost its end, which was synced: run `venti check`");
         } else if torn {
             tracing::warn!(
@@ -105,82 +116,86 @@ impl Log {
             end = 0;
         }
         if torn || u64::from(end) > size {
-            file.resize(end.into()).map_err(blame)?;
+            file.resize(end.into()).map_err(error_for)?;
         }
         if torn {
-            // Otherwise a dropped record could come back, behind new ones of the same length.
-            file.flush().map_err(blame)?;
+            // Make the cut durable. Otherwise, after another crash, a dropped record could reappear
+            // behind new records that happen to end where it starts.
+            file.flush().map_err(error_for)?;
         }
         let at = |offset| Position { arena: number, offset };
-        let head = Head { file, end: at(end), synced: at(promised.min(end)), broken: None };
-        let summary = (end == HEADER_LEN).then(|| summary_of(&fresh));
+        let log_end = LogEnd { file, end: at(end), synced: at(durable.min(end)), poison: None };
+        let summary = (end == HEADER_LEN).then(|| Summary::of(&fresh, Directory::default()));
         let appender = Mutex::new(Appender { summary, blocks: 0, sealed, hinted: end });
-        let head = Mutex::new(head);
+        let log_end = Mutex::new(log_end);
         let flushing = Mutex::default();
         Ok(Log {
             id,
-            folder: folder.clone(),
-            arena_size,
+            dir: dir.clone(),
+            arena_size: settings.full_arena(),
             inherited: at(end),
-            marker,
+            watermark_file,
             appender,
             flushing,
-            head,
+            log_end,
         })
     }
 
     pub fn end(&self) -> Position {
-        self.head.lock().end
+        self.log_end.lock().end
     }
 
-    pub fn broken(&self) -> Option<Error> {
-        self.head.lock().broken.clone()
+    pub fn poison(&self) -> Option<Error> {
+        self.log_end.lock().poison.clone()
     }
 
-    fn head(&self) -> Result<Head> {
-        let head = self.head.lock().clone();
-        head.broken.clone().map_or(Ok(head), Err)
+    fn log_end(&self) -> Result<LogEnd> {
+        let log_end = self.log_end.lock().clone();
+        log_end.poison.clone().map_or(Ok(log_end), Err)
     }
 
     /// Appends a record and returns its position. After a failure the log is as it was.
-    pub fn append(&self, packed: Packed, table: Table, time: u64) -> Result<Position> {
+    pub fn append(&self, packed: PackedRecord, table: Table, time: u64) -> Result<Position> {
         let mut appender = self.appender.lock();
-        self.begin()?;
+        self.write_header()?;
         let full = u64::from(self.end().offset) >= self.arena_size;
         if full || appender.sealed || appender.blocks * 23 >= arena::FULL_DIRECTORY {
             self.roll(&mut appender)?;
         }
-        let Head { file, end, synced, .. } = self.head()?;
+        let LogEnd { file, end, synced, .. } = self.log_end()?;
         let record = packed.finish(time, synced.within(end.arena), self.id.seed_at(end));
+        debug_assert!(!appender.sealed, "a record would follow the seal");
+        debug_assert!(end.offset >= HEADER_LEN, "a record would overwrite the header");
+        debug_assert!(synced <= end, "a record would overwrite synced bytes");
         self.extend(&*file, end, &[&record])?;
-        self.head.lock().end = end.plus(record.len());
-        if let Some((hash, directory)) = &mut appender.summary {
+        self.log_end.lock().end = end.plus(record.len());
+        if let Some(Summary { hash, directory }) = &mut appender.summary {
             hash.update(&record);
-            directory.add(Listed { offset: end.offset, time, table });
+            directory.add(RecordInfo { offset: end.offset, time, table });
         }
         appender.blocks += table.rows().len();
         let whole_pages = end.offset & !0xffff;
         if whole_pages >= appender.hinted + WRITE_BEHIND {
-            file.write_behind(appender.hinted.into(), (whole_pages - appender.hinted).into());
+            file.begin_flush(appender.hinted.into(), (whole_pages - appender.hinted).into());
             appender.hinted = whole_pages;
         }
         Ok(end)
     }
 
     /// Writes the header of the open arena, if there was no room for it at the start.
-    fn begin(&self) -> Result<()> {
-        let Head { file, end, .. } = self.head()?;
+    fn write_header(&self) -> Result<()> {
+        let LogEnd { file, end, .. } = self.log_end()?;
         if end.offset == 0 {
             self.extend(&*file, end, &[&arena::header(self.id, end.arena)])?;
-            self.head.lock().end.offset = HEADER_LEN;
+            self.log_end.lock().end.offset = HEADER_LEN;
         }
         Ok(())
     }
 
-    fn extend(&self, file: &dyn Segment, end: Position, parts: &[&[u8]]) -> Result<()> {
+    fn extend(&self, file: &dyn StoreFile, end: Position, parts: &[&[u8]]) -> Result<()> {
         file.write(end.offset.into(), parts).map_err(|cause| {
             let _ = file.resize(end.offset.into());
-            self.folder.blame(&arena::name(end.arena))(cause)
+            self.dir.error_for(&arena::name(end.arena))(cause)
         })
     }
 
@@ -197,46 +212,51 @@ impl Log {
     }
 
     fn roll(&self, appender: &mut Appender) -> Result<()> {
-        self.begin()?;
-        let Head { file, end, .. } = self.head()?;
+        self.write_header()?;
+        let LogEnd { file, end, .. } = self.log_end()?;
         if !appender.sealed {
-            let (hash, directory) = match appender.summary.clone() {
+            let summary = match appender.summary.clone() {
                 Some(summary) => summary,
                 None => self.summarise(&*file, end)?,
             };
-            // A mark or an index must never point past a seal, so the end stays where it is.
-            self.extend(&*file, end, &[&directory.with_seal(self.id, end, hash)])?;
+            // The watermarks and the index must never point past a seal, so the log's end is not
+            // advanced.
+            self.extend(&*file, end, &[&summary.directory_and_seal(self.id, end)])?;
             appender.sealed = true;
         }
         let _flushing = self.flushing.lock();
-        self.head()?;
-        file.flush().map_err(|cause| self.give_up(cause))?;
+        self.log_end()?;
+        file.flush().map_err(|cause| self.poison_after(cause))?;
 
         let number = end.arena.checked_add(1).ok_or_else(|| Error::damaged("the log is full"))?;
         let name = arena::name(number);
         let header = arena::header(self.id, number);
-        let file = self.folder.create(&name).map_err(self.folder.blame(&name))?;
-        file.write(0, &[&header]).map_err(self.folder.blame(&name))?;
-        if let Err(cause) = self.folder.flush() {
+        let file = self.dir.create(&name).map_err(self.dir.error_for(&name))?;
+        file.write(0, &[&header]).map_err(self.dir.error_for(&name))?;
+        if let Err(cause) = self.dir.flush() {
             return Err(self
-                .head
+                .log_end
                 .lock()
-                .broken
-                .insert(unflushed(self.folder.path(), cause))
+                .poison
+                .insert(unflushed(self.dir.path(), cause))
                 .clone());
         }
         let synced = Position::start_of(number);
-        *self.head.lock() = Head { file, end: synced.plus(header.len()), synced, broken: None };
-        *appender = Appender { summary: Some(summary_of(&header)), ..Appender::default() };
-        self.note(synced);
+        *self.log_end.lock() =
+            LogEnd { file, end: synced.plus(header.len()), synced, poison: None };
+        *appender = Appender {
+            summary: Some(Summary::of(&header, Directory::default())),
+            ..Appender::default()
+        };
+        self.record_synced(synced);
         Ok(())
     }
 
-    fn summarise(&self, file: &dyn Segment, end: Position) -> Result<(Xxh3Default, Directory)> {
+    fn summarise(&self, file: &dyn StoreFile, end: Position) -> Result<Summary> {
         let bytes = read_around_errors(file, 0, end.offset as usize);
-        let bytes = bytes.map_err(self.folder.blame(&arena::name(end.arena)))?;
+        let bytes = bytes.map_err(self.dir.error_for(&arena::name(end.arena)))?;
         let directory = Scan::of(&bytes, self.id, Position::start_of(end.arena))?.directory();
-        Ok((summary_of(&bytes).0, directory))
+        Ok(Summary::of(&bytes, directory))
     }
 
     /// Makes all that was appended durable. Callers that arrive during a flush share the next.
@@ -244,35 +264,39 @@ impl Log {
     pub fn flush(&self) -> Result<bool> {
         let wanted = self.end();
         let _flushing = self.flushing.lock();
-        let Head { file, end, synced, .. } = self.head()?;
+        let LogEnd { file, end, synced, .. } = self.log_end()?;
         if synced >= wanted {
-            if self.marker.get().synced < synced {
-                self.note(synced);
+            if self.watermark_file.get().synced < synced {
+                self.record_synced(synced);
             }
             return Ok(false);
         }
-        file.flush().map_err(|cause| self.give_up(cause))?;
-        self.head.lock().synced = end;
-        self.note(end);
+        file.flush().map_err(|cause| self.poison_after(cause))?;
+        self.log_end.lock().synced = end;
+        self.record_synced(end);
         Ok(true)
     }
 
-    fn note(&self, synced: Position) {
-        self.marker.update(|mark| {
-            mark.synced = synced;
-            if mark.waiting_since == 0 {
-                mark.waiting_since = super::now();
+    fn record_synced(&self, synced: Position) {
+        debug_assert!(
+            synced <= self.log_end.lock().synced,
+            "the watermark would be ahead of the disk"
+        );
+        self.watermark_file.update(|watermarks| {
+            watermarks.synced = synced;
+            if watermarks.waiting_since == 0 {
+                watermarks.waiting_since = super::now();
             }
         });
     }
 
-    fn give_up(&self, cause: std::io::Error) -> Error {
-        let mut head = self.head.lock();
-        // The kernel may go on showing pages that it failed to write. The next start must not
-        // take those for safe.
-        let _ = head.file.resize(head.synced.max(self.inherited).offset.into());
-        let path = self.folder.path().join(arena::name(head.end.arena));
-        head.broken.insert(unflushed(&path, cause)).clone()
+    fn poison_after(&self, cause: std::io::Error) -> Error {
+        let mut log_end = self.log_end.lock();
+        // The kernel may keep pages in its cache that it failed to write. Cut them off, so that the
+        // next start does not take them for durable.
+        let _ = log_end.file.resize(log_end.synced.max(self.inherited).offset.into());
+        let path = self.dir.path().join(arena::name(log_end.end.arena));
+        log_end.poison.insert(unflushed(&path, cause)).clone()
     }
 }
 
@@ -281,29 +305,25 @@ fn unflushed(path: &std::path::Path, cause: std::io::Error) -> Error {
     Error::io(format!("no more writes until the server restarts: cannot flush {path}"), cause)
 }
 
-fn summary_of(start: &[u8]) -> (Xxh3Default, Directory) {
-    let mut hash = Xxh3Default::new();
-    hash.update(start);
-    (hash, Directory::default())
-}
-
 /// Where the last arena's records end, and whether a whole directory and seal follow.
-/// A gap before `promised` is damage and stays. A later one is where the crash tore the log.
+///
+/// A gap is a range without a sound record. One before `durable` is damage, and stays. One after it
+/// is a write that a crash interrupted, and the log ends there.
 fn sound_end(
     scan: &Scan,
     tail: &[u8],
     (id, start): (Id, Position),
-    promised: u32,
+    durable: u32,
 ) -> Result<(u32, bool)> {
-    if let Some(torn) = scan.gaps.iter().find(|gap| gap.end > promised) {
-        return Ok((torn.start.max(promised), false));
+    if let Some(torn) = scan.gaps.iter().find(|gap| gap.end > durable) {
+        return Ok((torn.start.max(durable), false));
     }
     let Some(seal) = &scan.seal else {
         let last = scan.records.last().map(|(offset, record)| offset + record.len as u32);
-        return Ok((last.unwrap_or(0).max(promised), false));
+        return Ok((last.unwrap_or(0).max(durable), false));
     };
     let stored = tail.get(seal.directory.saturating_sub(start.offset) as usize..);
-    let place = Position { offset: seal.directory, ..start };
-    let whole = Directory::decode(stored.unwrap_or_default(), id, place)?.is_some();
-    Ok((seal.directory.max(promised), whole))
+    let position = Position { offset: seal.directory, ..start };
+    let whole = Directory::decode(stored.unwrap_or_default(), id, position)?.is_some();
+    Ok((seal.directory.max(durable), whole))
 }

@@ -2,27 +2,29 @@
 //!
 //! `docs/store-format.md` has the byte layouts and the order of writes.
 //!
-//! Lock order: a key's stripe, the index's `merging`, the log's `appender`, its `flushing`, the
-//! uploader's state, and then any one of the short-lived locks. The intake's lock is released around all of these.
+//! Locks are taken in this order: a key's stripe, the index's `merging`, the log's `appender`, the
+//! log's `flushing`, the uploader's state, and then any one of the short-lived locks. The write
+//! buffer's lock is released before any of these is taken.
 
 pub(crate) mod arena;
+mod background;
 pub(crate) mod check;
-pub(crate) mod folder;
+pub(crate) mod configure;
+pub(crate) mod dir;
+mod evictor;
 pub(crate) mod frame;
 pub(crate) mod index;
-mod intake;
+pub(crate) mod inspector;
 pub(crate) mod lock;
 mod log;
-pub(crate) mod mark;
+mod reader;
 pub(crate) mod record;
 pub(crate) mod remote;
-mod room;
 pub(crate) mod settings;
-mod shelf;
-pub(crate) mod survey;
 #[cfg(test)]
 pub(crate) mod tests;
-mod upkeep;
+pub(crate) mod watermarks;
+mod write_buffer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -31,29 +33,29 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::proto::COLLISION;
-use crate::{BlockType, Error, Result, Score};
-use folder::Folders;
+use crate::{Error, Result, Score};
+use dir::StoreDirs;
+use evictor::Evictor;
 use index::Index;
-use intake::Intake;
-use log::Log;
-use mark::{Mark, Marker};
-use record::{Group, Key, Packed};
+use log::{KnownDurable, Log};
+use reader::{ArenaReader, ArenaSource, Freshness};
+use record::{Group, Key, PackedRecord};
 use remote::{Remote, upload::Uploader};
-use room::Room;
 use settings::Settings;
-use shelf::{Shelf, Source};
+use watermarks::{WatermarkFile, Watermarks};
+use write_buffer::WriteBuffer;
 
 /// Seconds since 1970.
 pub(crate) fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// How a store is run, where that is not remembered.
+/// Parameters of an open store that are not saved in its settings.
 #[derive(Clone, Copy)]
 pub(crate) struct Tuning {
     /// Bytes of decoded records to keep.
     pub cache: usize,
+    /// The index's memtable is saved as a run once it has this many entries.
     pub checkpoint_blocks: u64,
     pub rebuild_index: bool,
     pub hash: fn(&[u8]) -> Score,
@@ -74,6 +76,24 @@ impl Default for Tuning {
 #[derive(Default)]
 pub(crate) struct Cursor(Option<Arc<Group>>);
 
+/// What became of a block that was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Written {
+    /// The store has these bytes, or will after the next sync.
+    Accepted,
+    /// The store has other bytes with the same score, and keeps those.
+    Collision,
+}
+
+/// How a stored block compares with a new one that has the same key.
+enum Comparison {
+    Equal,
+    /// The bytes differ, and both match the score.
+    Collision,
+    /// The stored bytes no longer match their score.
+    Corrupt,
+}
+
 #[derive(Default)]
 pub(crate) struct Counters {
     pub flushes: AtomicU64,
@@ -84,17 +104,18 @@ pub(crate) struct Counters {
 
 pub(crate) struct Store {
     pub settings: Settings,
-    pub folders: Folders,
+    pub dirs: StoreDirs,
     pub index: Index,
     pub counters: Counters,
     hash: fn(&[u8]) -> Score,
-    shelf: Arc<Shelf>,
-    marker: Arc<Marker>,
+    reader: Arc<ArenaReader>,
+    watermark_file: Arc<WatermarkFile>,
     log: Log,
-    intake: Intake,
+    write_buffer: WriteBuffer,
     uploader: Option<Uploader>,
-    room: Room,
-    /// One is held from the search for a block until it is added, so no collision slips between.
+    evictor: Evictor,
+    /// A write holds the lock that its score's first byte picks, from the search for the block
+    /// until it is added. So two colliding blocks cannot both be added.
     stripes: [Mutex<()>; 256],
     /// Whether a merge is wanted or under way.
     merging: (Mutex<bool>, Condvar),
@@ -104,52 +125,63 @@ pub(crate) struct Store {
 
 impl Store {
     /// Opens a store whose lock is held, and recovers it. It starts no thread.
-    pub fn open(folders: Folders, settings: Settings, tuning: Tuning) -> Result<Store> {
+    pub fn open(dirs: StoreDirs, settings: Settings, tuning: Tuning) -> Result<Store> {
         let id = settings.id;
         let remote = Remote::of(&settings)?;
-        settings.save(&*folders.top)?;
-        let mut found = Mark::load(&*folders.top, id)?;
-        let local = arena::list(&*folders.arenas)?;
+        settings.save(&*dirs.top)?;
+        let mut found = Watermarks::load(&*dirs.top, id)?;
+        let local = arena::list(&*dirs.arenas)?;
         if local.is_empty() {
-            Marker::replace(&*folders.top, id, *found.get_or_insert_default())?;
+            WatermarkFile::replace(&*dirs.top, id, *found.get_or_insert_default())?;
         }
-        let marker = Arc::new(Marker::new(&*folders.top, id, found));
-        let far = remote.clone().map(|remote| Arc::new(remote) as Arc<dyn Source>);
-        let shelf = Arc::new(Shelf::new(id, folders.arenas.clone(), far, tuning.cache));
+        let watermark_file = Arc::new(WatermarkFile::new(&*dirs.top, id, found));
+        let remote_source = remote.clone().map(|remote| Arc::new(remote) as Arc<dyn ArenaSource>);
+        let reader =
+            Arc::new(ArenaReader::new(id, dirs.arenas.clone(), remote_source, tuning.cache));
         if tuning.rebuild_index {
-            index::discard(&*folders.index)?;
+            index::discard(&*dirs.index)?;
         }
-        let memory = settings.index_memory;
-        let blocks = tuning.checkpoint_blocks;
-        let index = Index::open(folders.index.clone(), shelf.clone(), memory, blocks)?;
+        let index = Index::open(
+            dirs.index.clone(),
+            reader.clone(),
+            settings.index_memory,
+            tuning.checkpoint_blocks,
+        )?;
 
-        let known = (index.covered(), found.map(|mark| mark.synced));
-        let last =
-            local.last().copied().unwrap_or(0).max(known.0.arena).max(marker.get().synced.arena);
-        let shape = (id, settings.full_arena());
-        let log = Log::open(folders.arenas.clone(), shape, marker.clone(), last, known)?;
+        let known = KnownDurable {
+            indexed: index.covered(),
+            synced: found.map(|watermarks| watermarks.synced),
+        };
+        let last = local
+            .last()
+            .copied()
+            .unwrap_or(0)
+            .max(known.indexed.arena)
+            .max(watermark_file.get().synced.arena);
+        let log = Log::open(dirs.arenas.clone(), &settings, watermark_file.clone(), last, known)?;
         if let Err(error) = log.resume() {
             tracing::warn!("{error}");
         }
         if remote.is_some() {
-            // Uploads go by the mark, which a crash may have left behind.
+            // The uploader sends only what the watermarks show as synced. After a crash they may be
+            // behind, and a flush brings them up to date.
             log.flush()?;
         }
         let first = local.first().copied().unwrap_or(last);
-        index.floor.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
+        index.first_live_arena.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
         index.catch_up(log.end())?;
         Ok(Store {
             settings,
-            folders,
+            dirs,
             index,
             counters: Counters::default(),
             hash: tuning.hash,
-            shelf,
-            marker,
+            reader,
+            watermark_file,
             log,
-            intake: Intake::default(),
+            write_buffer: WriteBuffer::default(),
             uploader: remote.map(Uploader::new),
-            room: Room::new(first),
+            evictor: Evictor::new(first),
             stripes: [const { Mutex::new(()) }; 256],
             merging: (Mutex::new(true), Condvar::new()),
             stopping: AtomicBool::new(false),
@@ -157,24 +189,27 @@ impl Store {
         })
     }
 
-    pub fn mark(&self) -> Mark {
-        self.marker.get()
+    pub fn watermarks(&self) -> Watermarks {
+        self.watermark_file.get()
     }
 
     /// Why writes are being refused, or uploads are failing.
     pub fn trouble(&self) -> Option<Error> {
         let uploads = || self.uploader.as_ref().and_then(Uploader::trouble);
-        self.log.broken().or_else(|| self.intake.failure()).or_else(uploads)
+        self.log.poison().or_else(|| self.write_buffer.failure()).or_else(uploads)
     }
 
     pub fn remote_requests(&self) -> u64 {
         self.uploader.as_ref().map_or(0, |uploader| uploader.remote.requests.load(Relaxed))
     }
 
-    /// A guess, from the index alone, that is nearly always right.
+    /// Whether the store probably has a block. This reads no record, so it can be wrong in rare
+    /// cases.
     pub fn may_hold(&self, key: Key) -> bool {
-        let kept = |place: &arena::Position| place.arena >= self.index.floor.load(Relaxed);
-        self.intake.find(key, |_| ()).is_some()
+        let kept = |position: &arena::Position| {
+            position.arena >= self.index.first_live_arena.load(Relaxed)
+        };
+        self.write_buffer.find(key, |_| ()).is_some()
             || self.index.find(key).is_ok_and(|all| all.iter().any(kept))
     }
 
@@ -189,7 +224,7 @@ impl Store {
         cursor: &mut Cursor,
         with: impl FnMut(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        self.find(key, cursor, false, with).inspect_err(|error| {
+        self.find(key, cursor, Freshness::Any, with).inspect_err(|error| {
             if matches!(error, Error::Damaged(_)) {
                 self.counters.damaged_reads.fetch_add(1, Relaxed);
                 tracing::error!("{error}");
@@ -201,16 +236,16 @@ impl Store {
         &self,
         key: Key,
         cursor: &mut Cursor,
-        fresh: bool,
+        freshness: Freshness,
         mut with: impl FnMut(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        let at_hand = cursor.0.as_ref().and_then(|group| group.find(key)).map(&mut with);
-        if let Some(found) = at_hand.or_else(|| self.intake.find(key, &mut with)) {
+        let in_cursor = cursor.0.as_ref().and_then(|group| group.find(key)).map(&mut with);
+        if let Some(found) = in_cursor.or_else(|| self.write_buffer.find(key, &mut with)) {
             return Ok(Some(found));
         }
         let mut failure = None;
-        for place in self.index.find(key)? {
-            match self.shelf.group(place, fresh) {
+        for position in self.index.find(key)? {
+            match self.reader.group(position, freshness) {
                 Ok(Some(group)) => {
                     if let Some(found) = group.find(key).map(&mut with) {
                         cursor.0 = Some(group);
@@ -219,7 +254,7 @@ impl Store {
                 }
                 Ok(None) if self.settings.upstream.is_some() => {}
                 Ok(None) => {
-                    let name = arena::name(place.arena);
+                    let name = arena::name(position.arena);
                     failure.get_or_insert(Error::Damaged(format!("arena {name} is missing")));
                 }
                 Err(error @ Error::Damaged(_)) => _ = failure.get_or_insert(error),
@@ -230,51 +265,60 @@ impl Store {
     }
 
     /// Takes a block, unless the same bytes are there. It is safe only after [`Store::sync`].
-    pub fn write(&self, key: Key, data: &[u8], cursor: &mut Cursor) -> Result<()> {
+    pub fn write(&self, key: Key, data: &[u8], cursor: &mut Cursor) -> Result<Written> {
         let _stripe = self.stripes[usize::from(key.score.0[0])].lock();
-        // `Some(false)`: other bytes with this score. `None`: bytes that lost their score.
-        let compare = |stored: &[u8]| match stored == data {
-            true => Some(true),
-            false => (self.score(stored) == key.score).then_some(false),
-        };
-        match self.find(key, cursor, true, compare) {
-            Ok(None) => return self.intake.add(key, data, &|g, p| self.commit(g, p)),
-            Ok(Some(Some(true))) => {
-                self.marker.count(|mark| {
-                    mark.duplicate_blocks += 1;
-                    mark.duplicate_bytes += data.len() as u64;
-                });
-                return Ok(());
+        let compare = |stored: &[u8]| {
+            if stored == data {
+                Comparison::Equal
+            } else if self.score(stored) == key.score {
+                Comparison::Collision
+            } else {
+                Comparison::Corrupt
             }
-            Ok(Some(Some(false))) => {
+        };
+        let add = || self.write_buffer.add(key, data, &|group, packed| self.commit(group, packed));
+        match self.find(key, cursor, Freshness::Verified, compare) {
+            Ok(None) => return add().map(|()| Written::Accepted),
+            Ok(Some(Comparison::Equal)) => {
+                self.watermark_file.count(|watermarks| {
+                    watermarks.duplicate_blocks += 1;
+                    watermarks.duplicate_bytes += data.len() as u64;
+                });
+                return Ok(Written::Accepted);
+            }
+            Ok(Some(Comparison::Collision)) => {
                 self.counters.collisions.fetch_add(1, Relaxed);
                 tracing::warn!("refused a block whose score belongs to other bytes");
-                return Err(Error::Refused(format!("{COLLISION}: {}", key.score)));
+                return Ok(Written::Collision);
             }
-            Ok(Some(None)) => cursor.0 = None,
+            Ok(Some(Comparison::Corrupt)) => cursor.0 = None,
             Err(Error::Damaged(what)) => tracing::warn!("{what}; storing one of its blocks again"),
             Err(error) => return Err(error),
         }
-        self.intake.add(key, data, &|g, p| self.commit(g, p))?;
+        add()?;
         self.counters.healed.fetch_add(1, Relaxed);
-        Ok(())
+        Ok(Written::Accepted)
     }
 
-    /// The intake calls this for one group at a time.
-    fn commit(&self, group: &Arc<Group>, packed: Packed) -> Result<()> {
+    /// Appends a group to the log and indexes it. The write buffer calls this for one group at a
+    /// time.
+    fn commit(&self, group: &Arc<Group>, packed: PackedRecord) -> Result<()> {
         if self.index.wants_checkpoint() {
             self.checkpoint()?;
         }
-        self.make_room()?;
+        self.enforce_local_size()?;
         let costly = packed.is_costly(group);
-        let place = self.log.append(packed, group.table(), now())?;
+        let position = self.log.append(packed, group.table(), now())?;
         if costly {
-            // A block's duplicates tend to follow it closely, and each must be compared with it.
-            self.shelf.remember(place, group.clone());
+            // Duplicates of a block tend to arrive soon after it, and each must be compared with
+            // it. Caching the group saves decompressing it for that.
+            self.reader.remember(position, group.clone());
         }
-        self.index.insert(place, group.table());
-        if place.offset == arena::HEADER_LEN && place.arena > 0 {
-            self.uploader.iter().for_each(|uploader| uploader.schedule(Duration::ZERO));
+        self.index.insert(position, group.table());
+        if position.offset == arena::HEADER_LEN && position.arena > 0 {
+            if let Some(uploader) = &self.uploader {
+                uploader.schedule(Duration::ZERO);
+            }
         }
         Ok(())
     }
@@ -294,20 +338,16 @@ impl Store {
             self.counters.flushes.fetch_add(1, Relaxed);
             // The other half of the time is for the upload itself.
             let delay = Duration::from_secs(self.settings.remote_lag.into()) / 2;
-            self.uploader.iter().for_each(|uploader| uploader.schedule(delay));
+            if let Some(uploader) = &self.uploader {
+                uploader.schedule(delay);
+            }
         }
         Ok(())
     }
 
     /// Returns once every block taken so far is on the disk.
     pub fn sync(&self) -> Result<()> {
-        self.intake.drain(&|group, packed| self.commit(group, packed))?;
+        self.write_buffer.drain(&|group, packed| self.commit(group, packed))?;
         self.flush()
-    }
-}
-
-impl Key {
-    pub fn new(score: Score, kind: BlockType) -> Key {
-        Key { score, kind: kind.wire() }
     }
 }

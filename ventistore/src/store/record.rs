@@ -5,7 +5,7 @@ use std::io::Cursor;
 
 use super::frame::{self, Magic};
 use crate::codec::{Fields, Put};
-use crate::{Error, Result, Score};
+use crate::{BlockType, Error, Result, Score};
 
 pub(crate) const MAGIC: &Magic = b"Vrec";
 /// The most bytes and blocks in one record.
@@ -28,7 +28,13 @@ pub(crate) struct Key {
     pub kind: u8,
 }
 
-/// The names and lengths of a record's blocks, as stored.
+impl Key {
+    pub fn new(score: Score, kind: BlockType) -> Key {
+        Key { score, kind: kind.wire() }
+    }
+}
+
+/// The keys and lengths of a record's blocks, as stored.
 #[derive(Clone, Copy)]
 pub(crate) struct Table<'a>(&'a [[u8; ROW]]);
 
@@ -55,7 +61,7 @@ impl<'a> Table<'a> {
     }
 }
 
-/// A record's blocks, in the clear.
+/// The blocks of one record, uncompressed.
 #[derive(Default)]
 pub(crate) struct Group {
     rows: Vec<[u8; ROW]>,
@@ -73,11 +79,14 @@ impl Group {
         self.rows.len() < MAX_BLOCKS && self.bytes.len() + len <= MAX_DATA
     }
 
+    /// About how many bytes of memory the group takes.
     pub fn memory(&self) -> usize {
-        self.bytes.capacity() + self.rows.capacity() * ROW + 256
+        self.bytes.capacity() + self.rows.capacity() * ROW + 128
     }
 
     pub fn push(&mut self, key: Key, data: &[u8]) {
+        debug_assert!(self.has_room(data.len()), "a record would exceed its limits");
+        debug_assert!(data.len() <= crate::MAX_BLOCK);
         let mut row = [0; ROW];
         let mut fields = &mut row[..];
         fields.put(&key.score.0);
@@ -102,8 +111,8 @@ impl Group {
     }
 
     /// Does the slow part of encoding, which does not depend on where the record will lie.
-    pub fn pack(&self) -> Packed {
-        thread_local!(static PRESS: RefCell<Option<zstd::bulk::Compressor<'static>>> =
+    pub fn pack(&self) -> PackedRecord {
+        thread_local!(static COMPRESSOR: RefCell<Option<zstd::bulk::Compressor<'static>>> =
             RefCell::new(zstd::bulk::Compressor::new(LEVEL).ok()));
 
         let mut out = frame::open(MAGIC, FIXED + self.rows.len() * ROW + self.bytes.len());
@@ -112,20 +121,21 @@ impl Group {
         out.put_u8(ZSTD);
         self.table().put(&mut out);
         let payload = out.len();
-        let pressed = !looks_random(&self.bytes)
-            && PRESS.with_borrow_mut(|press| {
+        let compressed = !looks_random(&self.bytes)
+            && COMPRESSOR.with_borrow_mut(|compressor| {
                 let mut end = Cursor::new(&mut out);
                 end.set_position(payload as u64);
-                let len =
-                    press.as_mut().and_then(|p| p.compress_to_buffer(&self.bytes, &mut end).ok());
+                let len = compressor
+                    .as_mut()
+                    .and_then(|p| p.compress_to_buffer(&self.bytes, &mut end).ok());
                 len.is_some_and(|len| len < self.bytes.len() - self.bytes.len() / 32)
             });
-        if !pressed {
+        if !compressed {
             out.truncate(payload);
             out[encoding] = PLAIN;
             out.put(&self.bytes);
         }
-        Packed(out)
+        PackedRecord(out)
     }
 
     /// Decodes the record that fills `stored`. `None` if it is damaged.
@@ -140,21 +150,24 @@ impl Group {
     }
 }
 
-/// Whether samples from all over `data` have the even spread of bytes that no compressor can use.
+/// Whether `data` looks incompressible: in samples from all over it, every byte value is about
+/// equally common.
 fn looks_random(data: &[u8]) -> bool {
     let mut counts = [0u32; 256];
-    for stretch in data.chunks((data.len() / 64).max(32)) {
-        stretch.iter().rev().take(32).for_each(|&byte| counts[usize::from(byte)] += 1);
+    for part in data.chunks((data.len() / 64).max(32)) {
+        for &byte in part.iter().rev().take(32) {
+            counts[usize::from(byte)] += 1;
+        }
     }
     let samples: u64 = counts.iter().map(|&n| u64::from(n)).sum();
     let equal_pairs: u64 = counts.iter().map(|&n| u64::from(n * n.saturating_sub(1))).sum();
     samples >= 2048 && equal_pairs * 256 * 100 < samples * samples * 108
 }
 
-/// A record that lacks only its time and its place.
-pub(crate) struct Packed(Vec<u8>);
+/// An encoded record that still lacks what depends on when and where it is appended.
+pub(crate) struct PackedRecord(Vec<u8>);
 
-impl Packed {
+impl PackedRecord {
     /// Whether reading the record back would mean decompressing a good deal.
     pub fn is_costly(&self, group: &Group) -> bool {
         self.0.len() < group.bytes.len() && group.bytes.len() > MAX_DATA / 2
@@ -202,14 +215,15 @@ impl<'a> Record<'a> {
     }
 
     pub fn group(&self) -> Result<Group> {
-        thread_local!(static SPRING: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
+        thread_local!(static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default());
 
         let len = self.table.bytes();
         let mut bytes = Vec::with_capacity(len);
         if self.encoding == PLAIN {
             bytes.put(self.payload);
         } else {
-            let done = SPRING.with_borrow_mut(|s| s.decompress_to_buffer(self.payload, &mut bytes));
+            let done =
+                DECOMPRESSOR.with_borrow_mut(|s| s.decompress_to_buffer(self.payload, &mut bytes));
             done.map_err(|why| Error::Damaged(format!("a record does not decompress: {why}")))?;
         }
         if bytes.len() != len {
@@ -225,7 +239,9 @@ mod tests {
 
     fn stored(blocks: &[Vec<u8>]) -> Vec<u8> {
         let mut group = Group::default();
-        blocks.iter().for_each(|data| group.push(Key { score: Score::of(data), kind: 13 }, data));
+        for data in blocks {
+            group.push(Key { score: Score::of(data), kind: 13 }, data);
+        }
         let record = group.pack().finish(1, 2, 3);
         let back = Group::unpack(record.clone(), 3).unwrap().unwrap();
         assert!(back.blocks().map(|(_, data)| data).eq(blocks));
@@ -236,7 +252,9 @@ mod tests {
     fn only_what_shrinks_is_compressed() {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut noise = vec![vec![0; 8192]; 16];
-        noise.iter_mut().for_each(|block| rng.fill(block));
+        for block in &mut noise {
+            rng.fill(block);
+        }
         assert!(looks_random(&noise.concat()));
         assert_eq!(stored(&noise).len(), frame::OVERHEAD + FIXED + 16 * ROW + MAX_DATA);
         assert_eq!(stored(&[b"x".to_vec()]).len(), frame::OVERHEAD + FIXED + ROW + 1);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::arena::{self, Id};
-use super::folder::{Folder, Folders};
+use super::dir::{StoreDir, StoreDirs};
 use super::frame::{self, Magic};
 use crate::codec::Put;
 use crate::{Error, Result};
@@ -26,7 +26,7 @@ pub(crate) struct Settings {
     /// The S3 endpoint, if it is not Amazon's.
     pub endpoint: Option<String>,
     pub key_file: Option<PathBuf>,
-    /// Tells that key from any other.
+    /// A value derived from the key, which shows whether a key file is the right one.
     pub key_check: Option<String>,
     /// The seconds within which synced blocks should be in the remote.
     pub remote_lag: u32,
@@ -34,11 +34,18 @@ pub(crate) struct Settings {
     pub upstream: Option<String>,
 }
 
+/// Whether a store is being created by this start of the server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    New,
+    Existing,
+}
+
 impl Settings {
     pub fn new(id: Id) -> Settings {
         Settings {
             id,
-            arena_size: arena::USUAL_SIZE,
+            arena_size: arena::DEFAULT_SIZE,
             index_memory: None,
             local_size: None,
             remote: None,
@@ -53,7 +60,7 @@ impl Settings {
     /// The size at which an arena is sealed. Several must fit in the local size.
     pub fn full_arena(&self) -> u64 {
         let size = self.arena_size.min(self.local_size.unwrap_or(u64::MAX) / 4);
-        size.clamp(arena::MIN_SIZE, arena::USUAL_SIZE)
+        size.clamp(arena::MIN_SIZE, arena::DEFAULT_SIZE)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Option<Settings>> {
@@ -63,44 +70,45 @@ impl Settings {
         frame::body(bytes, MAGIC, 0)?.map(|body| parse(body.rest())).transpose()
     }
 
-    /// The stored settings. If they were lost, the usual ones with the identity of the arenas.
-    /// `None` for a store that has neither.
-    pub fn load(folders: &Folders) -> Result<Option<Settings>> {
-        let Some(bytes) = folders.top.read_small(NAME)? else {
-            super::remote::refuse_as_a_store(folders.top.path())?;
-            return Ok(arena::owner(&*folders.arenas)?.map(Settings::new));
+    /// The stored settings. If their file is missing, the default settings with the identity found
+    /// in the arenas. `None` if there are no arenas either.
+    pub fn load(dirs: &StoreDirs) -> Result<Option<Settings>> {
+        let Some(bytes) = dirs.top.read_small(NAME)? else {
+            super::remote::refuse_as_a_store(dirs.top.path())?;
+            return Ok(arena::owner(&*dirs.arenas)?.map(Settings::new));
         };
         let damaged = || {
             Error::Damaged(format!(
                 "{} is damaged: delete it, and run `venti serve` once with the store's options",
-                folders.top.path().join(NAME).display()
+                dirs.top.path().join(NAME).display()
             ))
         };
         Settings::decode(&bytes)?.ok_or_else(damaged).map(Some)
     }
 
-    /// Fails if the settings were lost. Going on with the usual ones could end uploads unnoticed.
-    pub fn must_be_stored(folders: &Folders) -> Result<()> {
-        folders.top.read_small(NAME)?.map(drop).ok_or_else(|| {
+    /// Fails if the settings file is missing. Going on with the defaults could end uploads without
+    /// anyone noticing.
+    pub fn require_file(dirs: &StoreDirs) -> Result<()> {
+        dirs.top.read_small(NAME)?.map(drop).ok_or_else(|| {
             Error::Invalid(format!(
                 "{} is gone: run `venti serve` once with the store's options, if it had any",
-                folders.top.path().join(NAME).display()
+                dirs.top.path().join(NAME).display()
             ))
         })
     }
 
     /// Like [`Settings::load`], for tools that must not make a store.
-    pub fn of_existing(folders: &Folders) -> Result<Settings> {
-        let dir = folders.top.path().display();
-        Settings::load(folders)?.ok_or_else(|| Error::Invalid(format!("{dir} is no Venti store")))
+    pub fn of_existing(dirs: &StoreDirs) -> Result<Settings> {
+        let dir = dirs.top.path().display();
+        Settings::load(dirs)?.ok_or_else(|| Error::Invalid(format!("{dir} is no Venti store")))
     }
 
-    pub fn save(&self, top: &(dyn Folder + 'static)) -> Result<()> {
+    pub fn save(&self, top: &(dyn StoreDir + 'static)) -> Result<()> {
         let json = serde_json::to_vec(self).map_err(|why| Error::Invalid(why.to_string()))?;
         let bytes = frame::encode(MAGIC, 0, |body| body.put(&json));
         if top.read_small(NAME)?.as_ref() == Some(&bytes) {
             return Ok(());
         }
-        top.publish(NAME, |file| file.write(0, &[&bytes]).map_err(top.blame(NAME)))
+        top.publish(NAME, |file| file.write(0, &[&bytes]).map_err(top.error_for(NAME)))
     }
 }

@@ -29,6 +29,7 @@ struct State {
 
 type SyncHook = Box<dyn Fn() + Send>;
 
+/// A Venti that keeps its blocks in memory, and fails when a test tells it to.
 pub struct MemoryVenti {
     this: Weak<MemoryVenti>,
     state: Mutex<State>,
@@ -37,6 +38,7 @@ pub struct MemoryVenti {
 }
 
 impl MemoryVenti {
+    /// An empty Venti.
     pub fn new() -> Arc<MemoryVenti> {
         MemoryVenti::with_hash(Score::of)
     }
@@ -51,6 +53,7 @@ impl MemoryVenti {
         })
     }
 
+    /// Makes the Venti unreachable, or reachable again.
     pub fn set_away(&self, away: bool) {
         self.state.lock().away = away;
     }
@@ -77,6 +80,7 @@ impl MemoryVenti {
         copy
     }
 
+    /// Loses a block.
     pub fn forget(&self, score: Score, kind: BlockType) {
         self.state.lock().blocks.remove(&(score, kind.wire()));
     }
@@ -86,10 +90,12 @@ impl MemoryVenti {
         self.state.lock().blocks.values().any(|b| b.data.windows(bytes.len()).any(|w| w == bytes))
     }
 
+    /// The number of reads so far.
     pub fn reads(&self) -> u64 {
         self.state.lock().reads
     }
 
+    /// The number of writes so far.
     pub fn writes(&self) -> u64 {
         self.state.lock().writes
     }

@@ -1,4 +1,4 @@
-//! Stand-ins that fail on request, for the tests of this workspace.
+//! A Venti and a device in memory that fail on request, for the tests of this workspace.
 
 mod memory;
 mod power;

@@ -19,10 +19,12 @@ pub struct Image {
 }
 
 impl Image {
+    /// An image of `size` zero bytes.
     pub fn zeroed(size: u64) -> Image {
         Image { size, pages: HashMap::new() }
     }
 
+    /// Fills `buf` with the bytes from `offset` on.
     pub fn read(&self, mut offset: u64, mut buf: &mut [u8]) {
         while !buf.is_empty() {
             let within = offset as usize % PAGE;
@@ -31,11 +33,12 @@ impl Image {
                 Some(page) => part.copy_from_slice(&page[within..within + part.len()]),
                 None => part.fill(0),
             }
-            offset = offset + part.len() as u64;
+            offset += part.len() as u64;
             buf = rest;
         }
     }
 
+    /// Stores `data` at `offset`, and grows the image if need be.
     pub fn write(&mut self, mut offset: u64, mut data: &[u8]) {
         self.size = self.size.max(offset + data.len() as u64);
         while !data.is_empty() {
@@ -44,11 +47,12 @@ impl Image {
             let page =
                 self.pages.entry(offset / PAGE as u64).or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[within..within + part.len()].copy_from_slice(part);
-            offset = offset + part.len() as u64;
+            offset += part.len() as u64;
             data = rest;
         }
     }
 
+    /// Inverts one bit of the byte at `offset`.
     pub fn flip_bit(&mut self, offset: u64, bit: u8) {
         let mut byte = [0];
         self.read(offset, &mut byte);
@@ -76,9 +80,11 @@ struct State {
     host_full: bool,
 }
 
+/// A device in memory that records every write and flush.
 pub struct TestDevice(Mutex<State>);
 
 impl TestDevice {
+    /// A device that starts with the contents of `image`.
     pub fn new(image: Image) -> Arc<TestDevice> {
         let state = State { first: image.clone(), now: image, ..State::default() };
         Arc::new(TestDevice(Mutex::new(state)))
@@ -99,10 +105,12 @@ impl TestDevice {
         self.0.lock().ignored = Some(Box::new(which));
     }
 
+    /// Makes all writes fail with `errno`, or with `None` succeed again.
     pub fn fail_writes(&self, errno: Option<i32>) {
         self.0.lock().write_error = errno;
     }
 
+    /// Makes all flushes fail with `errno`, or with `None` succeed again.
     pub fn fail_flushes(&self, errno: Option<i32>) {
         self.0.lock().flush_error = errno;
     }
@@ -112,6 +120,7 @@ impl TestDevice {
         self.0.lock().host_full = full;
     }
 
+    /// The device's history so far, from which crash states can be made.
     pub fn replay(&self) -> Replay {
         let state = self.0.lock();
         Replay { durable: state.first.clone(), events: state.events.clone(), flushed: 0 }
@@ -206,7 +215,7 @@ impl Replay {
                 if !torn || rng.bool() {
                     image.write(offset, sector);
                 }
-                offset = offset + sector.len() as u64;
+                offset += sector.len() as u64;
                 rest = more;
             }
         }

@@ -1,6 +1,8 @@
 //! A Bloom filter that touches one cache line per key, and that can be shrunk as it is loaded.
 //!
-//! A key's line grows with the key, so OR-ing neighbouring lines gives a valid, smaller filter.
+//! The filter is an array of 64-byte lines, and each key sets bits in one of them. Larger keys go
+//! to later lines. So OR-ing neighbouring lines gives a valid filter of half the size, which is
+//! called a fold.
 
 pub(super) const LINE: usize = 64;
 pub(super) type Line = [u8; LINE];
@@ -30,10 +32,12 @@ fn bits(key: u64) -> impl Iterator<Item = (usize, u8)> {
 }
 
 pub(super) fn add(line: &mut Line, key: u64) {
-    bits(key).for_each(|(byte, mask)| line[byte] |= mask);
+    for (byte, mask) in bits(key) {
+        line[byte] |= mask;
+    }
 }
 
-/// With no lines it may hold anything.
+/// A filter with no lines answers that it may hold any key.
 #[derive(Default)]
 pub(super) struct Filter(pub Vec<Line>);
 
@@ -43,7 +47,7 @@ impl Filter {
         line.is_none_or(|line| bits(key).all(|(byte, mask)| line[byte] & mask != 0))
     }
 
-    /// Appends full-size lines, `1 << folds` of them to each of its own.
+    /// Appends the lines of a full-size filter, OR-ing each `1 << folds` of them into one.
     pub fn extend(&mut self, lines: &[Line], folds: u32) {
         let merge = |lines: &[Line]| {
             lines.iter().fold([0; LINE], |sum, line| std::array::from_fn(|at| sum[at] | line[at]))

@@ -1,8 +1,11 @@
 //! The index: from a block's key to the records that may hold it.
 //!
-//! The newest entries are in memory. Older ones are in runs, which cover the log from its start
-//! without a gap and are merged as they pile up. All of it can be made again from the arenas, and
-//! a run that turns out damaged is.
+//! The newest entries are in memory, in the memtable. A checkpoint saves the memtable as a run, a
+//! sorted file that never changes. The runs cover the log from its start without a gap, and are
+//! merged as they pile up.
+//!
+//! The whole index can be rebuilt from the arenas. A run that turns out to be damaged is rebuilt
+//! automatically.
 
 mod filter;
 pub(crate) mod run;
@@ -15,11 +18,11 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 
 use super::arena::{Id, Position};
-use super::folder::{Folder, UNFINISHED};
+use super::dir::{StoreDir, UNFINISHED};
+use super::reader::ArenaReader;
 use super::record::{Key, Table};
-use super::shelf::Shelf;
 use crate::{Error, Result};
-use run::{Entry, Run, Span};
+use run::{IndexEntry, Run, Span};
 
 /// The entries in memory become a run once they span this many arenas.
 const CHECKPOINT_ARENAS: u32 = 8;
@@ -31,30 +34,43 @@ const ENTRY_MEMORY: u64 = 28;
 #[derive(Default)]
 struct State {
     runs: Vec<Arc<Run>>,
-    recent: BTreeSet<Entry>,
-    /// What `recent` covers. It starts where the runs end.
+    memtable: BTreeSet<IndexEntry>,
+    /// What `memtable` covers. It starts where the runs end.
     span: Span,
 }
 
+impl State {
+    /// Whether the runs, and then the memtable, cover the log from its start without gap or overlap.
+    fn is_contiguous(&self) -> bool {
+        let mut spans = self.runs.iter().map(|run| &run.span).chain([&self.span]);
+        spans
+            .try_fold(Position::default(), |end, span| {
+                (span.log.start == end).then_some(span.log.end)
+            })
+            .is_some()
+    }
+}
+
 pub(crate) struct Index {
-    folder: Arc<dyn Folder>,
-    shelf: Arc<Shelf>,
+    dir: Arc<dyn StoreDir>,
+    reader: Arc<ArenaReader>,
     memory: Option<u64>,
     /// The entries in memory become a run once they are this many.
     checkpoint_blocks: u64,
     state: RwLock<State>,
     /// Held while runs are replaced.
     merging: Mutex<()>,
-    /// Entries for arenas before this one are of no more use.
-    pub floor: AtomicU32,
+    /// A proxy has evicted the arenas before this one, so their entries can be dropped. In other
+    /// stores it is 0.
+    pub first_live_arena: AtomicU32,
     /// How often a lookup has read a run's file.
     pub disk_reads: AtomicU64,
 }
 
 /// The index's own files. Its directory may be a link to one that holds other things too.
-fn files(folder: &(dyn Folder + 'static)) -> Result<Vec<String>> {
+fn files(dir: &(dyn StoreDir + 'static)) -> Result<Vec<String>> {
     let position = |text: &str| text.len() == 16 && text.bytes().all(|b| b.is_ascii_hexdigit());
-    let mut names = folder.list().map_err(folder.blame(""))?;
+    let mut names = dir.list().map_err(dir.error_for(""))?;
     names.retain(|name| {
         let ends = name.strip_suffix(UNFINISHED).unwrap_or(name).split_once('-');
         ends.is_some_and(|(from, to)| position(from) && position(to))
@@ -62,14 +78,15 @@ fn files(folder: &(dyn Folder + 'static)) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Deletes the index of a store that is not open, which has the next start make it again.
-pub(crate) fn discard(folder: &(dyn Folder + 'static)) -> Result<()> {
-    files(folder)?.iter().try_for_each(|name| folder.remove(name).map_err(folder.blame(name)))
+/// Deletes the index of a store that is not open. The next start rebuilds it.
+pub(crate) fn discard(dir: &(dyn StoreDir + 'static)) -> Result<()> {
+    files(dir)?.iter().try_for_each(|name| dir.remove(name).map_err(dir.error_for(name)))
 }
 
-/// The runs that cover the log from its start, the widest first, and what is wrong with others.
-pub(crate) fn chain(folder: &(dyn Folder + 'static), id: Id) -> Result<(Vec<Run>, Vec<Error>)> {
-    let mut names = files(folder)?;
+/// A chain of runs that covers the log from its start, and the errors of the runs that could not be
+/// opened. Where several runs start at one position, it takes the widest that opens.
+pub(crate) fn chain(dir: &(dyn StoreDir + 'static), id: Id) -> Result<(Vec<Run>, Vec<Error>)> {
+    let mut names = files(dir)?;
     names.retain(|name| !name.ends_with(UNFINISHED));
     names.sort_by(|a, b| a[..16].cmp(&b[..16]).then(b.cmp(a)));
     let mut runs = Vec::<Run>::new();
@@ -77,7 +94,7 @@ pub(crate) fn chain(folder: &(dyn Folder + 'static), id: Id) -> Result<(Vec<Run>
     for name in names {
         let end = runs.last().map_or(Position::default(), |run| run.span.log.end);
         if u64::from_str_radix(&name[..16], 16) == Ok(end.bits()) {
-            match Run::open(folder, &name, id) {
+            match Run::open(dir, &name, id) {
                 Ok(run) => runs.push(run),
                 Err(error @ Error::Refused(_)) => return Err(error),
                 Err(error) => problems.push(error),
@@ -93,40 +110,53 @@ fn folds_for(full: u64, memory: Option<u64>) -> u32 {
         as u32
 }
 
-/// The memory that filters of `full` bytes take under a limit, with `recent` entries beside them.
-pub(crate) fn memory_for(full: u64, recent: u64, memory: Option<u64>) -> u64 {
+/// The memory that the index takes, given the full size of its filters, the number of entries in
+/// its memtable, and the limit for filters.
+pub(crate) fn memory_for(full: u64, memtable: u64, memory: Option<u64>) -> u64 {
     let folds = folds_for(full, memory);
-    recent * ENTRY_MEMORY + if folds > filter::MAX_FOLDS { 0 } else { full >> folds }
+    memtable * ENTRY_MEMORY + if folds > filter::MAX_FOLDS { 0 } else { full >> folds }
 }
 
 impl Index {
     /// Opens the runs that are sound and removes all else. [`Index::catch_up`] comes next.
     pub fn open(
-        folder: Arc<dyn Folder>,
-        shelf: Arc<Shelf>,
+        dir: Arc<dyn StoreDir>,
+        reader: Arc<ArenaReader>,
         memory: Option<u64>,
         checkpoint_blocks: u64,
     ) -> Result<Index> {
-        let (mut runs, mut problems) = chain(&*folder, shelf.id)?;
+        let (mut runs, mut problems) = chain(&*dir, reader.id)?;
         let folds = folds_for(runs.iter().map(Run::full_filter_size).sum(), memory);
         let sound = |run: &&Run| run.load_filter(folds).map_err(|e| problems.push(e)).is_ok();
         runs.truncate(runs.iter().take_while(sound).count());
         for problem in problems {
             tracing::warn!("{problem}; rebuilding that part of the index");
         }
-        let mut stale = files(&*folder)?;
+        let mut stale = files(&*dir)?;
         stale.retain(|name| runs.iter().all(|run| run.span.name() != *name));
-        // The run that replaced them may have been named just before the server was killed.
-        if !stale.is_empty() && folder.flush().is_ok() {
-            stale.iter().for_each(|name| drop(folder.remove(name)));
+        // Flush the directory before deleting runs. The server may have been killed just after it
+        // renamed the merged run that replaces them, so that name may not be durable yet.
+        if !stale.is_empty() && dir.flush().is_ok() {
+            for name in &stale {
+                let _ = dir.remove(name);
+            }
         }
 
         let end = runs.last().map_or(Position::default(), |run| run.span.log.end);
         let span = Span { log: end..end, ..Span::default() };
         let runs = runs.into_iter().map(Arc::new).collect();
-        let state = RwLock::new(State { runs, span, recent: BTreeSet::new() });
-        let (merging, floor, disk_reads) = Default::default();
-        Ok(Index { folder, shelf, memory, checkpoint_blocks, state, merging, floor, disk_reads })
+        let state = RwLock::new(State { runs, span, memtable: BTreeSet::new() });
+
+        Ok(Index {
+            dir,
+            reader,
+            memory,
+            checkpoint_blocks,
+            state,
+            merging: Mutex::default(),
+            first_live_arena: AtomicU32::new(0),
+            disk_reads: AtomicU64::new(0),
+        })
     }
 
     /// Where the runs end. The log was flushed that far.
@@ -136,7 +166,7 @@ impl Index {
 
     /// Indexes the log from where the runs end up to `end`, in the last arena.
     pub fn catch_up(&self, end: Position) -> Result<()> {
-        for arena in self.covered().arena.max(self.floor.load(Relaxed))..=end.arena {
+        for arena in self.covered().arena.max(self.first_live_arena.load(Relaxed))..=end.arena {
             let start = self.covered().max(Position::start_of(arena));
             if start >= end {
                 break;
@@ -145,7 +175,7 @@ impl Index {
                 // On a full disk the entries stay in memory, and reads still work.
                 let _ = self.checkpoint(start).and_then(|()| self.merge(&AtomicBool::new(false)));
             }
-            self.each_record(start..end, |place, table| self.insert(place, table))?;
+            self.each_record(start..end, |position, table| self.insert(position, table))?;
         }
         Ok(())
     }
@@ -156,25 +186,26 @@ impl Index {
         range: Range<Position>,
         mut visit: impl FnMut(Position, Table),
     ) -> Result<()> {
-        let directory = self.shelf.directory(range.start)?;
-        if directory.is_none() && range.start.arena >= self.floor.load(Relaxed) {
+        let directory = self.reader.directory(range.start)?;
+        if directory.is_none() && range.start.arena >= self.first_live_arena.load(Relaxed) {
             let name = super::arena::name(range.start.arena);
             tracing::error!("arena {name} is missing; once it is back, run `venti rebuild-index`");
         }
         for record in directory.unwrap_or_default().records() {
-            let place = Position { offset: record.offset, ..range.start };
-            if range.contains(&place) {
-                visit(place, record.table);
+            let position = Position { offset: record.offset, ..range.start };
+            if range.contains(&position) {
+                visit(position, record.table);
             }
         }
         Ok(())
     }
 
-    pub fn insert(&self, place: Position, table: Table) {
+    pub fn insert(&self, position: Position, table: Table) {
         let mut state = self.state.write();
-        state.span.log.end = place;
+        debug_assert!(position >= state.span.log.end, "records were indexed out of order");
+        state.span.log.end = position;
         for (key, len) in table.rows() {
-            state.recent.insert((self.shelf.id.digest(key), place));
+            state.memtable.insert((self.reader.id.digest(key), position));
             state.span.blocks += 1;
             state.span.bytes += len as u64;
         }
@@ -182,12 +213,13 @@ impl Index {
 
     /// The records that may hold a block, the newest first.
     pub fn find(&self, key: Key) -> Result<Vec<Position>> {
-        let digest = self.shelf.id.digest(key);
+        let digest = self.reader.id.digest(key);
         let all = (digest, Position::default())..=(digest, Position::from_bits(u64::MAX));
         let mut repairs = 0;
         loop {
             let state = self.state.read();
-            let mut found: Vec<_> = state.recent.range(all.clone()).map(|entry| entry.1).collect();
+            let mut found: Vec<_> =
+                state.memtable.range(all.clone()).map(|entry| entry.1).collect();
             let damaged = state.runs.iter().find_map(|run| match run.find(digest, &mut found) {
                 Ok(false) => None,
                 Ok(true) => {
@@ -216,27 +248,28 @@ impl Index {
         *blocks >= self.checkpoint_blocks || log.end.arena - log.start.arena >= CHECKPOINT_ARENAS
     }
 
-    /// Turns the entries in memory into a run. The log is flushed up to `end`, which they reach,
-    /// and nothing is inserted meanwhile.
+    /// Saves the memtable as a run that ends at `end`. The log must be flushed and indexed up to
+    /// there, and nothing may be inserted meanwhile.
     pub fn checkpoint(&self, end: Position) -> Result<()> {
         let state = self.state.read();
-        if state.recent.is_empty() {
+        if state.memtable.is_empty() {
             return Ok(());
         }
         let span = Span { log: state.span.log.start..end, ..state.span.clone() };
-        let entries: Vec<Entry> = state.recent.iter().copied().collect();
+        let entries: Vec<IndexEntry> = state.memtable.iter().copied().collect();
         drop(state);
-        let run = Run::write(&*self.folder, self.shelf.id, &span, entries.into_iter().map(Ok))?;
-        self.fit(&run, &[])?;
+        let run = Run::write(&*self.dir, self.reader.id, &span, entries.into_iter().map(Ok))?;
+        self.resize_filters(&run, &[])?;
         let mut state = self.state.write();
         state.runs.push(Arc::new(run));
-        state.recent = BTreeSet::new();
+        state.memtable = BTreeSet::new();
         state.span = Span { log: end..end, ..Span::default() };
+        debug_assert!(state.is_contiguous());
         Ok(())
     }
 
     /// Sizes the filters so that all fit once `new` has replaced `old`.
-    fn fit(&self, new: &Run, old: &[Arc<Run>]) -> Result<()> {
+    fn resize_filters(&self, new: &Run, old: &[Arc<Run>]) -> Result<()> {
         let mut others = self.state.read().runs.clone();
         others.retain(|run| !old.iter().any(|old| Arc::ptr_eq(old, run)));
         let full: u64 = others.iter().map(|run| run.full_filter_size()).sum();
@@ -248,11 +281,13 @@ impl Index {
             old.iter().try_for_each(|run| run.load_filter(u32::MAX))?;
         }
         // A run whose filter fails to load goes on without one.
-        others.iter().for_each(|run| drop(run.load_filter(folds)));
+        for run in &others {
+            let _ = run.load_filter(folds);
+        }
         new.load_filter(folds)
     }
 
-    fn due(&self) -> Vec<Arc<Run>> {
+    fn runs_to_merge(&self) -> Vec<Arc<Run>> {
         let runs = &self.state.read().runs;
         let blocks = |runs: &[Arc<Run>]| runs.iter().map(|run| run.span.blocks.max(1)).sum::<u64>();
         let first =
@@ -261,24 +296,23 @@ impl Index {
     }
 
     pub fn wants_merge(&self) -> bool {
-        !self.due().is_empty()
+        !self.runs_to_merge().is_empty()
     }
 
     /// Merges the runs that are due, unless `stop` is set first.
     pub fn merge(&self, stop: &AtomicBool) -> Result<()> {
         let _merging = self.merging.lock();
-        let old = self.due();
+        let old = self.runs_to_merge();
         let (Some(first), Some(last)) = (old.first(), old.last()) else { return Ok(()) };
-        let Some(new) = self.combine(&old, first.span.log.start..last.span.log.end, stop).err()
-        else {
+        let Err(error) = self.combine(&old, first.span.log.start..last.span.log.end, stop) else {
             return Ok(());
         };
         match old
             .iter()
             .find(|run| !stop.load(Relaxed) && run.entries().any(|entry| entry.is_err()))
         {
-            Some(damaged) => self.repair(damaged, &new),
-            None => Err(new),
+            Some(damaged) => self.repair(damaged, &error),
+            None => Err(error),
         }
     }
 
@@ -297,10 +331,11 @@ impl Index {
             let (_, least) = heads.min()?;
             inputs[least].next()
         });
-        let floor = self.floor.load(Relaxed);
-        let live = merged.filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.1.arena < floor));
-        let new = Run::write(&*self.folder, self.shelf.id, &span, live)?;
-        self.fit(&new, old)?;
+        let first_live_arena = self.first_live_arena.load(Relaxed);
+        let live = merged
+            .filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.1.arena < first_live_arena));
+        let new = Run::write(&*self.dir, self.reader.id, &span, live)?;
+        self.resize_filters(&new, old)?;
         self.replace(old, vec![new]);
         Ok(())
     }
@@ -311,9 +346,12 @@ impl Index {
         state.runs.retain(|run| !old.iter().any(|old| Arc::ptr_eq(old, run)));
         state.runs.extend(new.into_iter().map(Arc::new));
         state.runs.sort_by_key(|run| run.span.log.start);
+        debug_assert!(state.is_contiguous());
         drop(state);
         let gone = old.iter().map(|run| run.span.name()).filter(|name| !kept.contains(name));
-        gone.for_each(|name| drop(self.folder.remove(&name)));
+        for name in gone {
+            let _ = self.dir.remove(&name);
+        }
     }
 
     /// Makes a damaged run again from the arenas, as several smaller ones. `merging` is held.
@@ -323,13 +361,14 @@ impl Index {
         }
         tracing::warn!("{why}; rebuilding that part of the index");
         let Range { start, end } = run.span.log;
-        // Large runs are remade in a bounded number of parts, to bound the open files.
+        // A large run is rebuilt in about 64 parts at most, which limits the number of open files.
         let part = self.checkpoint_blocks.max(run.span.blocks / 64);
-        let (mut new, mut entries) = (Vec::new(), Vec::new());
+        let mut new = Vec::new();
+        let mut entries = Vec::new();
         let mut span = Span { log: start..start, ..Span::default() };
         while span.log.end < end {
-            self.each_record(span.log.end..end, |place, table| {
-                entries.extend(table.rows().map(|(key, _)| (self.shelf.id.digest(key), place)));
+            self.each_record(span.log.end..end, |position, table| {
+                entries.extend(table.rows().map(|(key, _)| (self.reader.id.digest(key), position)));
                 span.bytes += table.bytes() as u64;
             })?;
             let next = span.log.end.arena.checked_add(1).map(Position::start_of);
@@ -337,12 +376,7 @@ impl Index {
             span.blocks = entries.len() as u64;
             if span.blocks >= part || span.log.end == end {
                 entries.sort_unstable();
-                new.push(Run::write(
-                    &*self.folder,
-                    self.shelf.id,
-                    &span,
-                    entries.drain(..).map(Ok),
-                )?);
+                new.push(Run::write(&*self.dir, self.reader.id, &span, entries.drain(..).map(Ok))?);
                 span = Span { log: span.log.end..span.log.end, ..Span::default() };
             }
         }

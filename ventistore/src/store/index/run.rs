@@ -1,8 +1,8 @@
-//! A run: the index of one stretch of the log, in a file that never changes.
+//! A run: the index of one range of the log, in a file that never changes.
 //!
-//! The file is a header page, a Bloom filter, and pages of sorted entries. An entry lies in the
-//! page that its digest picks or, when that is full, in the next with room. So finding it takes one
-//! read and no memory.
+//! The file is a header page, a Bloom filter, and pages of sorted entries. A digest determines its
+//! home page. Its entry lies there or, if that page is full, in the next with room. So a lookup
+//! needs no table in memory, and usually takes one read.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_64_with_seed};
 use super::filter::{self, Filter, LINE, MAX_FOLDS, part};
 use crate::codec::Put;
 use crate::store::arena::{Id, Position};
-use crate::store::folder::{Folder, Segment};
+use crate::store::dir::{StoreDir, StoreFile};
 use crate::store::frame::{self, Magic};
 use crate::{Error, Result};
 
@@ -21,12 +21,12 @@ const MAGIC: &Magic = b"Vidx";
 /// `count[8]`, up to 63 of `digest[8] position[8]`, `checksum[8]`.
 const PAGE: usize = 1024;
 const PAGE_FULL: usize = 63;
-const PAGE_USUAL: u64 = 52;
+const PAGE_TARGET: u64 = 52;
 /// Files are written and read through in pieces of this size.
-const PIECE: usize = 256 << 10;
+const IO_CHUNK: usize = 256 << 10;
 
 /// A key's digest, and the record that holds the block.
-pub(crate) type Entry = (u64, Position);
+pub(crate) type IndexEntry = (u64, Position);
 
 /// What a run, or the part of the index in memory, covers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,7 +46,7 @@ impl Span {
 pub(crate) struct Run {
     pub span: Span,
     path: String,
-    file: Arc<dyn Segment>,
+    file: Arc<dyn StoreFile>,
     seed: u64,
     layout: Layout,
     filter_sum: u64,
@@ -58,7 +58,7 @@ pub(crate) struct Run {
 struct Layout {
     lines: u64,
     /// The number of pages that digests pick from.
-    homes: u64,
+    home_pages: u64,
     pages: u64,
 }
 
@@ -68,29 +68,35 @@ impl Layout {
     }
 }
 
+fn put_words(out: &mut Vec<u8>, words: &[u64]) {
+    for &word in words {
+        out.put_u64(word);
+    }
+}
+
 fn page_sum(page: &[u8], seed: u64, number: u64) -> [u8; 8] {
     xxh3_64_with_seed(&page[..PAGE - 8], seed ^ number).to_be_bytes()
 }
 
 impl Run {
     /// Opens a run, without its filter.
-    pub fn open(folder: &(dyn Folder + 'static), name: &str, id: Id) -> Result<Run> {
-        let file = folder.open(name).map_err(folder.blame(name))?;
-        Run::in_file(file, folder.path().join(name).display().to_string(), name, id)
+    pub fn open(dir: &(dyn StoreDir + 'static), name: &str, id: Id) -> Result<Run> {
+        let file = dir.open(name).map_err(dir.error_for(name))?;
+        Run::in_file(file, dir.path().join(name).display().to_string(), name, id)
     }
 
-    fn in_file(file: Arc<dyn Segment>, path: String, name: &str, id: Id) -> Result<Run> {
+    fn in_file(file: Arc<dyn StoreFile>, path: String, name: &str, id: Id) -> Result<Run> {
         let unreadable = |cause| Error::Damaged(format!("cannot read {path}: {cause}"));
         let head = file.read_up_to(0, PAGE).map_err(unreadable)?;
         let damaged = || Error::Damaged(format!("the index file {path} is damaged"));
         let mut body = frame::body(&head, MAGIC, id.seed())?.ok_or_else(damaged)?;
         let log = Position::from_bits(body.u64()?)..Position::from_bits(body.u64()?);
         let span = Span { log, blocks: body.u64()?, bytes: body.u64()? };
-        let layout = Layout { lines: body.u64()?, homes: body.u64()?, pages: body.u64()? };
+        let layout = Layout { lines: body.u64()?, home_pages: body.u64()?, pages: body.u64()? };
         let size = file.size().map_err(unreadable)?;
         let fits = layout.lines.max(layout.pages).max(span.blocks) < size.min(1 << 48)
             && layout.lines.is_multiple_of(1 << MAX_FOLDS)
-            && layout.homes <= layout.pages
+            && layout.home_pages <= layout.pages
             && layout.page_at(layout.pages) == size;
         if !fits || span.name() != name || span.log.is_empty() {
             return Err(damaged());
@@ -102,29 +108,31 @@ impl Run {
 
     /// Writes a run of at most `span.blocks` entries, which come sorted.
     pub fn write(
-        folder: &(dyn Folder + 'static),
+        dir: &(dyn StoreDir + 'static),
         id: Id,
         span: &Span,
-        entries: impl Iterator<Item = Result<Entry>>,
+        entries: impl Iterator<Item = Result<IndexEntry>>,
     ) -> Result<Run> {
         let name = span.name();
         let seed = xxh3_64_with_seed(name.as_bytes(), id.seed());
         let lines = filter::lines_for(span.blocks);
-        let homes = span.blocks / PAGE_USUAL + 1;
-        folder.publish(&name, |file| {
-            let put = |at: u64, bytes: &[u8]| file.write(at, &[bytes]).map_err(folder.blame(&name));
-            let mut out = Output::new(Layout { lines, homes, pages: 0 }, seed, &put);
+        let home_pages = span.blocks / PAGE_TARGET + 1;
+        dir.publish(&name, |file| {
+            let put =
+                |at: u64, bytes: &[u8]| file.write(at, &[bytes]).map_err(dir.error_for(&name));
+            let mut out = RunWriter::new(Layout { lines, home_pages, pages: 0 }, seed, &put);
             for entry in entries {
                 out.add(entry?)?;
             }
-            out.advance(lines, homes.max(out.layout.pages + 1))?;
+            out.advance(lines, home_pages.max(out.layout.pages + 1))?;
             out.spill(0)?;
+            debug_assert!(out.blocks <= span.blocks, "the filter was sized for fewer entries");
             let fields = [span.log.start.bits(), span.log.end.bits(), out.blocks, span.bytes];
             let fields =
-                [fields, [lines, homes, out.layout.pages, out.filter_sum.digest()]].concat();
-            put(0, &frame::encode(MAGIC, id.seed(), |b| fields.iter().for_each(|&f| b.put_u64(f))))
+                [fields, [lines, home_pages, out.layout.pages, out.filter_sum.digest()]].concat();
+            put(0, &frame::encode(MAGIC, id.seed(), |body| put_words(body, &fields)))
         })?;
-        Run::open(folder, &name, id)
+        Run::open(dir, &name, id)
     }
 
     pub fn full_filter_size(&self) -> u64 {
@@ -135,7 +143,8 @@ impl Run {
         (self.filter.read().0.0.len() * LINE) as u64
     }
 
-    /// Loads the filter at a size halved `folds` times. Past the limit it keeps none.
+    /// Loads the filter, halved `folds` times. With more than [`MAX_FOLDS`], the run keeps no
+    /// filter.
     pub fn load_filter(&self, folds: u32) -> Result<()> {
         if self.filter.read().1 == Some(folds) {
             return Ok(());
@@ -145,8 +154,8 @@ impl Run {
         let mut sum = Xxh3Default::new();
         if folds <= MAX_FOLDS {
             filter.0.reserve_exact((self.layout.lines >> folds) as usize);
-            for at in (0..self.full_filter_size()).step_by(PIECE) {
-                let len = (self.full_filter_size() - at).min(PIECE as u64) as usize;
+            for at in (0..self.full_filter_size()).step_by(IO_CHUNK) {
+                let len = (self.full_filter_size() - at).min(IO_CHUNK as u64) as usize;
                 let piece = self.read(PAGE as u64 + at, len)?;
                 sum.update(&piece);
                 filter.extend(piece.as_chunks().0, folds);
@@ -166,7 +175,7 @@ impl Run {
         Ok(bytes)
     }
 
-    fn decode(&self, page: &[u8], number: u64) -> Result<Vec<Entry>> {
+    fn decode(&self, page: &[u8], number: u64) -> Result<Vec<IndexEntry>> {
         if page[PAGE - 8..] != page_sum(page, self.seed, number) {
             return Err(Error::Damaged(format!("page {number} of {} is damaged", self.path)));
         }
@@ -180,7 +189,7 @@ impl Run {
         if !self.filter.read().0.may_hold(digest) {
             return Ok(false);
         }
-        for number in part(digest, self.layout.homes)..self.layout.pages {
+        for number in part(digest, self.layout.home_pages)..self.layout.pages {
             let entries = self.decode(&self.read(self.layout.page_at(number), PAGE)?, number)?;
             found.extend(entries.iter().filter(|entry| entry.0 == digest).map(|entry| entry.1));
             if entries.get(PAGE_FULL - 1).is_none_or(|last| last.0 > digest) {
@@ -191,14 +200,14 @@ impl Run {
     }
 
     /// All entries, in order.
-    pub fn entries(&self) -> impl Iterator<Item = Result<Entry>> + '_ {
-        let piece = move |first: u64| -> Result<Vec<Entry>> {
-            let pages = (self.layout.pages - first).min((PIECE / PAGE) as u64) as usize;
+    pub fn entries(&self) -> impl Iterator<Item = Result<IndexEntry>> + '_ {
+        let piece = move |first: u64| -> Result<Vec<IndexEntry>> {
+            let pages = (self.layout.pages - first).min((IO_CHUNK / PAGE) as u64) as usize;
             let bytes = self.read(self.layout.page_at(first), pages * PAGE)?;
             let pages = bytes.chunks(PAGE).zip(first..).map(|(page, n)| self.decode(page, n));
             Ok(pages.collect::<Result<Vec<_>>>()?.concat())
         };
-        (0..self.layout.pages).step_by(PIECE / PAGE).flat_map(move |first| {
+        (0..self.layout.pages).step_by(IO_CHUNK / PAGE).flat_map(move |first| {
             let (entries, error) =
                 piece(first).map_or_else(|e| (vec![], Some(e)), |all| (all, None));
             entries.into_iter().map(Ok).chain(error.map(Err))
@@ -206,16 +215,18 @@ impl Run {
     }
 }
 
-/// Reads a file whose checksums are right, and whose shape and pages come from `bytes`.
-pub(crate) fn exercise(bytes: &[u8], id: Id) {
+/// For fuzzing: builds a run file from `bytes`, with correct checksums, and reads it.
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) fn fuzz_run(bytes: &[u8], id: Id) {
     let Some((shape, content)) = bytes.split_first_chunk::<5>() else { return };
     let span = Span { log: Position::default()..Position::start_of(1), ..Span::default() };
-    let [blocks, lines, homes, pages, extreme] = shape.map(u64::from);
-    let layout = Layout { lines: lines % 4 * 4, homes: homes % 4, pages: pages % 4 };
-    let mut fields = [0, 1 << 32, blocks, 0, layout.lines, layout.homes, layout.pages, 0];
-    fields.get_mut(extreme as usize).into_iter().for_each(|field| *field = u64::MAX);
-    let mut file =
-        frame::encode(MAGIC, id.seed(), |body| fields.iter().for_each(|&f| body.put_u64(f)));
+    let [blocks, lines, home_pages, pages, extreme] = shape.map(u64::from);
+    let layout = Layout { lines: lines % 4 * 4, home_pages: home_pages % 4, pages: pages % 4 };
+    let mut fields = [0, 1 << 32, blocks, 0, layout.lines, layout.home_pages, layout.pages, 0];
+    if let Some(field) = fields.get_mut(extreme as usize) {
+        *field = u64::MAX;
+    }
+    let mut file = frame::encode(MAGIC, id.seed(), |body| put_words(body, &fields));
     for number in 0..layout.pages {
         let start = layout.page_at(number) as usize;
         file.resize(start, 0);
@@ -228,12 +239,14 @@ pub(crate) fn exercise(bytes: &[u8], id: Id) {
     let _ = crate::device::Device::write(&memory, 0, &[&file]);
     if let Ok(run) = Run::in_file(Arc::new(memory), String::new(), &span.name(), id) {
         let _ = run.load_filter(extreme as u32 % 5);
-        run.entries().flatten().for_each(|(digest, _)| drop(run.find(digest, &mut Vec::new())));
+        for (digest, _) in run.entries().flatten() {
+            let _ = run.find(digest, &mut Vec::new());
+        }
     }
 }
 
 /// Builds the filter and the pages side by side, in bounded memory.
-struct Output<'a> {
+struct RunWriter<'a> {
     /// Its `pages` counts those that are finished.
     layout: Layout,
     seed: u64,
@@ -241,35 +254,32 @@ struct Output<'a> {
     blocks: u64,
     line: filter::Line,
     lines_done: u64,
-    page: Vec<Entry>,
+    page: Vec<IndexEntry>,
     filter_sum: Xxh3Default,
     unwritten_lines: Vec<u8>,
     unwritten_pages: Vec<u8>,
 }
 
-impl<'a> Output<'a> {
-    fn new(layout: Layout, seed: u64, put: &'a dyn Fn(u64, &[u8]) -> Result<()>) -> Output<'a> {
-        let (page, filter_sum, unwritten_lines, unwritten_pages) = Default::default();
-        let blocks = 0;
-        let line = [0; LINE];
-        let lines_done = 0;
-        Output {
+impl<'a> RunWriter<'a> {
+    fn new(layout: Layout, seed: u64, put: &'a dyn Fn(u64, &[u8]) -> Result<()>) -> RunWriter<'a> {
+        RunWriter {
             layout,
             seed,
             put,
-            blocks,
-            line,
-            lines_done,
-            page,
-            filter_sum,
-            unwritten_lines,
-            unwritten_pages,
+            blocks: 0,
+            line: [0; LINE],
+            lines_done: 0,
+            page: Vec::new(),
+            filter_sum: Xxh3Default::new(),
+            unwritten_lines: Vec::new(),
+            unwritten_pages: Vec::new(),
         }
     }
 
-    fn add(&mut self, entry: Entry) -> Result<()> {
+    fn add(&mut self, entry: IndexEntry) -> Result<()> {
+        debug_assert!(self.page.last().is_none_or(|last| *last <= entry), "entries are not sorted");
         let first_with_room = self.layout.pages + u64::from(self.page.len() == PAGE_FULL);
-        let page = part(entry.0, self.layout.homes).max(first_with_room);
+        let page = part(entry.0, self.layout.home_pages).max(first_with_room);
         self.advance(part(entry.0, self.layout.lines), page)?;
         filter::add(&mut self.line, entry.0);
         self.page.push(entry);
@@ -282,21 +292,21 @@ impl<'a> Output<'a> {
         while self.lines_done < line {
             self.unwritten_lines.put(&std::mem::replace(&mut self.line, [0; LINE]));
             self.lines_done += 1;
-            self.spill(PIECE)?;
+            self.spill(IO_CHUNK)?;
         }
         while self.layout.pages < page {
             let start = self.unwritten_pages.len();
             let out = &mut self.unwritten_pages;
             out.put_u64(self.page.len() as u64);
-            for (digest, place) in self.page.drain(..) {
+            for (digest, position) in self.page.drain(..) {
                 out.put_u64(digest);
-                out.put_u64(place.bits());
+                out.put_u64(position.bits());
             }
             out.resize(start + PAGE - 8, 0);
             let sum = page_sum(&out[start..], self.seed, self.layout.pages);
             out.put(&sum);
             self.layout.pages += 1;
-            self.spill(PIECE)?;
+            self.spill(IO_CHUNK)?;
         }
         Ok(())
     }

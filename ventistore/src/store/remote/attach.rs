@@ -4,94 +4,104 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::bucket::{Kind, wait};
-use super::cipher::Secret;
-use super::{LABEL, Remote, arena_object, compare_keys};
+use super::bucket::{RemoteUrl, wait};
+use super::cipher::MasterKey;
+use super::{IDENTITY, Remote, arena_object, compare_keys};
 use crate::dirs::make_private_dir;
 use crate::store::arena::{self, Position};
-use crate::store::folder::Folders;
+use crate::store::dir::StoreDirs;
 use crate::store::index;
-use crate::store::mark::{Mark, Marker};
-use crate::store::settings::Settings;
+use crate::store::settings::{Origin, Settings};
+use crate::store::watermarks::{WatermarkFile, Watermarks};
 use crate::{Error, Result};
 
-/// Makes the remote named in `settings` the store's own. A `new` store takes on the identity of
-/// a copy that is already there. The caller saves the settings afterwards.
+/// Makes the remote named in `settings` the store's own. If the store is new and the remote already
+/// holds a copy, the store takes that copy's identity and is restored from it. The caller saves the
+/// settings afterwards.
 pub(crate) fn attach(
-    folders: &Folders,
+    dirs: &StoreDirs,
     settings: &mut Settings,
-    new: bool,
-    had_one: bool,
+    origin: Origin,
+    previous_remote: Option<&str>,
 ) -> Result<()> {
+    let new = origin == Origin::New;
     let url = settings.remote.clone().unwrap_or_default();
-    if let Kind::File(dir) = Kind::of(&url)? {
-        if Path::new(dir).starts_with(folders.top.path()) {
+    if let RemoteUrl::File(dir) = RemoteUrl::of(&url)? {
+        if Path::new(dir).starts_with(dirs.top.path()) {
             return Err(Error::Invalid(format!("the remote {url} lies inside the store")));
         }
         make_private_dir(Path::new(dir))?;
     }
     let open = |settings: &mut Settings| {
-        let secret = settings.key_file.as_deref().map(Secret::load).transpose()?;
+        let secret = settings.key_file.as_deref().map(MasterKey::load).transpose()?;
         settings.key_check = secret.map(|key| key.for_store(settings.id).check()).transpose()?;
         Remote::of(settings)?.ok_or_else(|| Error::Invalid("no remote was given".into()))
     };
     let probe = open(settings)?;
-    let found = wait(async move { probe.stored_label().await })?;
-    if let (Some(label), true) = (&found, new) {
-        settings.id = label.id;
+    let found = wait(async move { probe.stored_identity().await })?;
+    if let (Some(identity), true) = (&found, new) {
+        settings.id = identity.id;
     }
     let remote = open(settings)?;
-    let mut mark = Mark::load(&*folders.top, settings.id)?;
+    let mut watermarks = Watermarks::load(&*dirs.top, settings.id)?;
     match &found {
-        Some(label) if label.id != settings.id => {
+        Some(identity) if identity.id != settings.id => {
             return Err(Error::Refused(format!(
                 "the remote {url} is the copy of another store: give another prefix, or an empty \
                  directory to bring that store back"
             )));
         }
-        Some(label) => compare_keys(&url, &label.key_check, &settings.key_check)?,
+        Some(identity) => compare_keys(&url, &identity.key_check, &settings.key_check)?,
         None => {}
     }
-    if arena::absent(&*folders.arenas)?.next().is_some() {
-        strands_nothing(folders, &remote)?;
-        if !had_one {
-            // It may have been made while those arenas were out of reach.
-            index::discard(&*folders.index)?;
-            folders.index.flush().map_err(folders.index.blame(""))?;
+    let mut absent = arena::absent(&*dirs.arenas)?.peekable();
+    if absent.peek().is_some() {
+        require_absent_arenas(dirs, &remote, absent)?;
+        if previous_remote.is_none() {
+            // The index may have been built while those arenas were out of reach, and so lack their
+            // blocks.
+            index::discard(&*dirs.index)?;
+            dirs.index.flush().map_err(dirs.index.error_for(""))?;
         }
     }
-    wait(claim(remote.clone(), found.is_none()))?;
-    if new && found.is_some() {
-        mark = Some(restore(folders, &remote)?);
-    } else if let Some(mark) = &mut mark {
-        mark.uploaded = Position::default();
-        mark.waiting_since = crate::store::now();
+    if found.is_none() {
+        wait(claim(remote.clone()))?;
     }
-    // The old mark speaks of another remote, and must not outlive a power cut.
-    mark.map_or(Ok(()), |mark| Marker::replace(&*folders.top, settings.id, mark))
+    if new && found.is_some() {
+        watermarks = Some(restore(dirs, &remote)?);
+    } else if let Some(watermarks) = &mut watermarks {
+        watermarks.uploaded = Position::default();
+        watermarks.waiting_since = crate::store::now();
+    }
+    // The old watermarks describe uploads to another remote. Replace them durably, so that a power
+    // cut cannot bring them back.
+    watermarks
+        .map_or(Ok(()), |watermarks| WatermarkFile::replace(&*dirs.top, settings.id, watermarks))
 }
 
-/// Fails unless `remote` has every arena that is not here.
-fn strands_nothing(folders: &Folders, remote: &Arc<Remote>) -> Result<()> {
+/// Fails unless `remote` has each of the `absent` arenas, which are not in the store's directory.
+fn require_absent_arenas(
+    dirs: &StoreDirs,
+    remote: &Arc<Remote>,
+    mut absent: impl Iterator<Item = u32>,
+) -> Result<()> {
     let bucket = remote.bucket()?;
     let listed = wait(async move { bucket.list("arenas").await })?;
     let there: HashSet<_> = listed.iter().filter_map(|(name, _)| arena::number(name)).collect();
-    let Some(stranded) = arena::absent(&*folders.arenas)?.find(|number| !there.contains(number))
-    else {
+    let Some(lost) = absent.find(|number| !there.contains(number)) else {
         return Ok(());
     };
     Err(Error::Refused(format!(
         "{} is neither here nor in {}: if the store's last remote has it, copy its objects there \
          first; if it is lost for good, make an empty file of that name",
-        folders.arenas.path().join(arena::name(stranded)).display(),
+        dirs.arenas.path().join(arena::name(lost)).display(),
         remote.url
     )))
 }
 
-async fn claim(remote: Arc<Remote>, empty: bool) -> Result<()> {
-    if !empty {
-        return Ok(());
-    }
+/// Writes the store's identity to an empty remote, and tests that its server refuses to overwrite
+/// an object.
+async fn claim(remote: Arc<Remote>) -> Result<()> {
     let bucket = remote.bucket()?;
     if !bucket.list("arenas").await?.is_empty() {
         return Err(Error::Damaged(format!(
@@ -99,10 +109,10 @@ async fn claim(remote: Arc<Remote>, empty: bool) -> Result<()> {
             remote.url
         )));
     }
-    bucket.create(LABEL, vec![remote.label.encode()]).await?;
+    bucket.create(IDENTITY, vec![remote.identity.encode()]).await?;
     remote.confirm().await?;
-    if bucket.create(LABEL, vec![remote.label.encode()]).await? {
-        bucket.delete(LABEL).await?;
+    if bucket.create(IDENTITY, vec![remote.identity.encode()]).await? {
+        bucket.delete(IDENTITY).await?;
         return Err(Error::Refused(format!(
             "the server of {} ignores If-None-Match, so two stores could overwrite each other \
              there: use a newer release of it",
@@ -113,21 +123,20 @@ async fn claim(remote: Arc<Remote>, empty: bool) -> Result<()> {
 }
 
 /// Downloads the open arena. The sealed ones stay where they are.
-fn restore(folders: &Folders, remote: &Arc<Remote>) -> Result<Mark> {
+fn restore(dirs: &StoreDirs, remote: &Arc<Remote>) -> Result<Watermarks> {
     let (number, tail, dropped_bytes) = wait(open_arena(remote.clone()))?;
     let name = arena::name(number);
-    let header = arena::header(remote.label.id, number);
+    let header = arena::header(remote.identity.id, number);
     let bytes = if tail.is_empty() { &header } else { &tail };
-    folders
-        .arenas
-        .publish(&name, |file| file.write(0, &[bytes]).map_err(folders.arenas.blame(&name)))?;
+    dirs.arenas
+        .publish(&name, |file| file.write(0, &[bytes]).map_err(dirs.arenas.error_for(&name)))?;
     tracing::info!(
         "found {number} sealed arena(s) and {} more bytes in {}",
         tail.len(),
         remote.url
     );
     let end = Position::start_of(number).plus(tail.len());
-    Ok(Mark { synced: end, uploaded: end, dropped_bytes, ..Mark::default() })
+    Ok(Watermarks { synced: end, uploaded: end, dropped_bytes, ..Watermarks::default() })
 }
 
 /// The open arena's number and bytes, and the length of all before it.
@@ -144,9 +153,13 @@ async fn open_arena(remote: Arc<Remote>) -> Result<(u32, Vec<u8>, u64)> {
         sealed.iter().map(|(_, size)| remote.clear_len(*size)).fold(0, u64::saturating_add);
     loop {
         let tail = remote.tail(number).await;
-        // Its server may be alive, and have sealed the arena and deleted the pieces meanwhile.
+        // The original server may still be running, and may have sealed the arena and deleted its
+        // pieces meanwhile.
         match (remote.len(&arena_object(number)).await?, number.checked_add(1)) {
-            (Some(len), Some(next)) => (number, before) = (next, before.saturating_add(len)),
+            (Some(len), Some(next)) => {
+                number = next;
+                before = before.saturating_add(len);
+            }
             _ => return Ok((number, tail?, before)),
         }
     }

@@ -19,9 +19,9 @@ use tokio::sync::watch;
 
 use crate::{Error, Result};
 
-/// A request may take this long, and longer by its length at this many bytes a second.
-const PATIENCE: Duration = Duration::from_secs(30);
-const SLOWEST: u64 = 32 << 10;
+/// A request may take `BASE_TIMEOUT`, plus the time that its bytes need at `MIN_BYTES_PER_SECOND`.
+const BASE_TIMEOUT: Duration = Duration::from_secs(30);
+const MIN_BYTES_PER_SECOND: u64 = 32 << 10;
 
 static RUNTIME: LazyLock<Result<Runtime>> = LazyLock::new(|| {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -37,9 +37,9 @@ pub(super) fn runtime() -> Result<&'static Runtime> {
 pub(super) fn wait<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
-    let (tell, told) = mpsc::sync_channel(1);
-    runtime()?.spawn(async move { tell.send(work.await).is_ok() });
-    told.recv().map_err(Error::damaged)?
+    let (sender, receiver) = mpsc::sync_channel(1);
+    runtime()?.spawn(async move { sender.send(work.await).is_ok() });
+    receiver.recv().map_err(Error::damaged)?
 }
 
 /// The endpoint that the usual variables name.
@@ -50,7 +50,8 @@ pub(crate) fn endpoint_from_environment() -> Option<String> {
 
 pub(super) struct Bucket {
     url: String,
-    /// Gives up on a silent server much sooner than an upload could.
+    /// The client for reads. It gives up on a silent server much sooner than would be safe for an
+    /// upload.
     reader: Arc<dyn ObjectStore>,
     writer: Arc<dyn ObjectStore>,
     cancelled: watch::Receiver<bool>,
@@ -64,39 +65,43 @@ impl Bucket {
         cancelled: watch::Receiver<bool>,
         requests: Arc<AtomicU64>,
     ) -> Result<Bucket> {
-        let failed =
-            |why: object_store::Error| Error::Invalid(format!("{url}: {}", discreet(&why)));
-        let (reader, writer): (Arc<dyn ObjectStore>, Arc<dyn ObjectStore>) = match Kind::of(url)? {
-            Kind::File(dir) => {
-                let files = LocalFileSystem::new_with_prefix(dir).map_err(failed)?;
-                let files = Arc::new(files.with_fsync(true).with_automatic_cleanup(true));
-                (files.clone(), files)
-            }
-            Kind::S3(bucket, prefix) => {
-                let writer = s3(endpoint)?.with_bucket_name(bucket);
-                let reader = or_default(writer.clone(), ClientConfigKey::ReadTimeout, "4s");
-                let build =
-                    |s3: AmazonS3Builder| s3.build().map(|s3| PrefixStore::new(s3, prefix.clone()));
-                (Arc::new(build(reader).map_err(failed)?), Arc::new(build(writer).map_err(failed)?))
-            }
-        };
+        let failed = |why: object_store::Error| Error::Invalid(format!("{url}: {}", redact(&why)));
+        let (reader, writer): (Arc<dyn ObjectStore>, Arc<dyn ObjectStore>) =
+            match RemoteUrl::of(url)? {
+                RemoteUrl::File(dir) => {
+                    let files = LocalFileSystem::new_with_prefix(dir).map_err(failed)?;
+                    let files = Arc::new(files.with_fsync(true).with_automatic_cleanup(true));
+                    (files.clone(), files)
+                }
+                RemoteUrl::S3(bucket, prefix) => {
+                    let writer = s3(endpoint)?.with_bucket_name(bucket);
+                    let reader = or_default(writer.clone(), ClientConfigKey::ReadTimeout, "4s");
+                    let build = |s3: AmazonS3Builder| {
+                        s3.build().map(|s3| PrefixStore::new(s3, prefix.clone()))
+                    };
+                    (
+                        Arc::new(build(reader).map_err(failed)?),
+                        Arc::new(build(writer).map_err(failed)?),
+                    )
+                }
+            };
         Ok(Bucket { url: url.into(), reader, writer, cancelled, requests })
     }
 
     /// `None` if there is no such object.
-    async fn ask<T>(
+    async fn request<T>(
         &self,
         len: u64,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<Option<T>> {
         self.requests.fetch_add(1, Relaxed);
-        let limit = PATIENCE + Duration::from_secs(len / SLOWEST);
+        let limit = BASE_TIMEOUT + Duration::from_secs(len / MIN_BYTES_PER_SECOND);
         let mut cancelled = self.cancelled.clone();
         let why = tokio::select! {
             outcome = request => match outcome {
                 Ok(answer) => return Ok(Some(answer)),
                 Err(object_store::Error::NotFound { .. }) => return Ok(None),
-                Err(error) => discreet(&error),
+                Err(error) => redact(&error),
             },
             () = tokio::time::sleep(limit) => format!("no answer in {} s", limit.as_secs()),
             _ = cancelled.wait_for(|&cancelled| cancelled) => "the server is stopping".into(),
@@ -105,12 +110,12 @@ impl Bucket {
     }
 
     pub async fn size(&self, name: &str) -> Result<Option<u64>> {
-        Ok(self.ask(0, self.reader.head(&name.into())).await?.map(|about| about.size))
+        Ok(self.request(0, self.reader.head(&name.into())).await?.map(|about| about.size))
     }
 
     pub async fn read(&self, name: &str, range: Range<u64>) -> Result<Vec<u8>> {
         let len = range.end - range.start;
-        match self.ask(len, self.reader.get_range(&name.into(), range)).await? {
+        match self.request(len, self.reader.get_range(&name.into(), range)).await? {
             Some(bytes) if bytes.len() as u64 == len => Ok(bytes.into()),
             _ => {
                 Err(Error::Unreachable(format!("remote {}: {name} has changed or gone", self.url)))
@@ -130,36 +135,39 @@ impl Bucket {
         };
         let no_bucket =
             || Error::Unreachable(format!("remote {}: there is no such bucket", self.url));
-        self.ask(len, put).await?.ok_or_else(no_bucket)
+        self.request(len, put).await?.ok_or_else(no_bucket)
     }
 
     /// The names and sizes of the objects in `dir`, from all pages of the listing.
     pub async fn list(&self, dir: &str) -> Result<Vec<(String, u64)>> {
         // A listing of millions of arenas takes as long as a large download.
-        let listing = self.ask(1 << 28, self.reader.list_with_delimiter(Some(&dir.into()))).await?;
+        let listing =
+            self.request(1 << 28, self.reader.list_with_delimiter(Some(&dir.into()))).await?;
         let objects = listing.into_iter().flat_map(|listing| listing.objects);
         Ok(objects.filter_map(|o| Some((o.location.filename()?.into(), o.size))).collect())
     }
 
     pub async fn delete(&self, name: &str) -> Result<()> {
-        self.ask(0, self.writer.delete(&name.into())).await.map(drop)
+        self.request(0, self.writer.delete(&name.into())).await.map(drop)
     }
 }
 
-pub(super) enum Kind<'a> {
+pub(super) enum RemoteUrl<'a> {
     File(&'a str),
     S3(&'a str, Path),
 }
 
-impl Kind<'_> {
-    pub fn of(url: &str) -> Result<Kind<'_>> {
+impl RemoteUrl<'_> {
+    pub fn of(url: &str) -> Result<RemoteUrl<'_>> {
         let s3 = || {
             let rest = url.strip_prefix("s3://")?;
             let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
             let plain = bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
-            (plain && !bucket.is_empty()).then_some(Kind::S3(bucket, Path::parse(prefix).ok()?))
+            (plain && !bucket.is_empty())
+                .then_some(RemoteUrl::S3(bucket, Path::parse(prefix).ok()?))
         };
-        let file = url.strip_prefix("file://").filter(|dir| dir.starts_with('/')).map(Kind::File);
+        let file =
+            url.strip_prefix("file://").filter(|dir| dir.starts_with('/')).map(RemoteUrl::File);
         // The URL is not repeated, in case someone has put a password in it.
         file.or_else(s3).ok_or_else(|| {
             Error::Invalid("a remote is s3://BUCKET/PREFIX or file:///ABSOLUTE/PATH".into())
@@ -205,7 +213,8 @@ fn s3(endpoint: Option<&str>) -> Result<AmazonS3Builder> {
         .with_disable_bulk_delete(true))
 }
 
-/// If it does not, the library would go looking for a cloud's metadata service unasked.
+/// Whether the configuration says where credentials come from. If it does not, the S3 library would
+/// try a cloud's metadata service, which the user did not ask for.
 fn names_credentials(s3: &AmazonS3Builder) -> bool {
     let sources =
         [Setting::AccessKeyId, Setting::ContainerCredentialsRelativeUri, Setting::MetadataEndpoint];
@@ -222,8 +231,8 @@ fn or_default(s3: AmazonS3Builder, key: ClientConfigKey, value: &str) -> AmazonS
     if s3.get_config_value(&key).is_some() { s3 } else { s3.with_config(key, value) }
 }
 
-/// An error's text, with a response's body cut down to S3's code for it.
-fn discreet(error: &object_store::Error) -> String {
+/// An error's text without credentials. Of a response's body, only S3's error code is kept.
+fn redact(error: &object_store::Error) -> String {
     let text = error.to_string();
     let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
     let code = code.map_or("", |(code, _)| code);
@@ -233,7 +242,7 @@ fn discreet(error: &object_store::Error) -> String {
             text = text.replace(&secret, "***");
         }
     }
-    crate::proto::printable(text.trim_end_matches([' ', ':']))
+    crate::text::printable(text.trim_end_matches([' ', ':']))
 }
 
 #[cfg(test)]

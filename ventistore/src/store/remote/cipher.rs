@@ -14,22 +14,23 @@ use crate::store::arena::{Id, random_bytes};
 use crate::text::read_text;
 use crate::{Error, Result};
 
-/// Starts every encrypted object: a magic, and a version. The tags cover it.
+/// Starts every encrypted object: a magic number and a version. Each chunk's authentication tag
+/// covers it.
 pub(super) const PREFIX: &[u8] = b"Venc\x01";
 pub(super) const CHUNK: u64 = 64 << 10;
 const EXTRA: u64 = NONCE_LEN as u64 + 16;
 const STORED_CHUNK: u64 = CHUNK + EXTRA;
 
 /// The contents of a key file.
-pub(crate) struct Secret([u8; 32]);
+pub(crate) struct MasterKey([u8; 32]);
 
-impl Secret {
+impl MasterKey {
     /// The text of a new key file.
     pub fn generate() -> Result<String> {
         Ok(format!("{}\n", hex::encode(random_bytes::<32>()?)))
     }
 
-    pub fn load(path: &Path) -> Result<Secret> {
+    pub fn load(path: &Path) -> Result<MasterKey> {
         let text =
             read_text(path).map_err(|why| Error::Invalid(format!("the store's key: {why}")))?;
         let mut key = [0; 32];
@@ -37,7 +38,7 @@ impl Secret {
             let path = path.display();
             Error::Invalid(format!("{path} is no key, which has 64 hex digits: see `venti keygen`"))
         })?;
-        Ok(Secret(key))
+        Ok(MasterKey(key))
     }
 
     pub fn for_store(&self, id: Id) -> Cipher {
@@ -55,7 +56,7 @@ impl Cipher {
         filled.map(|()| key).map_err(|_| Error::damaged("cannot derive a key"))
     }
 
-    /// A value that tells the right key from a wrong one, and gives nothing away.
+    /// A value that shows whether a key is the right one, without revealing anything about it.
     pub fn check(&self) -> Result<String> {
         self.derive("check", "").map(hex::encode)
     }
@@ -138,7 +139,7 @@ mod tests {
     use super::*;
 
     fn key(secret: u8, id: u8, name: &str, len: u64) -> ObjectKey {
-        Secret([secret; 32]).for_store(Id([id; 16])).object(name, len).unwrap()
+        MasterKey([secret; 32]).for_store(Id([id; 16])).object(name, len).unwrap()
     }
 
     fn read(key: &ObjectKey, object: &[u8], range: Range<u64>) -> Option<Vec<u8>> {

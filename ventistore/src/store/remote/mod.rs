@@ -1,9 +1,13 @@
-//! The remote copy of a store: `store`, `arenas/N` once sealed, and `tails/N/OFFSET` until then.
+//! The remote copy of a store, in a bucket or a directory.
+//!
+//! The object `store` says which store it is a copy of. `arenas/N` is a sealed arena. Until an
+//! arena is sealed, it is uploaded in pieces: `tails/N/OFFSET` is the piece that starts at that
+//! offset.
 
 pub(crate) mod attach;
 pub(crate) mod bucket;
 pub(crate) mod cipher;
-mod mend;
+mod repair;
 mod tail;
 pub(super) mod upload;
 
@@ -20,53 +24,54 @@ use tokio::sync::{OnceCell, watch};
 
 use super::arena::{self, Id, Position};
 use super::frame::{self, Magic};
+use super::reader::ArenaSource;
 use super::settings::Settings;
-use super::shelf::Source;
 use crate::codec::Put;
 use crate::{Error, Result};
 use bucket::{Bucket, wait};
-use cipher::{Cipher, Secret};
+use cipher::{Cipher, MasterKey};
 
 /// The object that says whose copy this is.
-const LABEL: &str = "store";
-const LABEL_MAGIC: &Magic = b"Vrem";
-/// Arenas are fetched and cached in pieces of this size.
-const PIECE: u64 = 1 << 20;
+const IDENTITY: &str = "store";
+const IDENTITY_MAGIC: &Magic = b"Vrem";
+/// Arenas are fetched and cached in windows, which are aligned ranges of this size.
+const WINDOW: u64 = 1 << 20;
 /// Objects are read back in ranges of this size.
-const COMPARED: u64 = 8 << 20;
-const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(48).unwrap();
+const READ_BACK_CHUNK: u64 = 8 << 20;
+const CACHED_WINDOWS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
 const READ_AHEAD: u64 = 8;
 const CACHED_SIZES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// A read fails before its client would give up on the server. The fetch goes on.
+/// A read fails after this long, which is before its client would give up on the server. The fetch
+/// goes on in the background.
 const READ_LIMIT: Duration = Duration::from_secs(9);
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Label {
+pub(crate) struct RemoteIdentity {
     id: Id,
     key_check: Option<String>,
 }
 
-impl Label {
+impl RemoteIdentity {
     fn encode(&self) -> Vec<u8> {
-        frame::encode(LABEL_MAGIC, 0, |body| {
+        frame::encode(IDENTITY_MAGIC, 0, |body| {
             body.put(&self.id.0);
             body.put_string(self.key_check.as_deref().unwrap_or_default().as_bytes());
         })
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Label> {
-        let body = frame::body(bytes, LABEL_MAGIC, 0)?;
+    pub fn decode(bytes: &[u8]) -> Result<RemoteIdentity> {
+        let body = frame::body(bytes, IDENTITY_MAGIC, 0)?;
         let mut body =
             body.ok_or_else(|| Error::damaged("the remote's `store` object is damaged"))?;
         let id = Id(body.array()?);
         let check = String::from_utf8_lossy(body.string()?);
-        Ok(Label { id, key_check: (!check.is_empty()).then(|| check.into()) })
+        Ok(RemoteIdentity { id, key_check: (!check.is_empty()).then(|| check.into()) })
     }
 }
 
-/// A copy in a directory looks much like a store, but a server there would ruin it.
+/// Fails if `dir` holds a remote copy. That looks much like a store, but serving it would ruin it.
 pub(super) fn refuse_as_a_store(dir: &Path) -> Result<()> {
-    if !dir.join(LABEL).is_file() && !dir.join("tails").is_dir() {
+    if !dir.join(IDENTITY).is_file() && !dir.join("tails").is_dir() {
         return Ok(());
     }
     let dir = std::path::absolute(dir).unwrap_or(dir.into());
@@ -89,40 +94,42 @@ fn tail_object(start: Position) -> String {
     format!("{}/{}", tail_dir(start.arena), arena::name(start.offset))
 }
 
-type Piece = Arc<OnceCell<Arc<Vec<u8>>>>;
+type Window = Arc<OnceCell<Arc<Vec<u8>>>>;
 
-/// All lengths and ranges here are those of the clear text.
+/// Access to a store's remote copy. All lengths and ranges here are those of the unencrypted bytes.
 pub(crate) struct Remote {
     pub url: String,
     endpoint: Option<String>,
-    label: Label,
+    identity: RemoteIdentity,
     cipher: Option<Cipher>,
     bucket: Mutex<Option<Arc<Bucket>>>,
     cancel: watch::Sender<bool>,
     pub requests: Arc<AtomicU64>,
     sizes: Mutex<LruCache<u32, u64>>,
-    pieces: Mutex<LruCache<(u32, u64), Piece>>,
+    windows: Mutex<LruCache<(u32, u64), Window>>,
 }
 
 impl Remote {
     /// The remote that a store remembers, if any. This checks the key, and stays off the network.
     pub fn of(settings: &Settings) -> Result<Option<Arc<Remote>>> {
         let Some(url) = &settings.remote else { return Ok(None) };
-        let secret = settings.key_file.as_deref().map(Secret::load).transpose()?;
+        let secret = settings.key_file.as_deref().map(MasterKey::load).transpose()?;
         let cipher = secret.map(|secret| secret.for_store(settings.id));
-        let label =
-            Label { id: settings.id, key_check: cipher.as_ref().map(Cipher::check).transpose()? };
-        compare_keys(url, &settings.key_check, &label.key_check)?;
+        let identity = RemoteIdentity {
+            id: settings.id,
+            key_check: cipher.as_ref().map(Cipher::check).transpose()?,
+        };
+        compare_keys(url, &settings.key_check, &identity.key_check)?;
         Ok(Some(Arc::new(Remote {
             url: url.clone(),
             endpoint: settings.endpoint.clone(),
-            label,
+            identity,
             cipher,
             bucket: Mutex::default(),
             cancel: watch::Sender::new(false),
             requests: Arc::default(),
             sizes: Mutex::new(LruCache::new(CACHED_SIZES)),
-            pieces: Mutex::new(LruCache::new(CACHED_PIECES)),
+            windows: Mutex::new(LruCache::new(CACHED_WINDOWS)),
         })))
     }
 
@@ -142,15 +149,15 @@ impl Remote {
         self.cancel.send_replace(true);
     }
 
-    async fn stored_label(&self) -> Result<Option<Label>> {
+    async fn stored_identity(&self) -> Result<Option<RemoteIdentity>> {
         let bucket = self.bucket()?;
-        let Some(size) = bucket.size(LABEL).await? else { return Ok(None) };
-        Label::decode(&bucket.read(LABEL, 0..size.min(4096)).await?).map(Some)
+        let Some(size) = bucket.size(IDENTITY).await? else { return Ok(None) };
+        RemoteIdentity::decode(&bucket.read(IDENTITY, 0..size.min(4096)).await?).map(Some)
     }
 
     /// Makes sure that the URL leads to this store's copy, and not to an empty mount point.
     async fn confirm(&self) -> Result<()> {
-        if self.stored_label().await?.as_ref() == Some(&self.label) {
+        if self.stored_identity().await?.as_ref() == Some(&self.identity) {
             return Ok(());
         }
         Err(Error::Unreachable(format!("remote {}: this store's copy is not there", self.url)))
@@ -198,27 +205,33 @@ impl Remote {
     /// Drops what is cached of an arena.
     fn forget(&self, number: u32) {
         self.sizes.lock().pop(&number);
-        let mut pieces = self.pieces.lock();
-        (0..=arena::MAX_LEN as u64 / PIECE).for_each(|index| drop(pieces.pop(&(number, index))));
+        let mut windows = self.windows.lock();
+        for index in 0..=arena::MAX_LEN as u64 / WINDOW {
+            windows.pop(&(number, index));
+        }
     }
 
-    /// Starts to fetch a piece of an arena, unless that is done or under way.
-    fn piece(
+    /// Starts to fetch a window of an arena, unless that is done or under way.
+    fn window(
         self: &Arc<Remote>,
         number: u32,
         len: u64,
         index: u64,
     ) -> tokio::task::JoinHandle<Result<Arc<Vec<u8>>>> {
-        let piece = self.pieces.lock().get_or_insert((number, index), Piece::default).clone();
+        let window = self.windows.lock().get_or_insert((number, index), Window::default).clone();
         let this = self.clone();
-        let range = index * PIECE..len.min((index + 1) * PIECE);
+        let range = index * WINDOW..len.min((index + 1) * WINDOW);
         tokio::spawn(async move {
             let fetch = async || this.fetch(&arena_object(number), len, range).await.map(Arc::new);
-            piece.get_or_try_init(fetch).await.cloned()
+            window.get_or_try_init(fetch).await.cloned()
         })
     }
 
-    async fn cached(self: Arc<Remote>, from: Position, wanted: usize) -> Result<Option<Vec<u8>>> {
+    async fn read_through_cache(
+        self: Arc<Remote>,
+        from: Position,
+        wanted: usize,
+    ) -> Result<Option<Vec<u8>>> {
         let Some(len) = self.arena_len(from.arena).await? else {
             return self.in_tail(from, wanted).await;
         };
@@ -226,29 +239,31 @@ impl Remote {
         let mut at = u64::from(from.offset);
         let end = len.min(at + wanted as u64);
         while at < end {
-            let index = at / PIECE;
-            let within = (at % PIECE) as usize;
-            let known = |index| self.pieces.lock().contains(&(from.arena, index));
-            let piece = self.piece(from.arena, len, index);
+            let index = at / WINDOW;
+            let within = (at % WINDOW) as usize;
+            let known = |index| self.windows.lock().contains(&(from.arena, index));
+            let window = self.window(from.arena, len, index);
             if index.checked_sub(1).is_some_and(known) {
                 let ahead =
-                    (index + 1..=index + READ_AHEAD).filter(|&n| n * PIECE < len && !known(n));
-                ahead.for_each(|next| drop(self.piece(from.arena, len, next)));
+                    (index + 1..=index + READ_AHEAD).filter(|&n| n * WINDOW < len && !known(n));
+                for next in ahead {
+                    drop(self.window(from.arena, len, next));
+                }
             }
-            let piece = piece.await.map_err(Error::damaged)??;
-            let taken = (piece.len() - within).min((end - at) as usize);
-            out.put(&piece[within..within + taken]);
+            let window = window.await.map_err(Error::damaged)??;
+            let taken = (window.len() - within).min((end - at) as usize);
+            out.put(&window[within..within + taken]);
             at += taken as u64;
         }
         Ok(Some(out))
     }
 
-    /// The same bytes as [`Source::stream`] gives, if they lie in one piece that is at hand.
-    fn at_hand(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        let index = u64::from(from.offset) / PIECE;
-        let within = from.offset as usize % PIECE as usize;
-        let piece = self.pieces.lock().get(&(from.arena, index))?.get()?.clone();
-        piece.get(within..within + len).map(<[u8]>::to_vec)
+    /// The bytes that [`ArenaSource::stream`] would give, if they lie within one cached window.
+    fn read_if_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
+        let index = u64::from(from.offset) / WINDOW;
+        let within = from.offset as usize % WINDOW as usize;
+        let window = self.windows.lock().get(&(from.arena, index))?.get()?.clone();
+        window.get(within..within + len).map(<[u8]>::to_vec)
     }
 }
 
@@ -262,7 +277,7 @@ fn compare_keys(url: &str, wanted: &Option<String>, given: &Option<String>) -> R
     Err(Error::Refused(format!("the remote {url} {why}")))
 }
 
-impl Source for Arc<Remote> {
+impl ArenaSource for Arc<Remote> {
     fn size(&self, arena: u32) -> Result<Option<u64>> {
         let this = self.clone();
         wait(async move { this.arena_len(arena).await })
@@ -281,11 +296,12 @@ impl Source for Arc<Remote> {
     }
 
     fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
-        // A sequential reader's records straddle every boundary, which keeps read-ahead going.
-        if let Some(bytes) = self.at_hand(from, len) {
+        // This shortcut starts no read-ahead. A sequential reader still triggers that, with each
+        // record that crosses from one window into the next.
+        if let Some(bytes) = self.read_if_cached(from, len) {
             return Ok(Some(bytes));
         }
-        let read = self.clone().cached(from, len);
+        let read = self.clone().read_through_cache(from, len);
         let url = self.url.clone();
         let late = move |_| Error::Unreachable(format!("remote {url}: no answer in time"));
         wait(async move { tokio::time::timeout(READ_LIMIT, read).await.map_err(late)? })

@@ -1,4 +1,4 @@
-//! Reading the pieces in which the remote has an arena that is still open.
+//! Reads an arena's tail: the pieces that are uploaded while the arena is still open.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,22 +9,22 @@ use crate::store::arena::{self, Position, Scan};
 use crate::{Error, Result};
 
 impl Remote {
-    /// The stretches of an arena that there are pieces for, in order.
-    pub(super) async fn stretches(&self, number: u32) -> Result<Vec<Range<u64>>> {
-        let stretch = |(name, size): (String, u64)| {
+    /// The ranges of an arena that there are pieces for, in order.
+    pub(super) async fn piece_ranges(&self, number: u32) -> Result<Vec<Range<u64>>> {
+        let range = |(name, size): (String, u64)| {
             let start = u64::from(arena::number(&name)?);
             Some(start..start.saturating_add(self.clear_len(size)))
         };
         let listed = self.bucket()?.list(&tail_dir(number)).await?;
-        let mut all: Vec<_> = listed.into_iter().filter_map(stretch).collect();
-        all.sort_by_key(|stretch| stretch.start);
+        let mut all: Vec<_> = listed.into_iter().filter_map(range).collect();
+        all.sort_by_key(|range| range.start);
         Ok(all)
     }
 
     /// All the pieces of an arena, side by side.
     pub(super) async fn tail(&self, number: u32) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        for Range { start, end } in self.stretches(number).await? {
+        for Range { start, end } in self.piece_ranges(number).await? {
             let name = tail_object(Position::start_of(number).plus(bytes.len()));
             if start != bytes.len() as u64 || end > arena::MAX_LEN as u64 {
                 return Err(Error::Damaged(format!(
@@ -38,9 +38,9 @@ impl Remote {
         Ok(bytes)
     }
 
-    /// Up to `len` bytes of the piece that `from` lies in. No record lies in two.
+    /// Up to `len` bytes of the piece that `from` lies in. A record never spans two pieces.
     pub(super) async fn in_tail(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
-        let all = self.stretches(from.arena).await?;
+        let all = self.piece_ranges(from.arena).await?;
         let at = u64::from(from.offset);
         let Some(&Range { start, end }) = all.iter().find(|piece| piece.contains(&at)) else {
             return Ok(None);
@@ -50,7 +50,8 @@ impl Remote {
         self.fetch(&name, end - start, at - start..end_here - start).await.map(Some)
     }
 
-    /// Fails unless this is the store's copy, and has the arena of `end` in good order up to there.
+    /// Fails unless the remote is this store's copy, and its pieces hold the open arena undamaged
+    /// up to `end`.
     pub fn check_tail(self: Arc<Remote>, end: Position) -> Result<()> {
         wait(async move {
             self.confirm().await?;
@@ -61,7 +62,7 @@ impl Remote {
                 return Ok(());
             }
             let tail = tail?;
-            let sound = Scan::of(&tail, self.label.id, start)?.gaps.is_empty();
+            let sound = Scan::of(&tail, self.identity.id, start)?.gaps.is_empty();
             if !sound || tail.len() < end.offset as usize {
                 return Err(Error::Damaged(format!(
                     "a piece in {}/{} is missing or damaged; once that directory is deleted, the \

@@ -1,9 +1,16 @@
-//! Keeps the remote copy up with the log.
+//! Uploads the log to the remote copy. Each round of uploads sends all that was synced when it
+//! began.
 //!
-//! Two servers on one prefix cannot undo each other's work. A piece of the open arena is named by
-//! where it starts and is only ever created, so the first to continue the log wins. An arena is
-//! uploaded only by a server that has put an empty piece, a stop, after the last real one, so it
-//! holds all the pieces that it replaces. A piece counts only if no such arena is there afterwards.
+//! Three rules keep two servers on one prefix from undoing each other's work.
+//!
+//! First, a piece of the open arena is named by its offset and is never overwritten. So only the
+//! first server to continue the log succeeds.
+//!
+//! Second, before a server uploads a sealed arena, it creates an empty piece after the last real
+//! one. No piece can follow that, so the arena contains all the pieces that it replaces.
+//!
+//! Third, a server counts a piece as uploaded only if the sealed arena is still absent after the
+//! piece was created.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,18 +19,19 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::bucket::wait;
-use super::{COMPARED, PIECE, Remote, arena_object, mend, tail_dir, tail_object};
+use super::{READ_BACK_CHUNK, Remote, WINDOW, arena_object, repair, tail_dir, tail_object};
 use crate::store::arena::{self, Position};
-use crate::store::shelf::Source;
+use crate::store::reader::ArenaSource;
 use crate::store::{Store, now};
 use crate::{Error, Result};
 
-/// Those who wait are told of trouble after this many failed rounds.
+/// Callers that wait for an upload get an error after this many failed rounds.
 const TRIES: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
-/// An arena that was read back this lately is not read again before the local one is dropped.
-const LATELY: Duration = Duration::from_secs(3600);
+/// An arena that was read back from the remote within this time is not read again before its local
+/// copy is evicted.
+const READ_BACK_VALID: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 struct State {
@@ -34,7 +42,7 @@ struct State {
     trouble: Option<Error>,
     stopped: bool,
     /// The arenas that have been read back lately, and when.
-    compared: VecDeque<(u32, Instant)>,
+    read_back: VecDeque<(u32, Instant)>,
 }
 
 pub(crate) struct Uploader {
@@ -85,7 +93,7 @@ impl Uploader {
         Ok(())
     }
 
-    /// Has those who wait look at their conditions again.
+    /// Makes the callers of [`Uploader::wait_until`] check their conditions again.
     pub fn wake(&self) {
         drop(self.state.lock());
         self.changed.notify_all();
@@ -97,7 +105,7 @@ impl Uploader {
         self.remote.cancel();
     }
 
-    /// The life of the uploading thread.
+    /// Runs rounds as they become due, until [`Uploader::stop`]. The uploading thread runs this.
     pub fn run(&self, store: &Store) {
         let mut state = self.state.lock();
         while !state.stopped {
@@ -126,17 +134,17 @@ impl Uploader {
 
     fn round(&self, store: &Store) -> Result<()> {
         let started = now();
-        let goal = store.mark().synced;
-        if store.mark().uploaded < goal || store.room.is_short(store) {
-            self.ask(async |remote| remote.confirm().await)?;
+        let goal = store.watermarks().synced;
+        if store.watermarks().uploaded < goal || store.evictor.is_over_limit(store) {
+            self.request(async |remote| remote.confirm().await)?;
         }
         loop {
-            store
-                .room
-                .trim(store, store.mark().uploaded.arena, |number| self.keep(store, number))?;
+            store.evictor.evict(store, store.watermarks().uploaded.arena, |number| {
+                self.verify_before_eviction(store, number)
+            })?;
             self.wake();
-            let from = store.mark().uploaded;
-            let synced = store.mark().synced;
+            let from = store.watermarks().uploaded;
+            let synced = store.watermarks().synced;
             if from >= goal {
                 break;
             }
@@ -144,15 +152,17 @@ impl Uploader {
                 true => self.send_arena(store, from)?,
                 false => self.send_piece(store, from, synced.offset)?,
             };
-            store.marker.update(|mark| mark.uploaded = reached);
+            debug_assert!(reached >= from, "the uploaded watermark would move back");
+            store.watermark_file.update(|watermarks| watermarks.uploaded = reached);
         }
-        store.marker.update(|mark| {
-            mark.waiting_since = if mark.uploaded >= mark.synced { 0 } else { started };
+        store.watermark_file.update(|watermarks| {
+            watermarks.waiting_since =
+                if watermarks.uploaded >= watermarks.synced { 0 } else { started };
         });
         Ok(())
     }
 
-    fn ask<T: Send + 'static, F>(&self, work: impl FnOnce(Arc<Remote>) -> F) -> Result<T>
+    fn request<T: Send + 'static, F>(&self, work: impl FnOnce(Arc<Remote>) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>> + Send + 'static,
     {
@@ -161,39 +171,42 @@ impl Uploader {
 
     fn len(&self, name: &str) -> Result<Option<u64>> {
         let name = name.to_string();
-        self.ask(|remote| async move { remote.len(&name).await })
+        self.request(|remote| async move { remote.len(&name).await })
     }
 
-    /// Makes sure, just before an arena is dropped here, that the remote has it whole. False if it must stay.
-    fn keep(&self, store: &Store, number: u32) -> Result<bool> {
+    /// Makes sure that the remote has an arena undamaged, sending it again if need be. Returns
+    /// whether the local copy may be evicted.
+    fn verify_before_eviction(&self, store: &Store, number: u32) -> Result<bool> {
         let name = arena_object(number);
         let id = store.settings.id;
-        let local = &store.shelf.local;
+        let local = &store.reader.local;
         if let Some(len) = self.len(&name)? {
-            let lately =
-                |&(arena, when): &(u32, Instant)| arena == number && when.elapsed() < LATELY;
-            let trusted = self.state.lock().compared.iter().any(lately);
+            let is_recent = |&(arena, when): &(u32, Instant)| {
+                arena == number && when.elapsed() < READ_BACK_VALID
+            };
+            let trusted = self.state.lock().read_back.iter().any(is_recent);
             self.remote.forget(number);
             if trusted && Some(len) == local.size(number)?
-                || mend::is_whole(&self.remote, id, number)?
+                || repair::is_whole(&self.remote, id, number)?
             {
                 return Ok(true);
             }
-            if !mend::is_whole(local, id, number)? {
+            if !repair::is_whole(local, id, number)? {
                 // Each may have records that the other has lost.
                 tracing::error!("both copies of {name} are damaged, and stay; run `venti check`");
                 return Ok(false);
             }
             tracing::error!("{}/{name} is damaged; sending it again", self.remote.url);
-            self.ask(|remote| async move { remote.bucket()?.delete(&name).await })?;
+            self.request(|remote| async move { remote.bucket()?.delete(&name).await })?;
             self.remote.forget(number);
         }
         self.send_arena(store, Position::start_of(number)).map(|_| true)
     }
 
-    /// Sends those pieces before `end` again that have gone, since no later one is of use without them.
-    fn refill(&self, store: &Store, end: Position) -> Result<()> {
-        let there = self.ask(|remote| async move { remote.stretches(end.arena).await })?;
+    /// Sends again any piece before `end` that has vanished from the remote. Later pieces are
+    /// useless without it.
+    fn resend_missing_pieces(&self, store: &Store, end: Position) -> Result<()> {
+        let there = self.request(|remote| async move { remote.piece_ranges(end.arena).await })?;
         let mut at = 0;
         let last = u64::from(end.offset);
         for piece in there.into_iter().filter(|piece| piece.start < last).chain(Some(last..last)) {
@@ -214,22 +227,24 @@ impl Uploader {
     /// Sends the open arena from `from` to `end`. Returns how far the copy then reaches.
     fn send_piece(&self, store: &Store, from: Position, end: u32) -> Result<Position> {
         if from.offset > 0 {
-            self.refill(store, from)?;
+            self.resend_missing_pieces(store, from)?;
         }
         let name = tail_object(from);
         let len = self.put(store, &name, from, (end - from.offset).into())?;
         if self.len(&arena_object(from.arena))?.is_some() {
-            return Err(self.rival(&arena_object(from.arena)));
+            return Err(self.conflict(&arena_object(from.arena)));
         }
         if len == 0 {
-            // The machine that this store came from stopped the arena, and was lost before it
-            // had sent it. Only a whole arena can follow.
+            // The remote has an empty piece here. The server that this store was restored from had
+            // sealed the arena, and was lost before it uploaded it. No more pieces can follow, so
+            // seal the arena here too.
             store.log.seal(from.arena)?;
         }
         Ok(from.plus(len as usize))
     }
 
-    /// Sends the sealed arena that the copy has up to `from`. Returns the start of the next.
+    /// Sends the sealed arena that `from` lies in. The remote has its pieces up to `from`. Returns
+    /// the start of the next arena.
     fn send_arena(&self, store: &Store, mut from: Position) -> Result<Position> {
         let number = from.arena;
         let name = arena_object(from.arena);
@@ -237,8 +252,8 @@ impl Uploader {
         let next = Position::start_of(number + 1);
         let present = self.len(&name)?.is_some();
         let sound =
-            present || from == start || mend::from_pieces(store, self.remote.clone(), from)?;
-        let Some(len) = store.shelf.local.size(number)? else {
+            present || from == start || repair::from_pieces(store, self.remote.clone(), from)?;
+        let Some(len) = store.reader.local.size(number)? else {
             if !present {
                 tracing::error!("arena {} is neither here nor in the remote", arena::name(number));
             }
@@ -250,11 +265,13 @@ impl Uploader {
             }
         }
         if self.put(store, &name, start, len)? != len {
-            return Err(self.rival(&name));
+            return Err(self.conflict(&name));
         }
         let mut state = self.state.lock();
-        while state.compared.pop_front_if(|(_, when)| when.elapsed() >= LATELY).is_some() {}
-        state.compared.push_back((number, Instant::now()));
+        while state.read_back.pop_front_if(|(_, when)| when.elapsed() >= READ_BACK_VALID).is_some()
+        {
+        }
+        state.read_back.push_back((number, Instant::now()));
         drop(state);
         if !sound {
             tracing::error!(
@@ -263,7 +280,7 @@ impl Uploader {
             );
             return Ok(next);
         }
-        let cleared = self.ask(|remote| async move {
+        let cleared = self.request(|remote| async move {
             let bucket = remote.bucket()?;
             let dir = tail_dir(number);
             for (piece, _) in bucket.list(&dir).await? {
@@ -285,33 +302,34 @@ impl Uploader {
             let key =
                 self.remote.cipher.as_ref().map(|cipher| cipher.object(name, len)).transpose()?;
             let part = |at: u64| {
-                let clear = local(store, from.plus(at as usize), PIECE.min(len - at))?;
-                if clear.len() as u64 != PIECE.min(len - at) {
+                let clear = local(store, from.plus(at as usize), WINDOW.min(len - at))?;
+                if clear.len() as u64 != WINDOW.min(len - at) {
                     return Err(Error::Damaged(format!("{from} is cut short")));
                 }
                 key.as_ref().map(|key| key.seal(at, &clear)).unwrap_or(Ok(clear))
             };
-            let parts = (0..len.max(1)).step_by(PIECE as usize).map(part).collect::<Result<_>>()?;
+            let parts =
+                (0..len.max(1)).step_by(WINDOW as usize).map(part).collect::<Result<_>>()?;
             let object = name.to_string();
-            self.ask(|remote| async move { remote.bucket()?.create(&object, parts).await })?;
+            self.request(|remote| async move { remote.bucket()?.create(&object, parts).await })?;
             stored = self.len(name)?;
         }
         let lost =
             || Error::Unreachable(format!("remote {}: {name} did not arrive", self.remote.url));
         let stored = stored.ok_or_else(lost)?;
-        for at in (0..stored).step_by(COMPARED as usize) {
+        for at in (0..stored).step_by(READ_BACK_CHUNK as usize) {
             let object = name.to_string();
-            let end = stored.min(at + COMPARED);
+            let end = stored.min(at + READ_BACK_CHUNK);
             let theirs =
-                self.ask(|remote| async move { remote.fetch(&object, stored, at..end).await })?;
+                self.request(|remote| async move { remote.fetch(&object, stored, at..end).await })?;
             if theirs != local(store, from.plus(at as usize), end - at)? {
-                return Err(self.rival(name));
+                return Err(self.conflict(name));
             }
         }
         Ok(stored)
     }
 
-    fn rival(&self, name: &str) -> Error {
+    fn conflict(&self, name: &str) -> Error {
         Error::Refused(format!(
             "uploads have stopped: {}/{name} differs from this store, so another server writes \
              there, or one of the copies is damaged. Nothing was overwritten. Run `venti check`, \
@@ -322,5 +340,5 @@ impl Uploader {
 }
 
 fn local(store: &Store, from: Position, len: u64) -> Result<Vec<u8>> {
-    Ok(store.shelf.local.read(from, len as usize)?.unwrap_or_default())
+    Ok(store.reader.local.read(from, len as usize)?.unwrap_or_default())
 }

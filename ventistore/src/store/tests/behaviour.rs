@@ -14,7 +14,9 @@ fn a_block_is_stored_once_under_each_type() {
     let cursor = &mut Cursor::default();
     let as_dir = Key::new(Score::of(&data), BlockType::DIR);
     for _ in 0..2 {
-        (0..2).for_each(|_| store.put(&data).unwrap());
+        for _ in 0..2 {
+            store.put(&data).unwrap();
+        }
         store.sync().unwrap();
     }
     assert_eq!(store.read(as_dir, cursor, <[u8]>::len).unwrap(), None);
@@ -27,7 +29,7 @@ fn a_block_is_stored_once_under_each_type() {
 
 #[test]
 fn a_sync_after_every_block_costs_a_few_dozen_bytes() {
-    let store = Store::open(Disk::default().folders(), settings(), Tuning::default()).unwrap();
+    let store = Store::open(Disk::default().dirs(), settings(), Tuning::default()).unwrap();
     for number in 0..50 {
         store.put(&block(3 * number + 1, 1000)).and_then(|()| store.sync()).unwrap();
         store.sync().unwrap();
@@ -39,7 +41,7 @@ fn a_sync_after_every_block_costs_a_few_dozen_bytes() {
 #[test]
 fn concurrent_syncs_share_a_flush() {
     let disk = Disk::default();
-    let store = &Store::open(disk.folders(), settings(), Tuning::default()).unwrap();
+    let store = &Store::open(disk.dirs(), settings(), Tuning::default()).unwrap();
     disk.0.lock().flush_delay = Duration::from_millis(20);
     let all_appended = &std::sync::Barrier::new(16);
     std::thread::scope(|scope| {
@@ -75,7 +77,9 @@ fn the_disk_may_fill_at_any_byte() {
 
         for (disk, store) in [(disk, store), (restarted, still_full)] {
             disk.0.lock().space = None;
-            (0..failed + 9).for_each(|n| store.put(&block(n, 90)).unwrap());
+            for n in 0..failed + 9 {
+                store.put(&block(n, 90)).unwrap();
+            }
             store.close().unwrap();
             let report = check(&disk).unwrap();
             assert!(
@@ -109,10 +113,10 @@ fn a_failed_flush_spares_what_an_earlier_server_synced() {
     let disk = Disk::default();
     let data = block(1, 100);
     let store = open(&disk).unwrap();
-    let old_mark = disk.folders().top.read_small("mark").unwrap().unwrap();
+    let old_mark = disk.dirs().top.read_small("mark").unwrap().unwrap();
     store.put(&data).and_then(|()| store.sync()).unwrap();
     let mut image = disk.image();
-    image.edit("top", "mark", |mark| *mark = old_mark);
+    image.edit("top", "mark", |bytes| *bytes = old_mark);
 
     let disk = Disk::with(image);
     let store = open(&disk).unwrap();
@@ -128,17 +132,21 @@ fn the_index_finds_everything_in_any_amount_of_memory() {
     let disk = Disk::default();
     let tuning = Tuning { checkpoint_blocks: 2000, ..Tuning::default() };
     let settings = Settings { arena_size: 1 << 20, ..settings() };
-    let store = Arc::new(Store::open(disk.folders(), settings.clone(), tuning).unwrap());
+    let store = Arc::new(Store::open(disk.dirs(), settings.clone(), tuning).unwrap());
     store.start().unwrap();
     std::thread::scope(|scope| {
         for _ in 0..3 {
-            scope.spawn(|| (0..BLOCKS).for_each(|n| store.put(&block(n, 8)).unwrap()));
+            scope.spawn(|| {
+                for n in 0..BLOCKS {
+                    store.put(&block(n, 8)).unwrap();
+                }
+            });
         }
     });
     store.close().unwrap();
     store.merge().unwrap();
     assert_eq!(store.index.totals(), (BLOCKS, 8 * BLOCKS));
-    assert!(disk.folders().index.list().unwrap().len() < 10);
+    assert!(disk.dirs().index.list().unwrap().len() < 10);
 
     // The limit, and the most reads of the disk for a hundred new blocks.
     for (memory, most_reads) in
@@ -146,11 +154,13 @@ fn the_index_finds_everything_in_any_amount_of_memory() {
     {
         let settings = Settings { index_memory: memory, ..settings.clone() };
         let disk = Disk::with(disk.image());
-        let store = Store::open(disk.folders(), settings, Tuning::default()).unwrap();
+        let store = Store::open(disk.dirs(), settings, Tuning::default()).unwrap();
         assert!(store.index.memory_used() <= memory.unwrap_or(4 * BLOCKS));
         assert!((0..BLOCKS).step_by(7).all(|n| store.has(&block(n, 8)).unwrap()));
         disk.0.lock().reads = 0;
-        (BLOCKS..BLOCKS + 10_000).for_each(|n| store.put(&block(n, 8)).unwrap());
+        for n in BLOCKS..BLOCKS + 10_000 {
+            store.put(&block(n, 8)).unwrap();
+        }
         let reads = disk.0.lock().reads;
         assert!(reads <= 100 * most_reads, "{reads} reads with {memory:?}");
     }

@@ -5,7 +5,7 @@ use super::{block, check, open};
 use crate::Error;
 use crate::store::frame;
 
-/// Two to a record, in two sealed arenas and an open one.
+/// The sample store has this many blocks, two in each record, in two sealed arenas and an open one.
 const BLOCKS: u64 = 18;
 
 fn all() -> impl Iterator<Item = Vec<u8>> {
@@ -29,56 +29,60 @@ fn sample() -> Image {
 }
 
 fn without_index(disk: &Disk) {
-    let index = disk.folders().index;
-    index.list().unwrap().iter().for_each(|name| index.remove(name).unwrap());
+    let index = disk.dirs().index;
+    for name in index.list().unwrap().iter() {
+        index.remove(name).unwrap();
+    }
 }
 
 #[test]
 fn a_flip_anywhere_is_found_costs_one_record_at_most_and_can_be_healed() {
     let sound = sample();
-    for (folder, name, len) in sound.list() {
-        for at in (0..len).step_by(if folder == "index" { 7 } else { 1 }) {
+    for (dir, name, len) in sound.list() {
+        for at in (0..len).step_by(if dir == "index" { 7 } else { 1 }) {
             let mut image = sound.clone();
-            image.edit(folder, &name, |bytes| bytes[at] ^= 1 << (at % 8));
+            image.edit(dir, &name, |bytes| bytes[at] ^= 1 << (at % 8));
             let disk = Disk::with(image);
-            let place = format!("{folder}/{name} at {at}");
+            let position = format!("{dir}/{name} at {at}");
             if name == "settings" {
                 assert!(open(&disk).err().unwrap().to_string().contains("settings is damaged"));
                 continue;
             }
             let report = check(&disk).unwrap();
             assert!(
-                folder != "arenas" || report.problems[0].what.contains(&name),
-                "{place}: {report:?}"
+                dir != "arenas" || report.problems[0].what.contains(&name),
+                "{position}: {report:?}"
             );
 
             let store = open(&disk).unwrap();
             let mut lost = 0;
             for data in all() {
                 match store.has(&data) {
-                    Ok(present) => assert!(present, "{place}"),
+                    Ok(present) => assert!(present, "{position}"),
                     Err(error) => {
                         assert!(
                             error.to_string().contains(&format!("arena {name} at byte")),
-                            "{place}"
+                            "{position}"
                         );
                         lost += 1;
                     }
                 }
             }
-            assert!(lost == 0 || lost == 2 && folder == "arenas", "{place}: lost {lost}");
+            assert!(lost == 0 || lost == 2 && dir == "arenas", "{position}: lost {lost}");
             assert_eq!(
                 report.problems.iter().map(|problem| problem.blocks).sum::<u64>(),
                 lost,
-                "{place}"
+                "{position}"
             );
 
-            all().for_each(|data| store.put(&data).unwrap());
+            for data in all() {
+                store.put(&data).unwrap();
+            }
             store.close().unwrap();
-            assert_eq!(store.index.totals().0, BLOCKS + lost, "{place}");
-            assert!(all().all(|data| open(&disk).unwrap().has(&data).unwrap()), "{place}");
+            assert_eq!(store.index.totals().0, BLOCKS + lost, "{position}");
+            assert!(all().all(|data| open(&disk).unwrap().has(&data).unwrap()), "{position}");
             let report = check(&disk).unwrap();
-            assert!(report.is_sound() || lost == 0 && folder == "arenas", "{place}: {report:?}");
+            assert!(report.is_sound() || lost == 0 && dir == "arenas", "{position}: {report:?}");
         }
     }
 }
@@ -86,14 +90,14 @@ fn a_flip_anywhere_is_found_costs_one_record_at_most_and_can_be_healed() {
 #[test]
 fn without_index_or_mark_a_flip_still_costs_one_record_at_most() {
     let sound = sample();
-    for (folder, name, len) in sound.list().into_iter().filter(|file| file.0 == "arenas") {
+    for (dir, name, len) in sound.list().into_iter().filter(|file| file.0 == "arenas") {
         for at in 0..len {
             let mut image = sound.clone();
-            image.edit(folder, &name, |bytes| bytes[at] ^= 0x10);
+            image.edit(dir, &name, |bytes| bytes[at] ^= 0x10);
             let disk = Disk::with(image);
             without_index(&disk);
             if at % 2 == 0 {
-                disk.folders().top.remove("mark").unwrap();
+                disk.dirs().top.remove("mark").unwrap();
             }
             let store = open(&disk).unwrap();
             let found = all().filter(|data| matches!(store.has(data), Ok(true))).count();
@@ -105,8 +109,8 @@ fn without_index_or_mark_a_flip_still_costs_one_record_at_most() {
 #[test]
 fn damaged_index_pages_are_found_and_mended_while_serving() {
     let mut image = sample();
-    for (folder, name, len) in image.list().into_iter().filter(|file| file.0 == "index") {
-        image.edit(folder, &name, |bytes| bytes[len - 100] ^= 1);
+    for (dir, name, len) in image.list().into_iter().filter(|file| file.0 == "index") {
+        image.edit(dir, &name, |bytes| bytes[len - 100] ^= 1);
     }
     let disk = Disk::with(image);
     assert!(check(&disk).unwrap().problems[0].what.contains("rebuild-index"));
@@ -120,7 +124,9 @@ fn an_unreadable_sector_costs_only_its_records() {
     let disk = Disk::default();
     let store = open(&disk).unwrap();
     let blocks = (0..10).map(|n| block(3 * n + 1, 5000));
-    blocks.clone().for_each(|data| store.put(&data).and_then(|()| store.sync()).unwrap());
+    for data in blocks.clone() {
+        store.put(&data).and_then(|()| store.sync()).unwrap();
+    }
     without_index(&disk);
     disk.0.lock().bad_byte = Some(21_000);
     let store = open(&disk).unwrap();
@@ -133,7 +139,7 @@ fn lost_arenas_and_lost_ends_are_named() {
     let mut image = sample();
     image.edit("arenas", "0000000002", |bytes| bytes.truncate(bytes.len() - 10));
     let disk = Disk::with(image);
-    disk.folders().arenas.remove("0000000000").unwrap();
+    disk.dirs().arenas.remove("0000000000").unwrap();
     let lost = |disk| {
         check(disk).unwrap().problems.iter().map(|p| p.blocks - p.healed_blocks).collect::<Vec<_>>()
     };
@@ -141,7 +147,9 @@ fn lost_arenas_and_lost_ends_are_named() {
     let store = open(&disk).unwrap();
     assert_eq!(lost(&disk), [6, 2]);
     assert_eq!(store.has(&block(0, 60)).unwrap_err().to_string(), "arena 0000000000 is missing");
-    all().for_each(|data| store.put(&data).unwrap());
+    for data in all() {
+        store.put(&data).unwrap();
+    }
     store.sync().unwrap();
     assert_eq!(lost(&disk), [0, 0]);
 }
@@ -150,7 +158,9 @@ fn lost_arenas_and_lost_ends_are_named() {
 fn the_arenas_alone_are_enough() {
     let disk = Disk::with(sample());
     without_index(&disk);
-    ["mark", "settings"].into_iter().for_each(|name| disk.folders().top.remove(name).unwrap());
+    for name in ["mark", "settings"] {
+        disk.dirs().top.remove(name).unwrap();
+    }
     let store = open(&disk).unwrap();
     assert!(all().all(|data| store.has(&data).unwrap()));
 }

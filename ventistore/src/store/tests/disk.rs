@@ -9,10 +9,10 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::device::Device;
-use crate::store::folder::{Folder, Folders, Segment};
+use crate::store::dir::{StoreDir, StoreDirs, StoreFile};
 
 const SECTOR: usize = 512;
-const FOLDERS: [&str; 3] = ["top", "arenas", "index"];
+const DIRS: [&str; 3] = ["top", "arenas", "index"];
 
 #[derive(Clone)]
 enum Change {
@@ -22,11 +22,11 @@ enum Change {
 
 #[derive(Clone, Default)]
 struct File {
-    /// What a flush of it is called.
+    /// The name under which flushes of this file are recorded.
     label: String,
     now: Arc<Vec<u8>>,
     durable: Arc<Vec<u8>>,
-    loose: Vec<Change>,
+    unflushed: Vec<Change>,
 }
 
 fn write(bytes: &mut Arc<Vec<u8>>, at: usize, data: &[u8]) {
@@ -36,11 +36,13 @@ fn write(bytes: &mut Arc<Vec<u8>>, at: usize, data: &[u8]) {
 }
 
 type Names = BTreeMap<String, usize>;
-/// A name that goes and a name that comes, as one step.
+/// One atomic change to a directory: the name that it removes, and the name that it adds.
 type Renaming = (Option<String>, Option<(String, usize)>);
 
 fn rename(names: &mut Names, (gone, come): &Renaming) {
-    gone.iter().for_each(|name| _ = names.remove(name));
+    if let Some(name) = gone {
+        names.remove(name);
+    }
     names.extend(come.clone());
 }
 
@@ -48,14 +50,15 @@ fn rename(names: &mut Names, (gone, come): &Renaming) {
 struct Listing {
     now: Names,
     durable: Names,
-    loose: Vec<Renaming>,
+    unflushed: Vec<Renaming>,
 }
 
-/// All that the kernel and the disk hold. A clone is what killing the server leaves.
+/// The contents of the kernel's cache and of the disk. A clone is the state that killing the server
+/// would leave.
 #[derive(Clone, Default)]
 pub struct Image {
     files: Vec<File>,
-    folders: [Listing; 3],
+    dirs: [Listing; 3],
 }
 
 impl Image {
@@ -63,36 +66,34 @@ impl Image {
     pub fn after_power_cut(&self, rng: &mut Rng) -> Image {
         let odds = [0.1, 0.5, 0.8, 1.0][rng.usize(..4)];
         let mut after = Image::default();
-        for (listing, kept) in self.folders.iter().zip(&mut after.folders) {
+        for (listing, kept) in self.dirs.iter().zip(&mut after.dirs) {
             let mut names = listing.durable.clone();
-            listing
-                .loose
-                .iter()
-                .filter(|_| rng.f64() < odds)
-                .for_each(|step| rename(&mut names, step));
+            for step in listing.unflushed.iter().filter(|_| rng.f64() < odds) {
+                rename(&mut names, step);
+            }
             for number in names.values_mut() {
                 after.files.push(self.files[*number].after_power_cut(odds, rng));
                 *number = after.files.len() - 1;
             }
-            *kept = Listing { now: names.clone(), durable: names, loose: Vec::new() };
+            *kept = Listing { now: names.clone(), durable: names, unflushed: Vec::new() };
         }
         after
     }
 
-    /// The folder, name and length of every file.
+    /// The directory, name and length of every file.
     pub fn list(&self) -> Vec<(&'static str, String, usize)> {
-        let files = |(folder, listing): (&'static str, &Listing)| -> Vec<_> {
+        let files = |(dir, listing): (&'static str, &Listing)| -> Vec<_> {
             listing
                 .now
                 .iter()
-                .map(|(name, &n)| (folder, name.clone(), self.files[n].now.len()))
+                .map(|(name, &n)| (dir, name.clone(), self.files[n].now.len()))
                 .collect()
         };
-        FOLDERS.into_iter().zip(&self.folders).flat_map(files).collect()
+        DIRS.into_iter().zip(&self.dirs).flat_map(files).collect()
     }
 
-    pub fn edit(&mut self, folder: &str, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
-        let listing = &self.folders[FOLDERS.iter().position(|&known| known == folder).unwrap()];
+    pub fn edit(&mut self, dir: &str, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let listing = &self.dirs[DIRS.iter().position(|&known| known == dir).unwrap()];
         change(Arc::make_mut(&mut self.files[listing.now[name]].now));
     }
 }
@@ -100,12 +101,12 @@ impl Image {
 impl File {
     fn after_power_cut(&self, odds: f64, rng: &mut Rng) -> File {
         let mut bytes = self.durable.clone();
-        let mut loose = self.loose.clone();
-        loose.retain(|_| rng.f64() < odds);
+        let mut unflushed = self.unflushed.clone();
+        unflushed.retain(|_| rng.f64() < odds);
         if rng.bool() {
-            rng.shuffle(&mut loose);
+            rng.shuffle(&mut unflushed);
         }
-        for change in loose {
+        for change in unflushed {
             match change {
                 Change::Resize(len) => Arc::make_mut(&mut bytes).resize(len, 0),
                 Change::Write(mut at, data) => {
@@ -122,7 +123,12 @@ impl File {
                 }
             }
         }
-        File { label: self.label.clone(), now: bytes.clone(), durable: bytes, loose: Vec::new() }
+        File {
+            label: self.label.clone(),
+            now: bytes.clone(),
+            durable: bytes,
+            unflushed: Vec::new(),
+        }
     }
 }
 
@@ -148,15 +154,17 @@ pub struct State {
 
 impl State {
     fn changed(&mut self) {
-        self.watcher.iter_mut().for_each(|watch| watch(&self.image));
+        if let Some(watch) = &mut self.watcher {
+            watch(&self.image);
+        }
     }
 
-    fn flush(&mut self, label: String, settle: impl FnOnce(&mut Image)) -> io::Result<()> {
+    fn flush(&mut self, label: String, persist: impl FnOnce(&mut Image)) -> io::Result<()> {
         if self.flushes_fail {
             return Err(io::Error::from_raw_os_error(libc::EIO));
         }
         if self.flush_to_ignore.as_ref() != Some(&label) {
-            settle(&mut self.image);
+            persist(&mut self.image);
         }
         self.flushes_seen.insert(label);
         self.changed();
@@ -176,18 +184,18 @@ impl Disk {
         self.0.lock().image.clone()
     }
 
-    pub fn folders(&self) -> Folders {
+    pub fn dirs(&self) -> StoreDirs {
         let [top, arenas, index] =
-            [0, 1, 2].map(|n| Arc::new(Dir(self.clone(), n)) as Arc<dyn Folder>);
-        Folders { top, arenas, index }
+            [0, 1, 2].map(|n| Arc::new(MemoryDir(self.clone(), n)) as Arc<dyn StoreDir>);
+        StoreDirs { top, arenas, index }
     }
 }
 
-struct Dir(Disk, usize);
+struct MemoryDir(Disk, usize);
 
-impl Dir {
+impl MemoryDir {
     fn find(&self, name: &str) -> io::Result<usize> {
-        self.0.0.lock().image.folders[self.1]
+        self.0.0.lock().image.dirs[self.1]
             .now
             .get(name)
             .copied()
@@ -196,31 +204,31 @@ impl Dir {
 
     fn change(&self, step: Renaming) {
         let mut state = self.0.0.lock();
-        let listing = &mut state.image.folders[self.1];
+        let listing = &mut state.image.dirs[self.1];
         rename(&mut listing.now, &step);
-        listing.loose.push(step);
+        listing.unflushed.push(step);
         state.changed();
     }
 }
 
-impl Folder for Dir {
+impl StoreDir for MemoryDir {
     fn path(&self) -> &Path {
-        Path::new(FOLDERS[self.1])
+        Path::new(DIRS[self.1])
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.0.0.lock().image.folders[self.1].now.keys().cloned().collect())
+        Ok(self.0.0.lock().image.dirs[self.1].now.keys().cloned().collect())
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
         self.open(name)?.size()
     }
 
-    fn open(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn StoreFile>> {
         Ok(Arc::new(Handle(self.0.clone(), self.find(name)?)))
     }
 
-    fn create(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+    fn create(&self, name: &str) -> io::Result<Arc<dyn StoreFile>> {
         if self.find(name).is_err() {
             let label = [name, "arena", "run"][self.1].into();
             let mut state = self.0.0.lock();
@@ -244,13 +252,13 @@ impl Folder for Dir {
         let mut state = self.0.0.lock();
         let label = format!(
             "names in {}{}",
-            FOLDERS[self.1],
+            DIRS[self.1],
             if state.opening { " at the start" } else { "" }
         );
         state.flush(label, |image| {
-            let listing = &mut image.folders[self.1];
+            let listing = &mut image.dirs[self.1];
             listing.durable = listing.now.clone();
-            listing.loose = Vec::new();
+            listing.unflushed = Vec::new();
         })
     }
 }
@@ -285,7 +293,7 @@ impl Device for Handle {
         if fits > 0 {
             let file = &mut state.image.files[self.1];
             write(&mut file.now, offset as usize, &data[..fits]);
-            file.loose.push(Change::Write(offset as usize, data[..fits].into()));
+            file.unflushed.push(Change::Write(offset as usize, data[..fits].into()));
             state.changed();
         }
         if fits == data.len() { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
@@ -297,7 +305,7 @@ impl Device for Handle {
         let mut state = self.0.0.lock();
         let file = &state.image.files[self.1];
         let seal = file.now.len().checked_sub(crate::store::arena::SEAL_LEN);
-        let occasion = match file.loose.last() {
+        let occasion = match file.unflushed.last() {
             _ if file.label != "arena" => "",
             _ if seal.is_some_and(|at| file.now[at..].starts_with(b"Vend")) => " with its seal",
             Some(Change::Resize(_)) if state.opening => " after a cut",
@@ -307,7 +315,7 @@ impl Device for Handle {
         state.flush(label, |image| {
             let file = &mut image.files[self.1];
             file.durable = file.now.clone();
-            file.loose = Vec::new();
+            file.unflushed = Vec::new();
         })
     }
 
@@ -316,13 +324,13 @@ impl Device for Handle {
     }
 }
 
-impl Segment for Handle {
+impl StoreFile for Handle {
     fn resize(&self, len: u64) -> io::Result<()> {
         let mut state = self.0.0.lock();
         let file = &mut state.image.files[self.1];
         if file.now.len() != len as usize {
             Arc::make_mut(&mut file.now).resize(len as usize, 0);
-            file.loose.push(Change::Resize(len as usize));
+            file.unflushed.push(Change::Resize(len as usize));
             state.changed();
         }
         Ok(())

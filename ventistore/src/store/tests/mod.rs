@@ -7,10 +7,10 @@ mod power;
 
 use super::arena::{self, Id};
 use super::check::{Prefer, Report};
+use super::inspector::{Inspector, Scope};
 use super::record::Key;
 use super::settings::Settings;
-use super::survey::Survey;
-use super::{Cursor, Store, Tuning};
+use super::{Cursor, Store, Tuning, Written};
 use crate::{BlockType, Result, Score};
 use disk::Disk;
 
@@ -24,12 +24,12 @@ fn tuning() -> Tuning {
 }
 
 fn open(disk: &Disk) -> Result<Store> {
-    let found = Settings::load(&disk.folders())?;
-    Store::open(disk.folders(), found.unwrap_or_else(settings), tuning())
+    let found = Settings::load(&disk.dirs())?;
+    Store::open(disk.dirs(), found.unwrap_or_else(settings), tuning())
 }
 
 fn check(disk: &Disk) -> Result<Report> {
-    Survey::open(disk.folders(), false)?.check(Prefer::Local, Score::of, |_| ())
+    Inspector::in_dirs(disk.dirs(), Scope::Local)?.check(Prefer::Local, |_| ())
 }
 
 /// Every third one compresses.
@@ -44,7 +44,9 @@ fn block(number: u64, len: usize) -> Vec<u8> {
 
 impl Store {
     fn put(&self, data: &[u8]) -> Result<()> {
-        self.write(Key::new(self.score(data), BlockType::DATA), data, &mut Cursor::default())
+        let key = Key::new(self.score(data), BlockType::DATA);
+        assert_eq!(self.write(key, data, &mut Cursor::default())?, Written::Accepted);
+        Ok(())
     }
 
     /// Whether the store has this block. Wrong bytes are a panic.
@@ -55,7 +57,7 @@ impl Store {
 
     /// Appends what has been written, without a flush.
     fn append(&self) -> Result<()> {
-        self.intake.drain(&|group, packed| self.commit(group, packed))
+        self.write_buffer.drain(&|group, packed| self.commit(group, packed))
     }
 
     fn seal(&self) -> Result<()> {

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Image};
-use super::{Settings, Store, Survey, arena, block, check, open, settings};
+use super::{Inspector, Scope, Settings, Store, arena, block, check, open, settings};
 
 /// The steps of a workload, and the crash states that are tried, at each depth of crashing.
 const STEPS: [usize; 3] = [30, 8, 0];
@@ -61,7 +61,8 @@ impl Trial {
         let before = promises.lock().clone();
         let (store, after) = recover(&disk, before, cut)?;
         *promises.lock() = after;
-        // Records of one length can take each other's places exactly.
+        // With records of one length, a new record can end exactly where a dropped one starts, and
+        // so bring it back.
         let only_len = Some(700).filter(|_| rng.clone().bool() || depth > 0);
         (0..STEPS[depth]).try_for_each(|_| step(&store, &promises, only_len, rng))?;
         self.flushes_seen.append(&mut disk.0.lock().flushes_seen);
@@ -91,8 +92,8 @@ impl Trial {
 
 fn recover(disk: &Disk, mut promises: Promises, cut: bool) -> anyhow::Result<(Store, Promises)> {
     if promises.created {
-        ensure!(Settings::load(&disk.folders())? == Some(settings()), "the settings are lost");
-        let indexed = Survey::open(disk.folders(), false)?.indexed();
+        ensure!(Settings::load(&disk.dirs())? == Some(settings()), "the settings are lost");
+        let indexed = Inspector::in_dirs(disk.dirs(), Scope::Local)?.indexed();
         ensure!(indexed >= promises.indexed, "a part of the index is lost");
         let report = check(disk)?;
         ensure!(report.problems.is_empty(), "before recovery: {report:?}");
@@ -157,18 +158,20 @@ fn step(
     Ok(())
 }
 
-/// `$CRASH_STATES` sets the number of power cuts.
+/// `$FOSSIL_CRASH_STATES` sets the number of power cuts.
 #[test]
 fn every_crash_state_recovers() {
     let mut trial = Trial::default();
-    trial.until(std::env::var("CRASH_STATES").map_or(10_000, |n| n.parse().unwrap())).unwrap();
+    trial
+        .until(std::env::var("FOSSIL_CRASH_STATES").map_or(10_000, |n| n.parse().unwrap()))
+        .unwrap();
     println!("{} power cuts", trial.power_cuts);
 }
 
 #[test]
 fn every_flush_is_needed() {
-    let mut survey = Trial::default();
-    survey.until(2000).unwrap();
+    let mut baseline = Trial::default();
+    baseline.until(2000).unwrap();
     let known = [
         "arena after a cut",
         "arena with its seal",
@@ -182,8 +185,8 @@ fn every_flush_is_needed() {
         "run",
         "settings.new",
     ];
-    assert_eq!(Vec::from_iter(&survey.flushes_seen), known);
-    for flush in survey.flushes_seen {
+    assert_eq!(Vec::from_iter(&baseline.flushes_seen), known);
+    for flush in baseline.flushes_seen {
         let mut trial = Trial { flush_to_ignore: Some(flush.clone()), ..Trial::default() };
         let caught = trial.until(200_000).expect_err(&flush);
         println!("without the flush of {flush}, after {} cuts: {caught:#}", trial.power_cuts);

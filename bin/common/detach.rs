@@ -8,17 +8,19 @@ use std::process::ExitCode;
 
 use nix::sys::signal::SigSet;
 use nix::unistd::{self, ForkResult};
+use ventistore::{Error, autostart};
 
-use crate::{Error, server};
-
-/// Closes standard output once the server listens, after writing there why it could not.
+/// Serves the store in `dir` in the background.
+///
+/// The client waits on standard output. It is closed once the server listens. If the server cannot
+/// start, the reason is written there.
 pub(super) fn serve(dir: &Path) -> ExitCode {
-    // Without a log the server still serves, which matters on a full disk.
+    // The server must also work on a full disk, so it goes on if the log cannot be opened.
     let log = || drop(super::log_to_file(&dir.join("log")));
     let ready = || drop(File::create("/dev/null").map(unistd::dup2_stdout));
-    let served = match leave_the_client(dir) {
+    let served = match daemonize(dir) {
         Ok(ForkResult::Parent { .. }) => Ok(()),
-        Ok(ForkResult::Child) => server::serve_while_needed(dir, Some(&log), ready),
+        Ok(ForkResult::Child) => autostart::serve_as_process(dir, log, ready),
         Err(errno) => Err(Error::io("cannot detach the store's server", errno)),
     };
     match served {
@@ -31,7 +33,7 @@ pub(super) fn serve(dir: &Path) -> ExitCode {
     }
 }
 
-fn leave_the_client(dir: &Path) -> nix::Result<ForkResult> {
+fn daemonize(dir: &Path) -> nix::Result<ForkResult> {
     let inherited = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
     let inherited: Vec<i32> =
         inherited.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect();
@@ -46,7 +48,7 @@ fn leave_the_client(dir: &Path) -> nix::Result<ForkResult> {
         unistd::chdir("/")?;
         SigSet::empty().thread_set_mask()?;
         nix::sys::prctl::set_name(c"venti")?;
-        // Files that root made in someone's store would lock its owner out.
+        // Become the store's owner. Files that root created in the store would lock the owner out.
         if let Ok(owner) = dir.metadata()
             && unistd::geteuid().is_root()
             && owner.uid() != 0

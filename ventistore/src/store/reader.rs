@@ -1,4 +1,5 @@
-//! Reading the log: open arenas, a cache of decoded records, and read-ahead.
+//! Reads the log, from local arenas or the remote copy, with a cache of decoded records and
+//! read-ahead.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -10,20 +11,21 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::arena::{self, Directory, Id, Position, SEAL_LEN, Scan, Seal};
-use super::folder::{Folder, Segment};
+use super::dir::{StoreDir, StoreFile};
 use super::frame;
 use super::record::{self, Group};
+use crate::lru::ByteLru;
 use crate::{Error, Result};
 
 const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// A reader that moves forward by less than this is taken to be sequential.
-const NEAR: u32 = 1 << 20;
+const SEQUENTIAL_GAP: u32 = 1 << 20;
 const READ_AHEAD: u32 = 8 << 20;
 /// For how long a cached record counts as proof that the stored one is sound.
-const FRESH: Duration = Duration::from_secs(1);
+const VERIFIED_FOR: Duration = Duration::from_secs(1);
 
 /// Somewhere that an arena can be read from.
-pub(crate) trait Source: Send + Sync {
+pub(crate) trait ArenaSource: Send + Sync {
     /// `None` if the arena is not here.
     fn size(&self, arena: u32) -> Result<Option<u64>>;
 
@@ -34,8 +36,13 @@ pub(crate) trait Source: Send + Sync {
     fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>>;
 }
 
-/// Like [`Segment::read_up_to`], but what the disk cannot read comes back as zeros, which no checksum passes.
-pub(super) fn read_around_errors(file: &dyn Segment, from: u64, len: usize) -> io::Result<Vec<u8>> {
+/// Like [`StoreFile::read_up_to`], but a page that the disk cannot read comes back as zeros. The
+/// records in it then fail their checksums, and the others can still be used.
+pub(super) fn read_around_errors(
+    file: &dyn StoreFile,
+    from: u64,
+    len: usize,
+) -> io::Result<Vec<u8>> {
     match file.read_up_to(from, len) {
         Err(cause) if cause.raw_os_error() == Some(libc::EIO) => {}
         outcome => return outcome,
@@ -53,51 +60,54 @@ pub(super) fn read_around_errors(file: &dyn Segment, from: u64, len: usize) -> i
     Ok(bytes)
 }
 
-struct Open {
-    file: Arc<dyn Segment>,
+struct ArenaFile {
+    file: Arc<dyn StoreFile>,
     last_read: AtomicU32,
     hinted: AtomicU32,
 }
 
-pub(crate) struct Local {
-    folder: Arc<dyn Folder>,
-    open: Mutex<LruCache<u32, Arc<Open>>>,
+pub(crate) struct LocalArenas {
+    dir: Arc<dyn StoreDir>,
+    open: Mutex<LruCache<u32, Arc<ArenaFile>>>,
 }
 
-impl Local {
-    fn with<T>(&self, arena: u32, work: impl FnOnce(&Open) -> io::Result<T>) -> Result<Option<T>> {
+impl LocalArenas {
+    fn with<T>(
+        &self,
+        arena: u32,
+        work: impl FnOnce(&ArenaFile) -> io::Result<T>,
+    ) -> Result<Option<T>> {
         let open = self
             .open
             .lock()
             .try_get_or_insert(arena, || {
-                let file = self.folder.open(&arena::name(arena))?;
-                Ok(Arc::new(Open { file, last_read: u32::MAX.into(), hinted: 0.into() }))
+                let file = self.dir.open(&arena::name(arena))?;
+                Ok(Arc::new(ArenaFile { file, last_read: u32::MAX.into(), hinted: 0.into() }))
             })
             .cloned();
         match open.and_then(|open| work(&open)) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-            outcome => outcome.map(Some).map_err(|e| self.folder.blame(&arena::name(arena))(e)),
+            outcome => outcome.map(Some).map_err(|e| self.dir.error_for(&arena::name(arena))(e)),
         }
     }
 
-    /// Puts a mended arena in place of the stored one.
+    /// Replaces the stored arena with a repaired one.
     pub fn replace(&self, arena: u32, parts: &[&[u8]]) -> Result<()> {
         let name = arena::name(arena);
-        self.folder
-            .publish(&name, |file| file.write(0, parts).map_err(self.folder.blame(&name)))?;
+        self.dir.publish(&name, |file| file.write(0, parts).map_err(self.dir.error_for(&name)))?;
         self.open.lock().pop(&arena);
         Ok(())
     }
 
     pub fn remove(&self, arena: u32) -> Result<()> {
         let name = arena::name(arena);
-        self.folder.remove(&name).map_err(self.folder.blame(&name))?;
+        self.dir.remove(&name).map_err(self.dir.error_for(&name))?;
         self.open.lock().pop(&arena);
         Ok(())
     }
 }
 
-impl Source for Local {
+impl ArenaSource for LocalArenas {
     fn size(&self, arena: u32) -> Result<Option<u64>> {
         self.with(arena, |open| open.file.size())
     }
@@ -110,7 +120,7 @@ impl Source for Local {
         self.with(from.arena, |open| {
             let at = from.offset;
             let last = open.last_read.swap(from.offset, Relaxed);
-            if at > last && at - last < NEAR {
+            if at > last && at - last < SEQUENTIAL_GAP {
                 let hinted = open.hinted.load(Relaxed);
                 let until = at.saturating_add(READ_AHEAD);
                 let start = if (at..=until).contains(&hinted) { hinted } else { at };
@@ -124,83 +134,82 @@ impl Source for Local {
     }
 }
 
-struct Cache {
-    groups: LruCache<Position, (Arc<Group>, Instant)>,
-    bytes: usize,
+/// How old a cached record may be for a caller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    /// Any cached copy will do. This is for reads.
+    Any,
+    /// A copy older than [`VERIFIED_FOR`] is read again, to notice damage since then. This is for writes,
+    /// which can heal a damaged record.
+    Verified,
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct ArenaReader {
     pub id: Id,
-    pub local: Local,
-    remote: Option<Arc<dyn Source>>,
-    budget: usize,
-    cache: Mutex<Cache>,
+    pub local: LocalArenas,
+    remote: Option<Arc<dyn ArenaSource>>,
+    /// Decoded records, and when each was read or written.
+    cache: Mutex<ByteLru<Position, (Arc<Group>, Instant)>>,
 }
 
-impl Shelf {
+impl ArenaReader {
     pub fn new(
         id: Id,
-        folder: Arc<dyn Folder>,
-        remote: Option<Arc<dyn Source>>,
+        dir: Arc<dyn StoreDir>,
+        remote: Option<Arc<dyn ArenaSource>>,
         budget: usize,
-    ) -> Shelf {
-        let local = Local { folder, open: Mutex::new(LruCache::new(OPEN_FILES)) };
-        let cache = Mutex::new(Cache { groups: LruCache::unbounded(), bytes: 0 });
-        Shelf { id, local, remote, budget, cache }
+    ) -> ArenaReader {
+        let local = LocalArenas { dir, open: Mutex::new(LruCache::new(OPEN_FILES)) };
+        let cache = Mutex::new(ByteLru::new(budget));
+        ArenaReader { id, local, remote, cache }
     }
 
     /// The local copy, then the remote one.
-    pub fn sources(&self) -> impl Iterator<Item = &dyn Source> {
-        [&self.local as &dyn Source].into_iter().chain(self.remote.as_deref())
+    pub fn sources(&self) -> impl Iterator<Item = &dyn ArenaSource> {
+        [&self.local as &dyn ArenaSource].into_iter().chain(self.remote.as_deref())
     }
 
-    /// The record at `place`, or `None` if its arena is nowhere. With `fresh`, a record that has
-    /// been in the cache for a while is read again, to show damage that it has come to since.
-    pub fn group(&self, place: Position, fresh: bool) -> Result<Option<Arc<Group>>> {
-        if let Some((group, since)) = self.cache.lock().groups.get(&place)
-            && (!fresh || since.elapsed() < FRESH)
+    /// The blocks of the record at `position`, or `None` if no source has its arena.
+    pub fn group(&self, position: Position, freshness: Freshness) -> Result<Option<Arc<Group>>> {
+        if let Some((group, since)) = self.cache.lock().get(&position)
+            && (freshness == Freshness::Any || since.elapsed() < VERIFIED_FOR)
         {
             return Ok(Some(group.clone()));
         }
         let mut present = false;
         for source in self.sources() {
-            let head = match source.stream(place, frame::HEAD) {
+            let head = match source.stream(position, frame::HEAD) {
                 Ok(Some(head)) => head,
-                // A writer has the bytes and can heal a record. A reader must not take it for lost.
-                Err(error) if !present || !fresh => return Err(error),
+                // The local record may be damaged while the remote is out of reach. A writer goes
+                // on to report damage, because it has the bytes and can heal the block. A reader
+                // gets the remote's error, because the block may not be lost.
+                Err(error) if !present || freshness == Freshness::Any => return Err(error),
                 _ => continue,
             };
             present = true;
             let len = frame::length(&head, record::MAGIC).unwrap_or(0).min(record::MAX_LEN);
-            let stored = source.stream(place, len)?.unwrap_or_default();
-            if let Some(group) = Group::unpack(stored, self.id.seed_at(place))? {
+            let stored = source.stream(position, len)?.unwrap_or_default();
+            if let Some(group) = Group::unpack(stored, self.id.seed_at(position))? {
                 let group = Arc::new(group);
-                self.remember(place, group.clone());
+                self.remember(position, group.clone());
                 return Ok(Some(group));
             }
         }
         if present {
-            Err(Error::Damaged(format!("the record in {place} is damaged")))
+            Err(Error::Damaged(format!("the record in {position} is damaged")))
         } else {
             Ok(None)
         }
     }
 
-    pub fn remember(&self, place: Position, group: Arc<Group>) {
-        let mut cache = self.cache.lock();
-        cache.bytes += group.memory();
-        let mut old = cache.groups.put(place, (group, Instant::now()));
-        loop {
-            cache.bytes -= old.map_or(0, |(group, _)| group.memory());
-            if cache.bytes <= self.budget {
-                return;
-            }
-            old = cache.groups.pop_lru().map(|(_, old)| old);
-        }
+    pub fn remember(&self, position: Position, group: Arc<Group>) {
+        let bytes = group.memory();
+        self.cache.lock().insert(position, (group, Instant::now()), bytes);
     }
 
-    /// What an arena holds from `from` on, and perhaps before. For a sealed arena this reads only
-    /// the directory. `None` if the arena is nowhere.
+    /// A directory with at least the records of an arena from `from` on. For a sealed arena this
+    /// reads the stored directory, and otherwise it scans the records. `None` if no source has the
+    /// arena.
     pub fn directory(&self, from: Position) -> Result<Option<Directory>> {
         for source in self.sources() {
             let Some(size) = source.size(from.arena)? else { continue };
@@ -208,9 +217,9 @@ impl Shelf {
             let last = Position { offset: last, ..from };
             let end = source.read(last, SEAL_LEN)?.unwrap_or_default();
             if let Some(seal) = Seal::ending(&end, self.id, last)? {
-                let place = Position { offset: seal.directory, ..from };
-                let stored = source.read(place, arena::MAX_LEN)?.unwrap_or_default();
-                if let Some(directory) = Directory::decode(&stored, self.id, place)? {
+                let position = Position { offset: seal.directory, ..from };
+                let stored = source.read(position, arena::MAX_LEN)?.unwrap_or_default();
+                if let Some(directory) = Directory::decode(&stored, self.id, position)? {
                     return Ok(Some(directory));
                 }
             }

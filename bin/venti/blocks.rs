@@ -6,10 +6,12 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail};
 use clap::Args;
+use ventistore::admin::{self, SyncTarget};
+use ventistore::copy::read_any_type;
+use ventistore::text::score_arg;
+use ventistore::{BlockType, Client, MAX_BLOCK, Venti};
 
-use super::{Which, block_type};
-use crate::text::score_arg;
-use crate::{BlockType, Client, Error, MAX_BLOCK, Score, Venti};
+use super::{VentiArg, block_type};
 
 /// Write one block to standard output.
 #[derive(Args)]
@@ -19,7 +21,7 @@ Examples:
   venti read -h backup.example.org -t 16 home.vac | xxd")]
 pub(super) struct Read {
     #[command(flatten)]
-    which: Which,
+    venti: VentiArg,
     /// The block's type, 0 to 16 [default: try each, and say which it was]
     #[arg(short = 't', long = "type", value_name = "TYPE", value_parser = block_type)]
     kind: Option<BlockType>,
@@ -30,11 +32,11 @@ pub(super) struct Read {
 impl Read {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let score = score_arg(&self.score)?;
-        let client = Client::new(self.which.addr()?);
+        let client = Client::new(self.venti.addr()?);
         let block = match self.kind {
             Some(kind) => client.read(score, kind)?,
             None => {
-                let (kind, block) = read_any(&client, score)?;
+                let (kind, block) = read_any_type(&client, score)?;
                 eprintln!("venti read -t {} {score}", kind.number());
                 block
             }
@@ -42,23 +44,6 @@ impl Read {
         io::stdout().write_all(&block)?;
         io::stdout().flush()?;
         Ok(ExitCode::SUCCESS)
-    }
-}
-
-/// Tries each type that the protocol tells apart.
-pub(super) fn read_any(client: &Client, score: Score) -> anyhow::Result<(BlockType, Vec<u8>)> {
-    let mut telling = None;
-    for kind in (0..=8).chain([16]).filter_map(BlockType::from_number) {
-        match client.read(score, kind) {
-            Ok(block) => return Ok((kind, block)),
-            Err(Error::Refused(why)) if why.contains("no block with score") => {}
-            Err(error @ Error::Refused(_)) => telling = Some(error),
-            Err(error) => return Err(error.into()),
-        }
-    }
-    match telling {
-        Some(error) => Err(error.into()),
-        None => bail!("Venti {} has no block with score {score}, of any type", client.addr()),
     }
 }
 
@@ -70,7 +55,7 @@ Examples:
   venti write -h /srv/venti -z -t 8 < entries")]
 pub(super) struct Write {
     #[command(flatten)]
-    which: Which,
+    venti: VentiArg,
     /// Leave out trailing zeros, or trailing zero scores in a pointer block
     #[arg(short = 'z', long)]
     zero_truncate: bool,
@@ -88,7 +73,7 @@ impl Write {
             bail!("the input has more than a block's {MAX_BLOCK} bytes: use vac for files");
         }
         let block = if self.zero_truncate { self.kind.truncate(&block) } else { &block };
-        let mut writer = Client::new(self.which.addr()?).writer();
+        let mut writer = Client::new(self.venti.addr()?).writer();
         let score = writer.write(self.kind, block)?;
         writer.sync()?;
         println!("{score}");
@@ -104,7 +89,7 @@ Examples:
   venti sync -h /srv/venti --remote")]
 pub(super) struct Sync {
     #[command(flatten)]
-    which: Which,
+    venti: VentiArg,
     /// Also wait until the store's remote copy has them
     #[arg(long)]
     remote: bool,
@@ -112,7 +97,8 @@ pub(super) struct Sync {
 
 impl Sync {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        Client::new(self.which.addr()?).lane().settle(self.remote)?;
+        let target = if self.remote { SyncTarget::Remote } else { SyncTarget::Disk };
+        admin::sync(&Client::new(self.venti.addr()?), target)?;
         Ok(ExitCode::SUCCESS)
     }
 }

@@ -12,7 +12,16 @@ pub(crate) const NAME: &str = "socket";
 /// A socket address has room for 107 bytes and a NUL.
 const MAX_ADDRESS: usize = 107;
 
-/// A name for a socket that fits in an address, valid while this lives.
+/// Who may connect to a Unix socket.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Allowed {
+    OwnerAndRoot,
+    /// Whoever the permissions of the socket's file let in.
+    ByPermissions,
+}
+
+/// A path to a socket that is short enough for a socket address. It is valid until this value is
+/// dropped.
 pub(crate) struct ShortPath {
     path: PathBuf,
     _parent: Option<File>,
@@ -36,8 +45,8 @@ impl ShortPath {
     }
 }
 
-/// Listens at `path`, in place of a socket that a dead server left there.
-pub(super) fn bind(path: &Path, private: bool) -> io::Result<UnixListener> {
+/// Listens at `path`. A socket that a dead server left there is removed first.
+pub(crate) fn bind(path: &Path, allowed: Allowed) -> io::Result<UnixListener> {
     let short = ShortPath::to(path)?;
     if path.symlink_metadata().is_ok_and(|about| about.file_type().is_socket())
         && UnixStream::connect(short.path())
@@ -46,7 +55,7 @@ pub(super) fn bind(path: &Path, private: bool) -> io::Result<UnixListener> {
         std::fs::remove_file(path)?;
     }
     let listener = UnixListener::bind(short.path())?;
-    if private {
+    if allowed == Allowed::OwnerAndRoot {
         std::fs::set_permissions(path, Permissions::from_mode(0o600))?;
     }
     listener.set_nonblocking(true)?;

@@ -14,11 +14,11 @@ use nix::unistd::{UnlinkatFlags, unlinkat};
 use crate::device::Device;
 use crate::{Error, Result};
 
-/// Marks a file that is not finished.
+/// The suffix of a file that is still being written.
 pub(crate) const UNFINISHED: &str = ".new";
 
 /// A device that can grow and shrink.
-pub(crate) trait Segment: Device {
+pub(crate) trait StoreFile: Device {
     fn resize(&self, len: u64) -> io::Result<()>;
 
     /// Reads `len` bytes, or as many as there are.
@@ -28,30 +28,28 @@ pub(crate) trait Segment: Device {
         Ok(bytes)
     }
 
-    /// Hints that this range will soon be flushed.
-    fn write_behind(&self, _offset: u64, _len: u64) {}
-
     /// Hints that this range will soon be read.
     fn read_ahead(&self, _offset: u64, _len: u64) {}
 }
 
-/// Until [`Folder::flush`] returns, any change of names may or may not outlive the power.
-pub(crate) trait Folder: Send + Sync {
+/// One of a store's directories. Until [`StoreDir::flush`] returns, a power cut may or may not undo
+/// each creation, renaming and removal.
+pub(crate) trait StoreDir: Send + Sync {
     fn path(&self) -> &Path;
     fn list(&self) -> io::Result<Vec<String>>;
     fn size(&self, name: &str) -> io::Result<u64>;
     /// Opens a file to read it.
-    fn open(&self, name: &str) -> io::Result<Arc<dyn Segment>>;
+    fn open(&self, name: &str) -> io::Result<Arc<dyn StoreFile>>;
     /// Opens a file to write it as well, and creates it if it is missing.
-    fn create(&self, name: &str) -> io::Result<Arc<dyn Segment>>;
+    fn create(&self, name: &str) -> io::Result<Arc<dyn StoreFile>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
 }
 
-impl dyn Folder {
+impl dyn StoreDir {
     /// Turns a system error into one that names the file.
-    pub fn blame<'a>(&'a self, name: &'a str) -> impl Fn(io::Error) -> Error + Copy + 'a {
+    pub fn error_for<'a>(&'a self, name: &'a str) -> impl Fn(io::Error) -> Error + Copy + 'a {
         move |cause| Error::io(self.path().join(name).display(), cause)
     }
 
@@ -59,39 +57,43 @@ impl dyn Folder {
     pub fn read_small(&self, name: &str) -> Result<Option<Vec<u8>>> {
         match self.open(name).and_then(|file| file.read_up_to(0, 1 << 16)) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-            outcome => outcome.map(Some).map_err(self.blame(name)),
+            outcome => outcome.map(Some).map_err(self.error_for(name)),
         }
     }
 
-    /// Durably puts what `fill` writes under `name`, whole or not at all.
-    pub fn publish(&self, name: &str, fill: impl FnOnce(&dyn Segment) -> Result<()>) -> Result<()> {
+    /// Creates or replaces the file `name` with what `fill` writes, atomically and durably.
+    pub fn publish(
+        &self,
+        name: &str,
+        fill: impl FnOnce(&dyn StoreFile) -> Result<()>,
+    ) -> Result<()> {
         let draft = format!("{name}{UNFINISHED}");
-        let blame = self.blame(name);
-        let file = self.create(&draft).map_err(blame)?;
-        let filled = file.resize(0).map_err(blame).and_then(|()| fill(&*file));
-        if let Err(error) = filled.and_then(|()| file.flush().map_err(blame)) {
+        let error_for = self.error_for(name);
+        let file = self.create(&draft).map_err(error_for)?;
+        let filled = file.resize(0).map_err(error_for).and_then(|()| fill(&*file));
+        if let Err(error) = filled.and_then(|()| file.flush().map_err(error_for)) {
             let _ = self.remove(&draft);
             return Err(error);
         }
-        self.rename(&draft, name).and_then(|()| self.flush()).map_err(blame)
+        self.rename(&draft, name).and_then(|()| self.flush()).map_err(error_for)
     }
 }
 
 /// The three directories of a store.
 #[derive(Clone)]
-pub(crate) struct Folders {
-    pub top: Arc<dyn Folder>,
-    pub arenas: Arc<dyn Folder>,
-    pub index: Arc<dyn Folder>,
+pub(crate) struct StoreDirs {
+    pub top: Arc<dyn StoreDir>,
+    pub arenas: Arc<dyn StoreDir>,
+    pub index: Arc<dyn StoreDir>,
 }
 
-impl Folders {
-    pub fn at(dir: &Path) -> Folders {
-        let open = |path: PathBuf| -> Arc<dyn Folder> {
+impl StoreDirs {
+    pub fn at(dir: &Path) -> StoreDirs {
+        let open = |path: PathBuf| -> Arc<dyn StoreDir> {
             let dir = nix::fcntl::open(&path, DIRECTORY, Mode::empty()).map(File::from);
-            Arc::new(Directory { dir, path })
+            Arc::new(HostDir { dir, path })
         };
-        Folders {
+        StoreDirs {
             top: open(dir.into()),
             arenas: open(dir.join("arenas")),
             index: open(dir.join("index")),
@@ -101,24 +103,25 @@ impl Folders {
 
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_CLOEXEC);
 
-/// Held open, so that a server whose store was deleted cannot touch a new one at the same path.
-struct Directory {
+/// A directory of the host's file system. It is held open, so that a server whose store was deleted
+/// cannot touch a new store at the same path.
+struct HostDir {
     dir: Result<File, Errno>,
     path: PathBuf,
 }
 
-impl Directory {
+impl HostDir {
     fn fd(&self) -> io::Result<&File> {
         self.dir.as_ref().map_err(|&errno| errno.into())
     }
 
-    fn open_with(&self, name: &str, flags: OFlag) -> io::Result<Arc<dyn Segment>> {
+    fn open_with(&self, name: &str, flags: OFlag) -> io::Result<Arc<dyn StoreFile>> {
         let fd = openat(self.fd()?, name, flags | OFlag::O_CLOEXEC, Mode::S_IRUSR | Mode::S_IWUSR)?;
         Ok(Arc::new(File::from(fd)))
     }
 }
 
-impl Folder for Directory {
+impl StoreDir for HostDir {
     fn path(&self) -> &Path {
         &self.path
     }
@@ -141,11 +144,11 @@ impl Folder for Directory {
         Ok(fstatat(self.fd()?, name, nix::fcntl::AtFlags::empty())?.st_size as u64)
     }
 
-    fn open(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn StoreFile>> {
         self.open_with(name, OFlag::O_RDONLY)
     }
 
-    fn create(&self, name: &str) -> io::Result<Arc<dyn Segment>> {
+    fn create(&self, name: &str) -> io::Result<Arc<dyn StoreFile>> {
         self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT)
     }
 
@@ -162,12 +165,13 @@ impl Folder for Directory {
     }
 }
 
-impl Segment for File {
+impl StoreFile for File {
     fn resize(&self, len: u64) -> io::Result<()> {
         self.set_len(len)
     }
 
-    /// Zeroing the room first would take as long as the read.
+    /// Reads into uninitialised memory, because zeroing the buffer first would take as long as the
+    /// read.
     fn read_up_to(&self, offset: u64, mut len: usize) -> io::Result<Vec<u8>> {
         if len > 1 << 20 {
             len = self.size()?.saturating_sub(offset).min(len as u64) as usize;
@@ -175,9 +179,9 @@ impl Segment for File {
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
             let at = offset.saturating_add(bytes.len() as u64);
-            match rustix::io::pread(self, rustix::buffer::spare_capacity(&mut bytes), at) {
+            match read_into_spare(self, at, &mut bytes) {
                 Ok(0) => break,
-                Ok(_) | Err(rustix::io::Errno::INTR) => {}
+                Ok(_) | Err(Errno::EINTR) => {}
                 Err(errno) => return Err(errno.into()),
             }
         }
@@ -185,14 +189,21 @@ impl Segment for File {
         Ok(bytes)
     }
 
-    fn write_behind(&self, offset: u64, len: u64) {
-        // This flag alone does not wait, and so leaves any error for the flush to report.
-        let start = libc::SYNC_FILE_RANGE_WRITE;
-        // SAFETY: the call takes no pointer, and the descriptor is open.
-        unsafe { libc::sync_file_range(self.as_raw_fd(), offset as _, len as _, start) };
-    }
-
     fn read_ahead(&self, offset: u64, len: u64) {
         let _ = posix_fadvise(self, offset as _, len as _, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+    }
+}
+
+/// Appends what one `pread` yields to `bytes`, within its capacity. Returns how much that was.
+fn read_into_spare(file: &File, offset: u64, bytes: &mut Vec<u8>) -> nix::Result<usize> {
+    let spare = bytes.spare_capacity_mut();
+    // SAFETY: `pread` writes at most `spare.len()` bytes to `spare`, and returns how many it wrote.
+    // So the bytes that `set_len` adds are initialised and within the capacity.
+    unsafe {
+        let read =
+            libc::pread(file.as_raw_fd(), spare.as_mut_ptr().cast(), spare.len(), offset as _);
+        let count = Errno::result(read)? as usize;
+        bytes.set_len(bytes.len() + count);
+        Ok(count)
     }
 }

@@ -1,99 +1,126 @@
 //! Looks at a store without changing it, also while it is being served: statistics and roots.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::arena::{self, Position};
-use super::folder::Folders;
+use super::dir::StoreDirs;
 use super::index::{self, run::Run};
-use super::mark::Mark;
+use super::reader::{ArenaReader, ArenaSource, Freshness};
 use super::remote::Remote;
 use super::settings::Settings;
-use super::shelf::{Shelf, Source};
+use super::watermarks::Watermarks;
 use super::{Store, now};
 use crate::root::Root;
 use crate::text::show_size;
 use crate::{BlockType, Error, Result, Score};
 
-pub(crate) struct Survey {
-    pub(super) folders: Folders,
+/// Where an [`Inspector`] looks for arenas.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Only in the store's directory.
+    Local,
+    /// There, and then in the remote copy.
+    WithRemote,
+}
+
+/// A read-only view of a store as it was when this was opened. The store may be in use.
+pub struct Inspector {
+    pub(super) dirs: StoreDirs,
     pub(super) settings: Settings,
-    pub(super) mark: Mark,
+    pub(super) watermarks: Watermarks,
     pub(super) runs: Vec<Run>,
     pub(super) index_problems: Vec<Error>,
-    pub(super) shelf: Shelf,
+    pub(super) reader: ArenaReader,
     /// The arenas that the store should have.
     pub(super) arenas: std::ops::Range<u32>,
 }
 
+/// A store's size and savings.
 #[derive(Serialize)]
-pub(crate) struct Stats {
+pub struct Stats {
+    /// The number of stored blocks.
     pub blocks: u64,
     /// The length of all blocks that clients wrote, duplicates included.
     pub bytes_in: u64,
+    /// The number of writes of a block that was already there.
     pub duplicate_blocks: u64,
+    /// The length of the blocks of those writes.
     pub duplicate_bytes: u64,
     /// The length of all arenas, here or in the remote.
     pub bytes_stored: u64,
+    /// The length of the arenas in the store's directory.
     pub bytes_local: u64,
+    /// `bytes_in` divided by the uncompressed length of the stored blocks.
     pub duplicate_ratio: f64,
+    /// The uncompressed length of the stored blocks divided by `bytes_stored`.
     pub compression_ratio: f64,
+    /// The number of arenas, including the open one and those that were evicted.
     pub arenas: u64,
+    /// The length of the index's files.
     pub index_bytes: u64,
+    /// The bytes of memory that a server needs for the index.
     pub index_memory: u64,
+    /// The remote copy, if the store has one.
     pub remote: Option<RemoteStats>,
+    /// The address of the upstream, if the store is a proxy's.
     pub upstream: Option<String>,
     /// The numbers and sizes of the arenas that are here.
     #[serde(skip)]
-    pub local: Vec<(u32, u64)>,
+    pub(crate) local: Vec<(u32, u64)>,
 }
 
+/// The state of a store's remote copy.
 #[derive(Serialize)]
-pub(crate) struct RemoteStats {
+pub struct RemoteStats {
+    /// Where the copy is.
     pub url: String,
+    /// Whether the copy is encrypted.
     pub encrypted: bool,
-    /// What is synced and not yet in the remote, and for how long the oldest of it has been.
+    /// The bytes that are synced and not yet uploaded.
     pub lag_bytes: u64,
+    /// For how long the oldest of those bytes have waited.
     pub lag_seconds: u64,
 }
 
 impl Stats {
     fn gather(
-        (folders, settings, mark): (&Folders, &Settings, Mark),
+        (dirs, settings, watermarks): (&StoreDirs, &Settings, Watermarks),
         (blocks, bytes): (u64, u64),
         index_memory: u64,
     ) -> Result<Stats> {
-        let sized = |number| Some((number, folders.arenas.size(&arena::name(number)).ok()?));
-        let local: Vec<_> = arena::list(&*folders.arenas)?.into_iter().filter_map(sized).collect();
-        let runs = folders.index.list().map_err(folders.index.blame(""))?;
+        let sized = |number| Some((number, dirs.arenas.size(&arena::name(number)).ok()?));
+        let local: Vec<_> = arena::list(&*dirs.arenas)?.into_iter().filter_map(sized).collect();
+        let runs = dirs.index.list().map_err(dirs.index.error_for(""))?;
         let behind = |&(number, size): &(u32, u64)| {
-            size.min(mark.synced.within(number).into())
-                .saturating_sub(mark.uploaded.within(number).into())
+            size.min(watermarks.synced.within(number).into())
+                .saturating_sub(watermarks.uploaded.within(number).into())
         };
         let lag_bytes = local.iter().map(behind).sum();
-        let waits = lag_bytes > 0 && mark.waiting_since > 0;
+        let waits = lag_bytes > 0 && watermarks.waiting_since > 0;
         let remote = settings.remote.clone().map(|url| RemoteStats {
             url,
             encrypted: settings.key_check.is_some(),
             lag_bytes,
-            lag_seconds: if waits { now().saturating_sub(mark.waiting_since) } else { 0 },
+            lag_seconds: if waits { now().saturating_sub(watermarks.waiting_since) } else { 0 },
         });
         let bytes_local: u64 = local.iter().map(|(_, size)| size).sum();
-        let bytes_stored = bytes_local.saturating_add(mark.dropped_bytes);
-        let bytes_in = bytes.saturating_add(mark.duplicate_bytes);
+        let bytes_stored = bytes_local.saturating_add(watermarks.dropped_bytes);
+        let bytes_in = bytes.saturating_add(watermarks.duplicate_bytes);
         let ratio = |a: u64, b: u64| if a == 0 || b == 0 { 1.0 } else { a as f64 / b as f64 };
         Ok(Stats {
             blocks,
             bytes_in,
-            duplicate_blocks: mark.duplicate_blocks,
-            duplicate_bytes: mark.duplicate_bytes,
+            duplicate_blocks: watermarks.duplicate_blocks,
+            duplicate_bytes: watermarks.duplicate_bytes,
             bytes_stored,
             bytes_local,
             duplicate_ratio: ratio(bytes_in, bytes),
             compression_ratio: ratio(bytes, bytes_stored),
             arenas: local.last().map_or(0, |&(last, _)| u64::from(last) + 1),
-            index_bytes: runs.iter().filter_map(|name| folders.index.size(name).ok()).sum(),
+            index_bytes: runs.iter().filter_map(|name| dirs.index.size(name).ok()).sum(),
             index_memory,
             remote,
             upstream: settings.upstream.clone(),
@@ -101,7 +128,7 @@ impl Stats {
         })
     }
 
-    /// The figures, for people.
+    /// The figures as names and formatted values, for a table.
     pub fn rows(&self) -> Vec<(&'static str, String)> {
         let mut rows = vec![
             ("blocks", self.blocks.to_string()),
@@ -129,37 +156,46 @@ impl Stats {
 }
 
 impl Store {
+    /// The statistics of a store that is being served.
     pub fn stats(&self) -> Result<Stats> {
-        let store = (&self.folders, &self.settings, self.mark());
+        let store = (&self.dirs, &self.settings, self.watermarks());
         Stats::gather(store, self.index.totals(), self.index.memory_used())
     }
 }
 
 /// A block of the root type, and when it was first stored.
-pub(crate) struct FoundRoot {
+pub struct FoundRoot {
+    /// The block's score.
     pub score: Score,
+    /// When it was first stored, in seconds since 1970.
     pub time: u64,
+    /// Its contents, or why they cannot be read.
     pub root: Result<Root>,
 }
 
-impl Survey {
-    /// With `use_remote`, arenas that are not here are read from the remote.
-    pub fn open(folders: Folders, use_remote: bool) -> Result<Survey> {
-        let settings = Settings::of_existing(&folders)?;
-        // These two come first, so that they claim nothing that the arenas do not show yet.
-        let mark = Mark::load(&*folders.top, settings.id)?.unwrap_or_default();
-        let (runs, index_problems) = index::chain(&*folders.index, settings.id)?;
-        let local = arena::list(&*folders.arenas)?;
-        let remote = if use_remote { Remote::of(&settings)? } else { None };
-        let remote = remote.map(|remote| Arc::new(remote) as Arc<dyn Source>);
-        let shelf = Shelf::new(settings.id, folders.arenas.clone(), remote, 1 << 20);
+impl Inspector {
+    /// Opens the store in `dir`. It takes no lock.
+    pub fn open(dir: &Path, scope: Scope) -> Result<Inspector> {
+        Inspector::in_dirs(StoreDirs::at(dir), scope)
+    }
+
+    pub(super) fn in_dirs(dirs: StoreDirs, scope: Scope) -> Result<Inspector> {
+        let settings = Settings::of_existing(&dirs)?;
+        // Read the watermarks and the index before listing the arenas. A running server may be
+        // appending, and in this order they cannot refer to anything newer than the list.
+        let watermarks = Watermarks::load(&*dirs.top, settings.id)?.unwrap_or_default();
+        let (runs, index_problems) = index::chain(&*dirs.index, settings.id)?;
+        let local = arena::list(&*dirs.arenas)?;
+        let remote = if scope == Scope::WithRemote { Remote::of(&settings)? } else { None };
+        let remote = remote.map(|remote| Arc::new(remote) as Arc<dyn ArenaSource>);
+        let reader = ArenaReader::new(settings.id, dirs.arenas.clone(), remote, 1 << 20);
         let first = local.first().copied().filter(|_| settings.upstream.is_some()).unwrap_or(0);
-        let mut survey =
-            Survey { folders, settings, mark, runs, index_problems, shelf, arenas: 0..0 };
-        let promised = Some(survey.synced()).filter(|&end| end > Position::default());
-        let last = local.last().copied().max(promised.map(|end| end.arena));
-        survey.arenas = first..last.map_or(0, |last| last.saturating_add(1));
-        Ok(survey)
+        let mut inspector =
+            Inspector { dirs, settings, watermarks, runs, index_problems, reader, arenas: 0..0 };
+        let durable = Some(inspector.synced()).filter(|&end| end > Position::default());
+        let last = local.last().copied().max(durable.map(|end| end.arena));
+        inspector.arenas = first..last.map_or(0, |last| last.saturating_add(1));
+        Ok(inspector)
     }
 
     pub(super) fn indexed(&self) -> Position {
@@ -167,43 +203,45 @@ impl Survey {
     }
 
     pub(super) fn synced(&self) -> Position {
-        self.indexed().max(self.mark.synced)
+        self.indexed().max(self.watermarks.synced)
     }
 
+    /// The store's statistics.
     pub fn stats(&self) -> Result<Stats> {
         let sum = |field: fn(&Run) -> u64| self.runs.iter().map(field).fold(0, u64::saturating_add);
-        let mut recent = 0;
+        let mut memtable = 0;
         let mut bytes = sum(|run| run.span.bytes);
         for number in self.indexed().arena.max(self.arenas.start)..self.arenas.end {
             let from = self.indexed().max(Position::start_of(number));
-            let directory = self.shelf.directory(from)?.unwrap_or_default();
+            let directory = self.reader.directory(from)?.unwrap_or_default();
             let records = directory.records().filter(|record| record.offset >= from.offset);
             for (_, len) in records.flat_map(|record| record.table.rows()) {
-                recent = recent + 1;
+                memtable += 1;
                 bytes = bytes.saturating_add(len as u64);
             }
         }
         let memory =
-            index::memory_for(sum(Run::full_filter_size), recent, self.settings.index_memory);
-        let store = (&self.folders, &self.settings, self.mark);
-        Stats::gather(store, (sum(|run| run.span.blocks) + recent, bytes), memory)
+            index::memory_for(sum(Run::full_filter_size), memtable, self.settings.index_memory);
+        let store = (&self.dirs, &self.settings, self.watermarks);
+        Stats::gather(store, (sum(|run| run.span.blocks) + memtable, bytes), memory)
     }
 
-    /// All roots, the oldest first, and the arenas that could not be searched.
+    /// All roots, the oldest first, and the errors for arenas that could not be searched.
     pub fn roots(&self) -> Result<(Vec<FoundRoot>, Vec<Error>)> {
         let mut roots = Vec::<FoundRoot>::new();
         let mut missed = Vec::new();
         let mut known = std::collections::HashMap::new();
         let mut remote_away = false;
         for number in self.arenas.clone() {
-            if remote_away && self.shelf.local.size(number)?.is_none() {
+            if remote_away && self.reader.local.size(number)?.is_none() {
                 continue;
             }
             let missing = || Error::Damaged(format!("arena {} is missing", arena::name(number)));
-            let directory = match self.shelf.directory(Position::start_of(number)) {
+            let directory = match self.reader.directory(Position::start_of(number)) {
                 Ok(Some(directory)) => directory,
                 Err(error @ (Error::Unreachable(_) | Error::Invalid(_))) => {
-                    // The local arenas are the newest, and hold the roots most likely wanted.
+                    // Go on without the remote. The local arenas are the newest, so they hold the
+                    // roots that are most likely wanted.
                     missed.push(error);
                     remote_away = true;
                     continue;
@@ -214,11 +252,11 @@ impl Survey {
                 }
             };
             for record in directory.records() {
-                let place = Position { arena: number, offset: record.offset };
+                let position = Position { arena: number, offset: record.offset };
                 for (key, _) in
                     record.table.rows().filter(|(key, _)| key.kind == BlockType::ROOT.wire())
                 {
-                    let root = self.shelf.group(place, false).and_then(|group| {
+                    let root = self.reader.group(position, Freshness::Any).and_then(|group| {
                         Root::decode(group.as_ref().and_then(|g| g.find(key)).ok_or_else(missing)?)
                     });
                     let at = *known.entry(key.score).or_insert(roots.len());

@@ -17,10 +17,14 @@ impl Store {
     pub fn start(self: &Arc<Store>) -> Result<()> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         for _ in 0..cores.min(8) {
-            self.spawn("venti-pack", |store| store.intake.serve(&|g, p| store.commit(g, p)))?;
+            self.spawn("venti-pack", |store| store.write_buffer.serve(&|g, p| store.commit(g, p)))?;
         }
         if self.uploader.is_some() {
-            self.spawn("venti-upload", |store| store.uploader.iter().for_each(|up| up.run(store)))?;
+            self.spawn("venti-upload", |store| {
+                if let Some(uploader) = &store.uploader {
+                    uploader.run(store);
+                }
+            })?;
         }
         self.spawn("venti-merge", Store::keep_merging)
     }
@@ -47,9 +51,10 @@ impl Store {
         }
     }
 
-    /// Hurries the work that an idle server should stay for. Returns whether any is left.
+    /// Whether an upload or a merge is unfinished, so that an idle server should not exit yet. An
+    /// upload that is waiting for its time is started now.
     pub fn is_busy(&self) -> bool {
-        let behind = self.mark().uploaded < self.mark().synced;
+        let behind = self.watermarks().uploaded < self.watermarks().synced;
         let uploader = self.uploader.as_ref().filter(|up| behind && !up.has_given_up());
         uploader.inspect(|up| up.schedule(Duration::ZERO)).is_some() || *self.merging.0.lock()
     }
@@ -58,30 +63,31 @@ impl Store {
     pub fn sync_remote(&self) -> Result<()> {
         let none = || Error::Refused("this store has no remote: see `venti serve --remote`".into());
         let uploader = self.uploader.as_ref().ok_or_else(none)?;
-        let goal = self.mark().synced;
-        let done = || self.mark().uploaded >= goal;
+        let goal = self.watermarks().synced;
+        let done = || self.watermarks().uploaded >= goal;
         uploader.wait_until(|| done() || self.stopping.load(Relaxed))?;
         if done() { Ok(()) } else { Err(Error::Refused("the server is stopping".into())) }
     }
 
     /// Keeps the local arenas within their limit, waiting for uploads if need be.
-    pub(super) fn make_room(&self) -> Result<()> {
-        if !self.room.is_short(self) {
+    pub(super) fn enforce_local_size(&self) -> Result<()> {
+        if !self.evictor.is_over_limit(self) {
             return Ok(());
         }
         let Some(uploader) = &self.uploader else {
             let dropped = |number| {
-                self.index.floor.store(number + 1, Relaxed);
+                self.index.first_live_arena.store(number + 1, Relaxed);
                 Ok(true)
             };
             let is_cache = self.settings.upstream.is_some();
-            return if is_cache { self.room.trim(self, u32::MAX, dropped) } else { Ok(()) };
+            return if is_cache { self.evictor.evict(self, u32::MAX, dropped) } else { Ok(()) };
         };
         let waited = match uploader.trouble() {
             Some(trouble) if uploader.has_given_up() && !self.stopping.load(Relaxed) => {
                 Err(trouble)
             }
-            _ => uploader.wait_until(|| self.stopping.load(Relaxed) || !self.room.is_short(self)),
+            _ => uploader
+                .wait_until(|| self.stopping.load(Relaxed) || !self.evictor.is_over_limit(self)),
         };
         waited.map_err(|why| {
             Error::Refused(format!("the store has reached its local size, and {why}"))
@@ -89,15 +95,17 @@ impl Store {
     }
 
     /// Ends every wait for the remote, so that the requests under way can finish.
-    pub fn wind_down(&self) {
+    pub fn begin_shutdown(&self) {
         self.stopping.store(true, Relaxed);
-        self.uploader.iter().for_each(|uploader| uploader.wake());
+        if let Some(uploader) = &self.uploader {
+            uploader.wake();
+        }
     }
 
     /// Syncs, ends the threads, and saves the index so that the next start has nothing to do.
     /// No other call may be under way.
     pub fn close(&self) -> Result<()> {
-        self.wind_down();
+        self.begin_shutdown();
         let synced = self.sync();
         if let Some(uploader) = &self.uploader {
             let (finished, deadline) = mpsc::channel::<()>();
@@ -106,19 +114,22 @@ impl Store {
                     let _ = deadline.recv_timeout(LAST_UPLOAD);
                     uploader.stop();
                 });
-                if uploader.wait_until(|| self.mark().uploaded >= self.mark().synced).is_err() {
+                if uploader
+                    .wait_until(|| self.watermarks().uploaded >= self.watermarks().synced)
+                    .is_err()
+                {
                     tracing::warn!("the remote copy is behind until the store is next served");
                 }
                 drop(finished);
             });
         }
-        self.intake.stop();
+        self.write_buffer.stop();
         drop(self.merging.0.lock());
         self.merging.1.notify_all();
         for thread in std::mem::take(&mut *self.threads.lock()) {
             let _ = thread.join();
         }
-        self.marker.update(|_| ());
+        self.watermark_file.update(|_| ());
         if let Err(error) = self.checkpoint() {
             tracing::warn!("cannot save the index: {error}");
         }

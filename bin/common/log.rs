@@ -9,10 +9,9 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
+use ventistore::{Error, Result};
 
-use crate::{Error, Result};
-
-/// A log of this size is renamed to `NAME.old`, over the one before.
+/// A log that reaches this size is renamed to `NAME.old`, replacing any file of that name.
 const MAX_LOG: u64 = 4 << 20;
 
 /// Sends log lines to standard error, unless they already go somewhere.
@@ -24,7 +23,7 @@ pub fn log_to_stderr() {
 pub fn log_to_file(path: &Path) -> Result<()> {
     let failed = |cause| Error::io(format!("cannot open the log {}", path.display()), cause);
     let path = std::path::absolute(path).map_err(failed)?;
-    install(std::sync::Mutex::new(Bounded { file: open(&path).map_err(failed)?, path }));
+    install(std::sync::Mutex::new(RotatingLog { file: open(&path).map_err(failed)?, path }));
     Ok(())
 }
 
@@ -32,7 +31,7 @@ fn install(writer: impl for<'a> MakeWriter<'a> + Send + Sync + 'static) {
     let level = std::env::var("FOSSIL_LOG").ok().and_then(|name| name.parse().ok());
     let level = level.unwrap_or(Level::INFO);
     // Other crates' lines could quote a request with its credentials, so they are left out.
-    let ours = ["ventistore", "vacfs", "fossil"].map(|name| (name, level));
+    let ours = ["ventistore", "vacfs", "fossil", "fossilfs"].map(|name| (name, level));
     let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
     let filter = Targets::new().with_targets(ours);
     let _ = tracing_subscriber::registry().with(lines.with_writer(writer)).with(filter).try_init();
@@ -42,12 +41,12 @@ fn open(path: &Path) -> io::Result<File> {
     OpenOptions::new().create(true).append(true).mode(0o600).open(path)
 }
 
-struct Bounded {
+struct RotatingLog {
     path: PathBuf,
     file: File,
 }
 
-impl Write for Bounded {
+impl Write for RotatingLog {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         if self.file.metadata()?.len() >= MAX_LOG {
             let renamed = std::fs::rename(&self.path, self.path.with_added_extension("old"));
@@ -72,7 +71,7 @@ mod tests {
     fn the_log_stays_bounded_and_keeps_its_end() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("log");
-        let mut log = Bounded { file: open(&path).unwrap(), path: path.clone() };
+        let mut log = RotatingLog { file: open(&path).unwrap(), path: path.clone() };
         for _ in 0..3 * MAX_LOG / 4096 {
             log.write_all(&[b'x'; 4096]).unwrap();
         }

@@ -4,9 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{ArgGroup, Args};
-
-use crate::store::remote::cipher::Secret;
-use crate::tls::{enrol, write_secret};
+use ventistore::admin::{Access, add_client, create_key_file};
 
 /// Make a key for `venti serve --key-file`.
 #[derive(Args)]
@@ -20,7 +18,7 @@ pub(super) struct Keygen {
 
 impl Keygen {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        write_secret(&self.file, &Secret::generate()?)?;
+        create_key_file(&self.file)?;
         let file = self.file.display();
         eprintln!("Keep a copy of {file} away from this machine: without it the remote is lost.");
         Ok(ExitCode::SUCCESS)
@@ -55,9 +53,9 @@ fn name(text: &str) -> Result<String, &'static str> {
 
 impl Certs {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        for (names, read_only) in [(self.writer, false), (self.reader, true)] {
+        for (names, access) in [(self.writer, Access::ReadWrite), (self.reader, Access::ReadOnly)] {
             for name in names {
-                println!("{}", enrol(&self.dir, &name, read_only)?.display());
+                println!("{}", add_client(&self.dir, &name, access)?.display());
             }
         }
         Ok(ExitCode::SUCCESS)

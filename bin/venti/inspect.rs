@@ -2,22 +2,16 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::atomic::AtomicBool;
 
 use chrono::{DateTime, Local, SecondsFormat};
 use clap::Args;
 use serde_json::json;
+use ventistore::admin::{IndexRebuild, Inspector, Prefer, Scope};
+use ventistore::text::printable;
+use ventistore::{Result, Score};
 
 use super::print_json;
-use crate::cli::{log_to_stderr, progress};
-use crate::proto::printable;
-use crate::store::check::Prefer;
-use crate::store::folder::Folders;
-use crate::store::lock::Lock;
-use crate::store::settings::Settings;
-use crate::store::survey::Survey;
-use crate::store::{Store, Tuning};
-use crate::{Result, Score};
+use crate::common::{log_to_stderr, progress};
 
 #[derive(Args)]
 struct Target {
@@ -29,8 +23,8 @@ struct Target {
 }
 
 impl Target {
-    fn survey(&self, use_remote: bool) -> Result<Survey> {
-        Survey::open(Folders::at(&self.dir), use_remote)
+    fn inspector(&self, scope: Scope) -> Result<Inspector> {
+        Inspector::open(&self.dir, scope)
     }
 }
 
@@ -53,12 +47,13 @@ pub(super) struct Check {
 
 impl Check {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let survey = self.target.survey(!self.local)?;
-        let stats = survey.stats()?;
+        let inspector =
+            self.target.inspector(if self.local { Scope::Local } else { Scope::WithRemote })?;
+        let stats = inspector.stats()?;
         anyhow::ensure!(stats.remote.is_some() || !self.remote, "this store has no remote");
         let bar = progress(Some(if self.local { stats.bytes_local } else { stats.bytes_stored }));
         let prefer = if self.remote { Prefer::Remote } else { Prefer::Local };
-        let report = survey.check(prefer, Score::of, |bytes| bar.inc(bytes));
+        let report = inspector.check(prefer, |bytes| bar.inc(bytes));
         bar.finish_and_clear();
         let report = report?;
         let status = if report.is_sound() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
@@ -98,21 +93,12 @@ pub(super) struct RebuildIndex {
 impl RebuildIndex {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         log_to_stderr();
-        let dir = &self.target.dir;
-        Settings::of_existing(&Folders::at(dir))?;
-        let _lock = Lock::take(dir)?;
-        let folders = Folders::at(dir);
-        Settings::must_be_stored(&folders)?;
-        let settings = Settings::of_existing(&folders)?;
+        let rebuild = IndexRebuild::prepare(&self.target.dir)?;
         let bar = progress(None).with_message("reading the arenas' directories");
         bar.set_style(indicatif::ProgressStyle::default_spinner());
         bar.enable_steady_tick(std::time::Duration::from_millis(200));
-        let store =
-            Store::open(folders, settings, Tuning { rebuild_index: true, ..Tuning::default() })?;
-        store.checkpoint()?;
-        store.index.merge(&AtomicBool::new(false))?;
+        let blocks = rebuild.run()?;
         bar.finish_and_clear();
-        let (blocks, _) = store.index.totals();
         match self.target.json {
             true => print_json(&json!({ "blocks": blocks }))?,
             false => println!("indexed {blocks} block(s)"),
@@ -133,7 +119,7 @@ pub(super) struct Roots {
 
 impl Roots {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let (roots, missed) = self.target.survey(true)?.roots()?;
+        let (roots, missed) = self.target.inspector(Scope::WithRemote)?.roots()?;
         let mut listed = Vec::new();
         for found in roots {
             let time = DateTime::from_timestamp(found.time as i64, 0).unwrap_or_default();
@@ -163,7 +149,9 @@ impl Roots {
         if self.target.json {
             print_json(&listed)?;
         }
-        missed.iter().for_each(|why| eprintln!("venti: the list may be incomplete: {why}"));
+        for why in &missed {
+            eprintln!("venti: the list may be incomplete: {why}");
+        }
         Ok(if missed.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
@@ -181,10 +169,14 @@ pub(super) struct Stats {
 
 impl Stats {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let stats = self.target.survey(false)?.stats()?;
+        let stats = self.target.inspector(Scope::Local)?.stats()?;
         match self.target.json {
             true => print_json(&stats)?,
-            false => stats.rows().iter().for_each(|(name, value)| println!("{name:14} {value}")),
+            false => {
+                for (name, value) in stats.rows() {
+                    println!("{name:14} {value}");
+                }
+            }
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -1,23 +1,27 @@
-//! Blocks on their way to the log: gathered in groups, packed on any core, appended in order.
+//! Blocks on their way to the log.
 //!
-//! A block can be read from here until the index has it. When the log refuses a record, it and
-//! all later ones stay here, and new blocks are refused until it goes in.
+//! They are gathered in groups. Any thread packs a full group, which means compressing it into a
+//! record. The records are then appended to the log in the order of their groups.
+//!
+//! A block can be read from here until the index has it. If the log refuses a record, its group and
+//! all later ones stay here. New blocks are refused until that record has been appended.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::record::{Group, Key, Packed};
+use super::record::{Group, Key, PackedRecord};
 use crate::{Error, Result};
 
-/// Writers help, or wait, once this many groups are queued.
+/// Once this many groups are queued, a writer helps to pack and append them, or waits, before it
+/// adds a block.
 const MAX_QUEUED: usize = 48;
 
 enum Stage {
     Waiting,
-    Taken,
-    Packed(Packed),
+    InProgress,
+    Packed(PackedRecord),
 }
 
 #[derive(Default)]
@@ -45,16 +49,16 @@ impl State {
 }
 
 /// Appends a group's record to the log and indexes it.
-pub(super) type Commit<'a> = &'a dyn Fn(&Arc<Group>, Packed) -> Result<()>;
+pub(super) type Commit<'a> = &'a dyn Fn(&Arc<Group>, PackedRecord) -> Result<()>;
 
 #[derive(Default)]
-pub(super) struct Intake {
+pub(super) struct WriteBuffer {
     state: Mutex<State>,
     work: Condvar,
     progress: Condvar,
 }
 
-impl Intake {
+impl WriteBuffer {
     pub fn find<T>(&self, key: Key, with: impl FnOnce(&[u8]) -> T) -> Option<T> {
         let state = self.state.lock();
         let queued = state.queue.get((state.pending.get(&key)? - state.first) as usize);
@@ -107,7 +111,7 @@ impl Intake {
         Ok(())
     }
 
-    /// The life of a packing thread.
+    /// Packs and appends groups until [`WriteBuffer::stop`]. Each packing thread runs this.
     pub fn serve(&self, commit: Commit) {
         let mut state = self.state.lock();
         while !state.stopping {
@@ -122,27 +126,35 @@ impl Intake {
         self.work.notify_all();
     }
 
-    /// Appends or packs one group, if there is one that nobody else is at.
+    /// Appends or packs one group that no other thread is working on. Returns whether there was
+    /// one.
     fn step(&self, state: &mut parking_lot::MutexGuard<State>, commit: Commit) -> bool {
         if let Some((group, stage @ Stage::Packed(_))) = state.queue.front_mut()
-            && let Stage::Packed(packed) = std::mem::replace(stage, Stage::Taken)
+            && let Stage::Packed(packed) = std::mem::replace(stage, Stage::InProgress)
         {
             let group = group.clone();
             let outcome = parking_lot::MutexGuard::unlocked(state, || commit(&group, packed));
+            debug_assert!(
+                Arc::ptr_eq(&state.queue[0].0, &group),
+                "groups were appended out of order"
+            );
             if outcome.is_ok() {
-                group.table().rows().for_each(|(key, _)| _ = state.pending.remove(&key));
+                for (key, _) in group.table().rows() {
+                    state.pending.remove(&key);
+                }
                 state.queue.pop_front();
                 state.first += 1;
             } else {
                 state.queue[0].1 = Stage::Waiting;
             }
             state.failure = outcome.err();
-            // This thread may leave now, with groups behind that are ready.
+            // This thread may return now, so wake another for the groups that are ready behind this
+            // one.
             self.work.notify_one();
         } else {
             let waiting = |(_, stage): &(_, Stage)| matches!(stage, Stage::Waiting);
             let Some(at) = state.queue.iter().position(waiting) else { return false };
-            state.queue[at].1 = Stage::Taken;
+            state.queue[at].1 = Stage::InProgress;
             let group = state.queue[at].0.clone();
             let number = state.first + at as u64;
             let packed = parking_lot::MutexGuard::unlocked(state, || group.pack());

@@ -10,8 +10,7 @@ mod serve;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser};
-
-use crate::{Addr, BlockType, Result};
+use ventistore::{Addr, BlockType, Result};
 
 /// Serve, use and look after a Venti block store.
 #[derive(Parser)]
@@ -40,8 +39,8 @@ enum Command {
 }
 
 /// The whole of the `venti` program.
-pub fn venti_main() -> ExitCode {
-    super::main(|command: Command| match command {
+pub fn main() -> ExitCode {
+    crate::common::main(|command: Command| match command {
         Command::Serve(args) => args.run(),
         Command::Read(args) => args.run(),
         Command::Write(args) => args.run(),
@@ -58,18 +57,18 @@ pub fn venti_main() -> ExitCode {
 }
 
 /// The program's definition, for manual pages and completions.
-pub fn venti_command() -> clap::Command {
+pub fn command() -> clap::Command {
     Command::command()
 }
 
 #[derive(Args)]
-struct Which {
+struct VentiArg {
     /// The Venti, also as -h ADDR [default: $venti, else the default store]
     #[arg(long, value_name = "ADDR")]
     venti: Option<Addr>,
 }
 
-impl Which {
+impl VentiArg {
     fn addr(self) -> Result<Addr> {
         self.venti.map_or_else(Addr::from_environment, Ok)
     }

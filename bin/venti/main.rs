@@ -1,5 +1,5 @@
 //! Serves, uses and looks after a Venti store.
 
 fn main() -> std::process::ExitCode {
-    ventistore::cli::venti_main()
+    fossilfs::venti::main()
 }
