@@ -2,22 +2,31 @@
 //!
 //! The parts are `tree`, `latency`, `index`, `distance` and `remote`. The last needs `s3s-fs`.
 
-#[path = "../tests/venti_common/mod.rs"]
-mod venti_common;
+#[path = "../tests/system/harness/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+mod harness;
 
 use std::ops::Range;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
-use venti_common::*;
 use ventistore::{BlockType, Client, Score, Venti};
+
+use harness::blocks::{block, client, store};
+use harness::files::{bytes_in, files};
+use harness::s3::S3;
+use harness::{ANY_PORT, Run, Sandbox, Server, eventually, wire};
 
 const MILLION: u64 = 1_000_000;
 
+/// For each part, in seconds.
+const TIME_LIMIT: u64 = 3600;
+
 fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     let start = Instant::now();
-    (work(), start.elapsed().as_secs_f64())
+    let result = work();
+    (result, start.elapsed().as_secs_f64())
 }
 
 fn median(runs: u64, mut measure: impl FnMut(u64) -> f64) -> f64 {
@@ -27,7 +36,7 @@ fn median(runs: u64, mut measure: impl FnMut(u64) -> f64) -> f64 {
 }
 
 /// Has the kernel forget what it has cached of a store.
-fn chill(dir: &str) {
+fn drop_from_page_cache(dir: &str) {
     for file in files(dir).iter().flat_map(std::fs::File::open) {
         posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED).unwrap();
     }
@@ -41,14 +50,16 @@ fn write_all(client: &Client, blocks: impl Iterator<Item = impl AsRef<[u8]>>) ->
 }
 
 fn read_all(client: &Client, scores: &[Score]) {
-    let (tell, told) = mpsc::channel();
+    let (sender, receiver) = mpsc::channel();
     for &score in scores {
-        let tell = tell.clone();
-        let done = move |data: ventistore::Result<Vec<u8>>| tell.send(data.map(drop)).unwrap();
+        let sender = sender.clone();
+        let done = move |data: ventistore::Result<Vec<u8>>| sender.send(data.map(drop)).unwrap();
         client.read_later(score, BlockType::DATA, Box::new(done));
     }
-    drop(tell);
-    told.iter().for_each(Result::unwrap);
+    drop(sender);
+    for outcome in receiver {
+        outcome.unwrap();
+    }
 }
 
 /// The files of `/usr/include`, as 8 KiB blocks from memory.
@@ -62,12 +73,12 @@ fn tree() {
         contents.len(),
         contents.iter().map(Vec::len).sum::<usize>()
     );
-    let scratch = Scratch::new();
-    let dir = |run| scratch.path(&format!("store{run}"));
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
+    let dir = |run| sandbox.path_str(&format!("store{run}"));
     let mut scores = Vec::new();
     let [fresh, duplicate] = [(); 2].map(|()| {
         median(5, |run| {
-            let server = Server::start(&dir(run), &[]);
+            let server = sandbox.serve(&dir(run), &[]);
             let (written, seconds) = timed(|| write_all(&client(&dir(run)), blocks()));
             server.stop();
             scores = written;
@@ -75,8 +86,8 @@ fn tree() {
         })
     });
     let cold = median(5, |run| {
-        chill(&dir(run));
-        let _server = Server::start(&dir(run), &[]);
+        drop_from_page_cache(&dir(run));
+        let _server = sandbox.serve(&dir(run), &[]);
         timed(|| read_all(&client(&dir(run)), &scores)).1
     });
     let size = bytes_in(dir(0));
@@ -86,9 +97,9 @@ fn tree() {
 }
 
 fn latency() {
-    let scratch = Scratch::new();
-    let dir = scratch.path("store");
-    let server = Server::start(&dir, &[]);
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
+    let dir = sandbox.path_str("store");
+    let server = sandbox.serve(&dir, &[]);
     let client = client(&dir);
     store(&client, 0..20_000).unwrap();
     let sync = median(201, |run| {
@@ -96,7 +107,7 @@ fn latency() {
     });
     server.stop();
     let score = Score::of(&block(0)).to_string();
-    let read = || timed(|| ok(&["read", "-t", "0", "-h", &dir, &score])).1;
+    let read = || timed(|| sandbox.venti(&["read", "-t", "0", "-h", &dir, &score]).ok()).1;
     let start = median(5, |_| {
         eventually("the server has gone", || !std::fs::exists(format!("{dir}/socket")).unwrap());
         std::thread::sleep(Duration::from_millis(100));
@@ -110,23 +121,23 @@ fn latency() {
 }
 
 fn index() {
-    let scratch = Scratch::new();
-    let dir = scratch.path("store");
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
+    let dir = sandbox.path_str("store");
     let tiny = |numbers: Range<u64>| numbers.map(|n| u128::from(n + 1).to_be_bytes());
     let start = |more: &[&str]| {
-        chill(&dir);
-        timed(|| Server::start(&dir, &[&["--http", ANY_PORT], more].concat()))
+        drop_from_page_cache(&dir);
+        timed(|| sandbox.serve(&dir, &[&["--http", ANY_PORT], more].concat()))
     };
     // Adds blocks, and prints what each cost.
     let grow = |server: &Server, numbers: Range<u64>| {
-        let before = metric(server, "index_reads_total");
+        let before = server.metric("index_reads_total");
         let added = numbers.end - numbers.start;
         let total = numbers.end;
         let seconds = timed(|| write_all(&client(&dir), tiny(numbers))).1;
-        let reads = (metric(server, "index_reads_total") - before) as f64 / added as f64;
+        let reads = (server.metric("index_reads_total") - before) as f64 / added as f64;
         let per_block = |bytes: u64| bytes as f64 / total as f64;
-        let index = metric(server, "index_memory_bytes");
-        let process = memory(server.pid(), "RssAnon");
+        let index = server.metric("index_memory_bytes");
+        let process = server.memory("RssAnon");
         let some = (0..20_000).flat_map(|_| {
             let number = fastrand::u64(..total);
             tiny(number..number + 1)
@@ -145,8 +156,10 @@ fn index() {
     };
     println!("index: 16-byte blocks");
     let (server, _) = start(&["--cache", "1M"]);
-    (0..10).for_each(|n| grow(&server, n * MILLION..(n + 1) * MILLION));
-    println!("  peak memory {} MiB", memory(server.pid(), "VmHWM") >> 20);
+    for n in 0..10 {
+        grow(&server, n * MILLION..(n + 1) * MILLION);
+    }
+    println!("  peak memory {} MiB", server.memory("VmHWM") >> 20);
     drop(server);
     let (server, after_kill) = start(&[]);
     server.stop();
@@ -154,7 +167,7 @@ fn index() {
     println!("  ready {after_kill:.3} s after a kill, {after_stop:.3} s after a stop");
     println!(
         "  memory then {} MiB, on disk {} bytes",
-        memory(server.pid(), "RssAnon") >> 20,
+        server.memory("RssAnon") >> 20,
         bytes_in(format!("{dir}/index"))
     );
     server.stop();
@@ -164,12 +177,15 @@ fn index() {
         grow(&server, first..first + 100_000);
         server.stop();
     }
-    chill(&dir);
-    println!("  rebuilt in {:.1} s", timed(|| ok(&["rebuild-index", &dir, "--json"])).1);
+    drop_from_page_cache(&dir);
+    println!(
+        "  rebuilt in {:.1} s",
+        timed(|| sandbox.venti(&["rebuild-index", &dir, "--json"]).ok()).1
+    );
 }
 
 /// Writes 256 MiB through `addr`, and reads it back with `before_reading` in between.
-fn both_ways(what: &str, addr: &str, first: u64, before_reading: impl FnOnce()) {
+fn write_and_read(what: &str, addr: &str, first: u64, before_reading: impl FnOnce()) {
     let blocks: Vec<_> = (first..first + 32_768).map(block).collect();
     let (scores, write) = timed(|| write_all(&client(addr), blocks.iter()));
     before_reading();
@@ -178,14 +194,16 @@ fn both_ways(what: &str, addr: &str, first: u64, before_reading: impl FnOnce()) 
 }
 
 fn distance() {
-    let scratch = Scratch::new();
-    let dir = scratch.path("store");
-    let certs = scratch.path("certs");
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
+    let dir = sandbox.path_str("store");
+    let certs = sandbox.path_str("certs");
     // SAFETY: no other thread of this process reads the environment meanwhile.
-    unsafe { std::env::set_var("VENTI_TLS", ok(&["certs", &certs, "--writer", "bench"])) };
-    let server = Server::start(&dir, &["-a", "tls!127.0.0.1!0", "--certs", &certs]);
-    let far = wire::far_away(server.addr(), Duration::from_millis(20));
-    let proxy = Server::start(&scratch.path("proxy"), &["--upstream", &far]);
+    unsafe {
+        std::env::set_var("VENTI_TLS", sandbox.venti(&["certs", &certs, "--writer", "bench"]).ok())
+    };
+    let server = sandbox.serve(&dir, &["-a", "tls!127.0.0.1!0", "--certs", &certs]);
+    let far = wire::with_latency(server.addr(), Duration::from_millis(20));
+    let proxy = sandbox.serve("proxy", &["--upstream", &far]);
     println!("distance: 256 MiB of noise in 8 KiB blocks");
     let ways = [
         ("Unix socket", dir.as_str()),
@@ -195,33 +213,33 @@ fn distance() {
         ("20 ms away, through a proxy", proxy.addr()),
     ];
     for ((what, addr), first) in ways.into_iter().zip((0..).step_by(MILLION as usize)) {
-        both_ways(what, addr, first, || chill(&dir));
+        write_and_read(what, addr, first, || drop_from_page_cache(&dir));
     }
-    println!("  server's peak memory {} MiB", memory(server.pid(), "VmHWM") >> 20);
+    println!("  server's peak memory {} MiB", server.memory("VmHWM") >> 20);
 }
 
 /// An encrypted copy in a bucket on loopback, with most arenas dropped locally, and then all.
 fn remote() {
     const BLOCKS: u64 = 128 << 10;
-    let s3 = s3::S3::start();
-    let scratch = Scratch::new();
-    let key = scratch.path("key");
-    ok(&["keygen", &key]);
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
+    let s3 = S3::start(&sandbox);
+    let key = sandbox.path_str("key");
+    sandbox.venti(&["keygen", &key]).ok();
     let start = |dir: &str| {
-        let mut command = s3.venti(&["serve", &scratch.path(dir), "-a", ANY_PORT]);
+        let mut command = s3.venti(&["serve", &sandbox.path_str(dir), "-a", ANY_PORT]);
         command.args(["--remote", "s3://bucket/bench", "--key-file", &key, "--local-size", "256M"]);
-        Server::run(command.env("FOSSIL_LOG", "info"))
+        Server::spawn(command.env("FOSSIL_LOG", "info"))
     };
     let report = |what: &str, seconds: f64, server: &Server| {
         let requests = std::mem::take(&mut s3.traffic.lock().unwrap().requests).len();
-        let peak = memory(server.pid(), "VmHWM") >> 20;
+        let peak = server.memory("VmHWM") >> 20;
         println!("  {what}: {seconds:.2} s, {requests} requests, peak memory {peak} MiB");
     };
     println!("remote: 1 GiB of noise in 8 KiB blocks");
     let server = start("first");
     let (scores, seconds) = timed(|| {
         let scores = write_all(&server.client(), (0..BLOCKS).map(block));
-        ok(&["sync", "--remote", "-h", server.addr()]);
+        sandbox.venti(&["sync", "--remote", "-h", server.addr()]).ok();
         scores
     });
     report("write, and sync the remote", seconds, &server);
@@ -243,8 +261,10 @@ fn main() {
     assert!(asked.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");
     // `cargo test --all-targets` runs this too, without `--bench`.
     if std::env::args().any(|arg| arg == "--bench") {
-        let chosen =
-            parts.iter().filter(|(name, _)| asked.is_empty() || asked.iter().any(|a| a == name));
-        chosen.for_each(|(_, run)| run());
+        for (name, run) in parts {
+            if asked.is_empty() || asked.iter().any(|a| a == name) {
+                run();
+            }
+        }
     }
 }

@@ -1,31 +1,27 @@
-//! Us and our peers in turn, on the same data: `cargo bench --bench peers -- [PART...]`, as root.
+//! Our programs and their peers in turn, on the same data: `cargo bench --bench peers -- [PART...]`, as root.
 //!
-//! The parts are `files`, `archives`, `venti`, `distance` and `scale`. `BENCH_RUNS` sets the number of runs
-//! (3), and `BENCH_ONLY` a comma-separated list of contestants. The peers are Debian's fuse2fs, bindfs,
-//! btrfs-progs, restic and borgbackup, and plan9port if `PLAN9` is set. `docs/performance.md` has the method.
+//! The parts are `files`, `archives`, `venti`, `distance` and `scale`. `FOSSIL_BENCH_RUNS` sets the number
+//! of runs (3 by default). `FOSSIL_BENCH_ONLY` is a comma-separated list of the systems to measure, such as
+//! `ours,restic`. The peers are Debian's fuse2fs, bindfs, btrfs-progs, restic and borgbackup, and plan9port
+//! if `PLAN9` is set. `docs/performance.md` has the method.
 
 mod archives;
 mod files;
+#[path = "../../tests/system/harness/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+mod harness;
 mod scale;
 mod servers;
 mod table;
-#[path = "../../tests/venti_common/wire.rs"]
-#[allow(dead_code, reason = "only the delay is used")]
-mod wire;
-#[path = "../../tests/mounts/world.rs"]
-#[allow(dead_code, reason = "the tests use the rest")]
-mod world;
 
+use harness::Sandbox;
 use table::Table;
-use world::World;
 
 const TREE: &str = "/usr/include";
-/// For `wire`.
-const ANY_PORT: &str = "127.0.0.1:0";
 
-/// A scratch directory under `$TMPDIR`, with an hour to live.
-fn scratch() -> World {
-    World::lasting(3600)
+/// A sandbox under `$TMPDIR`, with a time limit of an hour.
+fn new_sandbox() -> Sandbox {
+    Sandbox::with_time_limit(3600)
 }
 
 fn main() {
@@ -51,7 +47,7 @@ fn main() {
         .filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part.0))
     {
         eprintln!("== {name}");
-        // What the other parts measured is worth having.
+        // If one part fails, the results of the others are still printed.
         complete &= std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| part(&table))).is_ok();
     }
     table.print();

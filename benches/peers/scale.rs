@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use crate::files::{MOUNT, create, read_large, write_large};
-use crate::scratch;
+use crate::harness::Sandbox;
+use crate::new_sandbox;
 use crate::table::{Table, US, drop_caches};
-use crate::world::World;
 
 /// A field of one of the daemon's files in /proc.
-fn of_daemon(world: &World, file: &str, field: &str) -> f64 {
-    let text =
-        std::fs::read_to_string(format!("/proc/{}/{file}", world.process("fossil mount"))).unwrap();
+fn of_daemon(sandbox: &Sandbox, file: &str, field: &str) -> f64 {
+    let text = std::fs::read_to_string(format!("/proc/{}/{file}", sandbox.process("fossil mount")))
+        .unwrap();
     text.lines()
         .find_map(|line| line.strip_prefix(field))
         .unwrap()
@@ -21,18 +21,18 @@ fn of_daemon(world: &World, file: &str, field: &str) -> f64 {
         .unwrap()
 }
 
-fn peak(table: &Table, world: &World, what: &str) {
+fn peak(table: &Table, sandbox: &Sandbox, what: &str) {
     table.note(
         &format!("peak memory of the mount, {what}, MiB"),
         US,
-        of_daemon(world, "status", "VmHWM:") / 1024.0,
+        of_daemon(sandbox, "status", "VmHWM:") / 1024.0,
     );
 }
 
 fn million(table: &Table) {
-    let world = scratch();
-    world.sh(MOUNT);
-    let flat = world.path("m/active/flat");
+    let sandbox = new_sandbox();
+    sandbox.sh(MOUNT);
+    let flat = sandbox.path("m/active/flat");
     let tenth = 100_000;
     table
         .time("create the first 100,000 files of a directory", US, || create(&flat, 0..tenth, b""));
@@ -40,73 +40,75 @@ fn million(table: &Table) {
     table.time("create the last 100,000 of a million", US, || {
         create(&flat, 9 * tenth..10 * tenth, b"")
     });
-    world.sh("fossil snap -a m");
+    sandbox.sh("fossil snap -a m");
     for n in 0..9 {
         table.time("snap, a million files", US, || {
-            world.sh(&format!("fossil snap m -d /snapshot/{n}"))
+            sandbox.sh(&format!("fossil snap m -d /snapshot/{n}"))
         });
     }
     for n in 0..5 {
-        world.sh(&format!("echo change >> m/active/flat/file-{}", n * 200_000));
+        sandbox.sh(&format!("echo change >> m/active/flat/file-{}", n * 200_000));
         table.time("diff, one of a million changed", US, || {
-            world.sh(&format!("fossil diff m/snapshot/{}", 8 + n))
+            sandbox.sh(&format!("fossil diff m/snapshot/{}", 8 + n))
         });
-        table.cold("snap -a after one change, a million files", US, &world, "fossil snap -a m");
-        world.sh(&format!("fossil snap m -d /snapshot/{}", 9 + n));
+        table.cold("snap -a after one change, a million files", US, &sandbox, "fossil snap -a m");
+        sandbox.sh(&format!("fossil snap m -d /snapshot/{}", 9 + n));
     }
-    table.time("list and stat a million files", US, || world.sh("find m/active -size +9"));
-    world.sh("find m/archive/*/???? -size +9");
-    peak(table, &world, "a million files");
-    let score = world.sh("fossil last m; fossil unmount m");
-    table.cold("flfmt -v, a million files", US, &world, &format!("flfmt -y -v {score}"));
+    table.time("list and stat a million files", US, || sandbox.sh("find m/active -size +9"));
+    sandbox.sh("find m/archive/*/???? -size +9");
+    peak(table, &sandbox, "a million files");
+    let score = sandbox.sh("fossil last m; fossil unmount m");
+    table.cold("flfmt -v, a million files", US, &sandbox, &format!("flfmt -y -v {score}"));
 }
 
 fn years(table: &Table) {
-    let world = scratch();
-    world.sh(&format!("{MOUNT}; cp -a {} m/active/tree", crate::TREE));
-    world.sh("for day in $(seq 365); do echo $day >> m/active/tree/linux/fs.h; fossil snap m -a -d /archive/year/$day; done");
-    crate::archives::let_server_end(&world);
-    world.sh("fossil evict m; fossil unmount m; fossil mount m");
+    let sandbox = new_sandbox();
+    sandbox.sh(&format!("{MOUNT}; cp -a {} m/active/tree", crate::TREE));
+    sandbox.sh("for day in $(seq 365); do echo $day >> m/active/tree/linux/fs.h; fossil snap m -a -d /archive/year/$day; done");
+    crate::archives::let_server_end(&sandbox);
+    sandbox.sh("fossil evict m; fossil unmount m; fossil mount m");
     let versions = table.cold(
         "history over 365 archives, cold",
         US,
-        &world,
+        &sandbox,
         "fossil history m/active/tree/linux/fs.h",
     );
     assert_eq!(versions.lines().count(), 365);
-    world.sh("for n in $(seq 1000); do echo $n > m/active/n; fossil snap m; done");
-    (0..9)
-        .for_each(|_| drop(table.time("snap, 1,000 snapshots", US, || world.sh("fossil snap m"))));
+    sandbox.sh("for n in $(seq 1000); do echo $n > m/active/n; fossil snap m; done");
+    for _ in 0..9 {
+        table.time("snap, 1,000 snapshots", US, || sandbox.sh("fossil snap m"));
+    }
 
     std::thread::sleep(Duration::from_secs(6));
     let threads = format!(
         "cat /proc/{}/task/*/schedstat | awk '{{ns += $1}} END {{print ns / 1e6}}'",
-        world.process("fossil mount")
+        sandbox.process("fossil mount")
     );
-    let spent =
-        || (world.sh(&threads).parse::<f64>().unwrap(), of_daemon(&world, "io", "write_bytes:"));
-    let before = spent();
+    let cpu = || sandbox.sh(&threads).parse::<f64>().unwrap();
+    let written = || of_daemon(&sandbox, "io", "write_bytes:");
+    let cpu_before = cpu();
+    let written_before = written();
     std::thread::sleep(Duration::from_secs(20));
-    table.note("idle for 20 s: CPU, ms", US, spent().0 - before.0);
-    table.note("idle for 20 s: bytes written", US, spent().1 - before.1);
+    table.note("idle for 20 s: CPU, ms", US, cpu() - cpu_before);
+    table.note("idle for 20 s: bytes written", US, written() - written_before);
 }
 
 fn large(table: &Table) {
-    let world = scratch();
-    world.sh(MOUNT);
-    write_large(&world.path("m/active/large"), 20 << 10);
+    let sandbox = new_sandbox();
+    sandbox.sh(MOUNT);
+    write_large(&sandbox.path("m/active/large"), 20 << 10);
     drop_caches();
-    read_large(&world.path("m/active/large"));
-    world.sh("fossil snap -a m; fossil evict m; rm m/active/large");
-    peak(table, &world, "a 20 GiB file");
+    read_large(&sandbox.path("m/active/large"));
+    sandbox.sh("fossil snap -a m; fossil evict m; rm m/active/large");
+    peak(table, &sandbox, "a 20 GiB file");
 
-    world.sh("fossil unmount m; fossil mount m --memory 32M");
-    write_large(&world.path("m/active/large"), 2 << 10);
-    world.sh(&format!(
+    sandbox.sh("fossil unmount m; fossil mount m --memory 32M");
+    write_large(&sandbox.path("m/active/large"), 2 << 10);
+    sandbox.sh(&format!(
         "cp -a {} m/active; fossil snap -a m; fossil evict m; tar -c m/active | cat > /dev/null",
         crate::TREE
     ));
-    peak(table, &world, "--memory 32M, 2 GiB and the tree");
+    peak(table, &sandbox, "--memory 32M, 2 GiB and the tree");
 }
 
 /// It runs once, as it takes minutes.

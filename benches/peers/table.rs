@@ -3,14 +3,15 @@
 use std::cell::RefCell;
 use std::time::Instant;
 
-use crate::world::{World, count};
+use crate::harness::{Sandbox, env_count};
 
 pub const US: &str = "ours";
 
 const FUSE: &[&str] = &["fuse2fs", "bindfs"];
 const BACKUP: &[&str] = &["restic", "borg", "plan9"];
 
-/// A row, the row and the contestants whose best it is held against, and the most that the ratio may be.
+/// Each target has four parts: our row, the row of the peers (empty if it is the same), the peers whose
+/// best result counts, and the highest ratio that meets the target.
 const TARGETS: &[(&str, &str, &[&str], f64)] = &[
     ("untar the tree", "", FUSE, 0.5),
     ("read the tree, cold", "", FUSE, 0.5),
@@ -50,13 +51,13 @@ struct Sample {
 pub struct Table(RefCell<Vec<Sample>>);
 
 pub fn runs() -> std::ops::Range<u64> {
-    0..count("BENCH_RUNS", 3)
+    0..env_count("FOSSIL_BENCH_RUNS", 3)
 }
 
-/// Whether a contestant takes part.
-pub fn entered(who: &str) -> bool {
-    let chosen =
-        std::env::var("BENCH_ONLY").map_or(true, |only| only.split(',').any(|name| name == who));
+/// Whether this run measures the system named `who`.
+pub fn is_selected(who: &str) -> bool {
+    let chosen = std::env::var("FOSSIL_BENCH_ONLY")
+        .map_or(true, |only| only.split(',').any(|name| name == who));
     chosen && (who != "plan9" || std::env::var_os("PLAN9").is_some())
 }
 
@@ -105,13 +106,13 @@ impl Table {
     }
 
     /// Times a script with nothing in the kernel's caches but the programs that it names.
-    pub fn cold(&self, row: &str, who: &str, world: &World, script: &str) -> String {
+    pub fn cold(&self, row: &str, who: &str, sandbox: &Sandbox, script: &str) -> String {
         drop_caches();
-        world.sh(&format!(
+        sandbox.sh(&format!(
             "for word in {}; do if p=$(type -P $word); then cat $p; fi; done > /dev/null",
             words(script)
         ));
-        self.time(row, who, || world.sh(script))
+        self.time(row, who, || sandbox.sh(script))
     }
 
     fn median(&self, row: &str, who: &str, of: fn(&Sample) -> Option<f64>) -> Option<f64> {
@@ -150,7 +151,7 @@ impl Table {
             let peers: Vec<_> = peers
                 .filter_map(|(_, one)| Some(format!("{} {}", one.who, self.cell(row, &one.who)?)))
                 .collect();
-            let judged = TARGETS.iter().filter(|target| target.0 == row).filter_map(
+            let compared = TARGETS.iter().filter(|target| target.0 == row).filter_map(
                 |&(_, other, against, most)| {
                     let value = |row, who| self.median(row, who, |s| Some(s.value));
                     let best = against
@@ -164,7 +165,7 @@ impl Table {
                     ))
                 },
             );
-            let (ratios, targets): (Vec<_>, Vec<_>) = judged.unzip();
+            let (ratios, targets): (Vec<_>, Vec<_>) = compared.unzip();
             let ours = self.cell(row, US).unwrap_or_default();
             println!(
                 "| {row} | {ours} | {} | {} | {} |",

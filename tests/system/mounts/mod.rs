@@ -1,0 +1,11 @@
+//! `fossil`, `flfmt` and `flchk` on real mounts.
+
+mod bad_input;
+mod failures;
+mod main_job;
+mod old_formats;
+mod posix;
+mod programs;
+mod races;
+mod time_travel;
+mod users;

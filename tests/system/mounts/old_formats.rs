@@ -1,0 +1,29 @@
+//! A disk and a store as each released format version wrote them. Later releases must keep these passing,
+//! and never write the files anew.
+
+use crate::harness::Sandbox;
+use crate::harness::xattr::xattrs;
+
+const LISTING: &str = "find . -printf '%p %y %m %U:%G %n %s %T@ %l\\n' | sort; find . -type f -size -9M | sort | xargs cksum";
+
+#[test]
+fn version_1_opens_whole() {
+    let sandbox = Sandbox::new();
+    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v1");
+    sandbox.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
+    assert_eq!(
+        sandbox.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),
+        sandbox.sh("cat old/listing")
+    );
+    assert_eq!(xattrs(&sandbox.path("m/active/linked"))["user.large"], [b'x'; 1000]);
+    assert_eq!(
+        sandbox.sh("fossil snaptime m; fossil last m | cmp - old/score"),
+        "--snap-every 30m --archive-at 23:15 --keep forever"
+    );
+
+    // Its queued archive finishes, its open deleted file is freed, and it can be worked on.
+    sandbox.sh("fossil unmount m; fossil mount m --disk old/main.disk --venti old/store; fossil snap m -a -d /archive/new");
+    sandbox.sh("diff -r --no-dereference -x fifo -x sparse m/archive/queued m/archive/new; fossil unmount m; flchk old/main.disk");
+    sandbox.sh("flfmt -h old/store -v old/score; fossil mount m; cmp m/active/evicted m/archive/2026/0131/evicted");
+    sandbox.unmount_and_check();
+}
