@@ -149,7 +149,7 @@ fn their_vac_writes_to_our_server_and_everyone_reads_it() {
         let score = run(&sandbox, &format!("vac -b {size} in/tree"));
         assert_same(&contents(&their_unvac(&sandbox, &score, &format!("theirs{size}"))), &expected);
         sandbox.ok(&format!("unvac -C ours{size} {score}"));
-        assert_same(&contents(&sandbox.path(&format!("ours{size}"))), &expected);
+        assert_same(&contents(&sandbox.path(format!("ours{size}"))), &expected);
         assert_same(&contents(&sandbox.vacfs(&score, "mnt").point), &expected);
         assert_same(&contents(&sandbox.restore(&score, size).point.join("active")), &expected);
     }
@@ -262,7 +262,7 @@ fn blocks_and_trees_move_between_the_two_servers_with_either_sides_tools() {
         sandbox.venti_addr = to.clone();
         sandbox.ok(&format!("unvac -C out{round} {score}"));
         assert_same(
-            &contents(&sandbox.path(&format!("out{round}"))),
+            &contents(&sandbox.path(format!("out{round}"))),
             &contents(&sandbox.path("in")),
         );
     }
