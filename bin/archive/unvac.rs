@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use indicatif::ProgressBar;
-use vacfs::host::export::{Job, Target, output_failed};
+use vacfs::host::export::{Export, Target, output_failed};
 use ventistore::Client;
 
 use super::VentiArg;
@@ -63,7 +63,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let paths = args.paths.into_iter().map(OsString::into_vec).collect();
-    let job = Job { score: ventistore::text::score_arg(&args.score)?, paths };
+    let job = Export { score: ventistore::text::score_arg(&args.score)?, paths };
     let venti = Client::new(args.venti.addr()?);
     let listing = args.list || args.json;
     let terminal = std::io::stdout().is_terminal();

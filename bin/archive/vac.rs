@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use vacfs::format::record::is_valid_name;
 use vacfs::host::Observer;
-use vacfs::host::import::{Base, Job, Rules, Stats};
+use vacfs::host::import::{Base, Import, Rules, Stats};
 use ventistore::text::show_size;
 use ventistore::{Client, MAX_BLOCK, Score};
 
@@ -135,7 +135,7 @@ pub(super) fn run(OrderedArgs(args, exclusions): OrderedArgs) -> Result<ExitCode
     let score_file =
         destination.map(|path| ScoreFile::new(path).context(cannot_write(path))).transpose()?;
     let report = StderrReport::new("vac", args.verbose, progress(None));
-    let job = Job {
+    let job = Import {
         base: args.base(&report)?,
         block_size: args.block_size,
         merge: args.merge,
@@ -144,7 +144,7 @@ pub(super) fn run(OrderedArgs(args, exclusions): OrderedArgs) -> Result<ExitCode
         store: addr.local_path().map(Path::to_path_buf),
         images: args.image.clone(),
         rules,
-        ..Job::new(args.paths.clone())
+        ..Import::new(args.paths.clone())
     };
     let mut stdin = std::io::stdin().lock();
     let input = args.stdin.as_ref().map(|name| (name.as_bytes(), &mut stdin as _));

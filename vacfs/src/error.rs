@@ -2,19 +2,22 @@
 
 pub use nix::errno::Errno;
 
+/// The result of an operation on a file system or an archive.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// A failed operation on a file system or an archive.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// An ordinary answer to a system call, such as ENOENT.
     #[error("{}", .0.desc())]
     Errno(#[from] Errno),
-    /// Trouble with the blocks underneath.
+    /// Blocks could not be read or written, or are not what they must be.
     #[error(transparent)]
     Store(#[from] ventistore::Error),
 }
 
 impl Error {
+    /// Stored bytes are not what they must be. The text names the place.
     pub fn damaged(what: impl ToString) -> Error {
         Error::Store(ventistore::Error::damaged(what))
     }
@@ -24,6 +27,7 @@ impl Error {
         Error::Store(ventistore::Error::Invalid(what.to_string()))
     }
 
+    /// What a system call that fails with this error returns.
     pub fn errno(&self) -> Errno {
         match self {
             Error::Errno(errno) => *errno,
@@ -35,6 +39,7 @@ impl Error {
         }
     }
 
+    /// Whether the operation was cut short by [`ventistore::nowait::scope`], and can be repeated.
     pub fn would_block(&self) -> bool {
         matches!(self, Error::Store(ventistore::Error::WouldBlock(_)))
     }

@@ -20,6 +20,7 @@ use crate::host::{Observer, export, import};
 use crate::view::View;
 use crate::volume::{Ino, Volume};
 
+/// The bytes as an entry.
 pub fn entry(bytes: &[u8]) {
     if let Ok(Some(entry)) = Entry::decode(bytes, 0) {
         assert!(entry.span(entry.depth) >= entry.leaves() && entry.slots() <= entry.size);
@@ -27,6 +28,7 @@ pub fn entry(bytes: &[u8]) {
     }
 }
 
+/// The bytes as a root block.
 pub fn root(bytes: &[u8]) {
     let _ = Root::decode(bytes);
     let mut block = [&[0, 2], bytes].concat();
@@ -36,7 +38,8 @@ pub fn root(bytes: &[u8]) {
     assert_eq!((again.score, again.prev), (root.score, root.prev));
 }
 
-/// Also tries the bytes as the sections of a good record, which few inputs would reach otherwise.
+/// The bytes as a record. They are also tried as the sections of a good record, which few inputs
+/// would reach otherwise.
 pub fn record(bytes: &[u8]) {
     let good = Record::new(b"name", Kind::Directory, 0o755, 0, 0, Time::default()).encode();
     for bytes in [bytes, &[&good[..6], bytes].concat(), &[&good, bytes].concat()] {
@@ -50,6 +53,7 @@ pub fn record(bytes: &[u8]) {
     }
 }
 
+/// The bytes as a metadata block, which is decoded, encoded and edited.
 pub fn meta_block(bytes: &[u8]) {
     for bytes in [bytes, &[b"\x56\x56\xfc\x7a", bytes].concat()] {
         let block = metablock::extend(bytes[..bytes.len().min(8192)].into(), 8192);
@@ -72,6 +76,7 @@ pub fn meta_block(bytes: &[u8]) {
     }
 }
 
+/// The bytes as extended attributes.
 pub fn xattrs(bytes: &[u8]) {
     if let Ok(all) = Xattrs::decode(bytes) {
         assert_eq!(Xattrs::decode(&all.encode()).ok(), Some(all));
@@ -84,8 +89,9 @@ pub fn patterns(bytes: &[u8]) {
     let text = halves.next().unwrap_or_default();
     let path = halves.next().unwrap_or_default();
     let mut rules = import::Rules::default();
-    let _ = (rules.read(&String::from_utf8_lossy(text)), rules.exclude(text));
-    rules.admit(path);
+    let _ = rules.read(&String::from_utf8_lossy(text));
+    let _ = rules.exclude(text);
+    rules.includes(path);
 }
 
 /// The bytes as the block that a root names.
@@ -105,22 +111,22 @@ pub fn archive(bytes: &[u8]) {
     let outside = scratch.path().join("outside");
     let dir = scratch.path().join("target");
     std::fs::create_dir(&outside).expect("a temporary directory");
-    let mut forger = Forger { plan: bytes, out: venti.writer(), made: Vec::new(), odds: 0 };
-    let Ok(score) = forger.archive(outside.as_os_str().as_encoded_bytes()) else { return };
+    let mut writer = HostileWriter { plan: bytes, out: venti.writer(), made: Vec::new(), odds: 0 };
+    let Ok(score) = writer.archive(outside.as_os_str().as_encoded_bytes()) else { return };
     browse(venti.clone(), score);
 
-    let job = export::Job { score, paths: Vec::new() };
+    let job = export::Export { score, paths: Vec::new() };
     let _ = job.list(venti.clone(), export::LinkTargets::Read, &Silent, |_| Ok(()));
     let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &Silent);
-    let look = |path: &Path| path.metadata().map(|m| (m.permissions(), m.modified().ok())).ok();
-    let before = look(&outside);
+    let metadata = |path: &Path| path.metadata().map(|m| (m.permissions(), m.modified().ok())).ok();
+    let before = metadata(&outside);
     for diff in [false, true] {
         let target = export::Target { dir: dir.clone(), diff, times: true };
         let _ = job.extract(venti.clone(), &target, &Silent);
     }
-    assert_eq!(look(&outside), before, "unvac changed something outside its target");
+    assert_eq!(metadata(&outside), before, "unvac changed something outside its target");
     assert!(scratch.path().read_dir().is_ok_and(|all| all.count() <= 2));
-    open_up(&dir);
+    make_removable(&dir);
 }
 
 struct Silent;
@@ -132,13 +138,15 @@ impl Observer for Silent {
 }
 
 /// Lets an ordinary user delete a tree.
-pub fn open_up(dir: &Path) {
+pub fn make_removable(dir: &Path) {
     let _ = std::fs::set_permissions(dir, PermissionsExt::from_mode(0o700));
     let entries = dir.read_dir().into_iter().flatten().flatten();
-    entries.filter(|e| e.file_type().is_ok_and(|t| t.is_dir())).for_each(|e| open_up(&e.path()));
+    for entry in entries.filter(|e| e.file_type().is_ok_and(|t| t.is_dir())) {
+        make_removable(&entry.path());
+    }
 }
 
-/// Asks of each file all that a kernel could.
+/// Makes every read-only call on each file that a kernel could make.
 fn browse(venti: Arc<dyn Venti>, score: Score) {
     let reader = Arc::new(Reader::new(Arc::new(Cache::new(venti, 1 << 20)), 1 << 20));
     let Ok(archive) = Archive::open(reader.blocks(), score) else { return };
@@ -147,26 +155,30 @@ fn browse(venti: Arc<dyn Venti>, score: Score) {
     for _ in 0..300 {
         let Some(ino) = pending.pop() else { return };
         let Ok(stat) = view.stat(ino) else { continue };
-        let _ = (view.xattrs(ino), view.read_link(ino), view.describe(ino));
+        let _ = view.xattrs(ino);
+        let _ = view.read_link(ino);
+        view.describe(ino);
         if stat.kind == Kind::File {
             for at in [0, stat.size / 2, stat.size.saturating_sub(1), u64::MAX] {
                 let wanted = stat.size.saturating_sub(at).min(3000) as usize;
                 assert!(view.read(ino, at, 3000).ok().is_none_or(|data| data.len() == wanted));
-                let _ = (view.seek(ino, at, true), view.seek(ino, at, false));
+                for hole in [true, false] {
+                    let _ = view.seek(ino, at, hole);
+                }
             }
         }
         let mut names = std::collections::HashSet::new();
-        for listed in view.list(ino, 0, 100).unwrap_or_default() {
-            assert!(is_valid_name(&listed.name) && names.insert(listed.name.clone()));
-            let found = view.lookup(ino, &listed.name).ok().flatten();
-            assert_eq!(found.map(|stat| stat.ino), listed.stat.map(|stat| stat.ino));
+        for entry in view.list(ino, 0, 100).unwrap_or_default() {
+            assert!(is_valid_name(&entry.name) && names.insert(entry.name.clone()));
+            let found = view.lookup(ino, &entry.name).ok().flatten();
+            assert_eq!(found.map(|stat| stat.ino), entry.stat.map(|stat| stat.ino));
             pending.extend(found.map(|stat| stat.ino));
         }
     }
 }
 
 /// Writes an archive as a plan says, and spoils blocks before they are scored, as an attacker would.
-struct Forger<'a> {
+struct HostileWriter<'a> {
     plan: &'a [u8],
     out: Box<dyn Writer>,
     made: Vec<Item>,
@@ -174,7 +186,7 @@ struct Forger<'a> {
     odds: u8,
 }
 
-impl Writer for Forger<'_> {
+impl Writer for HostileWriter<'_> {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
         let mut data = data.to_vec();
         while !self.plan.is_empty() && !data.is_empty() && self.byte() < self.odds {
@@ -189,7 +201,7 @@ impl Writer for Forger<'_> {
     }
 }
 
-impl Forger<'_> {
+impl HostileWriter<'_> {
     fn byte(&mut self) -> u8 {
         self.plan.split_off_first().copied().unwrap_or_default()
     }
@@ -288,9 +300,9 @@ impl Forger<'_> {
 mod tests {
     use super::*;
 
-    /// Random bytes, and `good` with a few bytes changed or cut. `$FUZZ_ROUNDS` multiplies the rounds.
-    fn feed(parser: fn(&[u8]), good: &[u8], rounds: u64) {
-        let times = std::env::var("FUZZ_ROUNDS").map_or(1, |text| text.parse().unwrap());
+    /// Random bytes, and `good` with a few bytes changed or cut. `$FOSSIL_FUZZ_ROUNDS` multiplies the rounds.
+    fn try_inputs(parser: fn(&[u8]), good: &[u8], rounds: u64) {
+        let times = std::env::var("FOSSIL_FUZZ_ROUNDS").map_or(1, |text| text.parse().unwrap());
         for seed in 0..rounds * times {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut bytes = good.to_vec();
@@ -316,18 +328,18 @@ mod tests {
     #[test]
     fn no_structure_can_upset_its_parser() {
         let good = Entry { size: 9, score: Score::of(b"x"), ..Entry::empty(false, 8192) }.encode();
-        feed(entry, &good, 20_000);
-        feed(root, &[], 2_000);
-        feed(record, &sample(), 20_000);
-        feed(meta_block, &MetaBlock { records: vec![&sample(), &sample()] }.encode(), 20_000);
-        feed(xattrs, &Xattrs([(b"user.a".to_vec(), vec![1; 9])].into()).encode(), 20_000);
-        feed(patterns, b"exclude .../[~a-c]*.?\ninclude a\0d/e.f", 5_000);
+        try_inputs(entry, &good, 20_000);
+        try_inputs(root, &[], 2_000);
+        try_inputs(record, &sample(), 20_000);
+        try_inputs(meta_block, &MetaBlock { records: vec![&sample(), &sample()] }.encode(), 20_000);
+        try_inputs(xattrs, &Xattrs([(b"user.a".to_vec(), vec![1; 9])].into()).encode(), 20_000);
+        try_inputs(patterns, b"exclude .../[~a-c]*.?\ninclude a\0d/e.f", 5_000);
         let empty = |dir| Entry::empty(dir, 512).encode();
-        feed(top, [empty(true), empty(false), good].as_flattened(), 5_000);
+        try_inputs(top, [empty(true), empty(false), good].as_flattened(), 5_000);
     }
 
     #[test]
     fn no_archive_can_upset_the_view_or_unvac() {
-        feed(archive, &[], 400);
+        try_inputs(archive, &[], 400);
     }
 }

@@ -1,21 +1,22 @@
-//! The vac archive format: its reader and writer, `vac` and `unvac`, and the read-only mount.
+//! Reads and writes vac archives: trees of files, stored in Venti and named by a score.
 //!
-//! This crate serves the programs of its workspace. Its modules may change in any release; the
-//! supported interfaces are the commands and the archive format.
+//! # Layers
+//!
+//! Each layer uses only those before it.
+//!
+//! 1. [`error`], [`text`] and [`mod@format`]: the vac format.
+//! 2. [`host`]: copying trees between the host's file system and archives.
+//! 3. [`volume`], [`readahead`], [`view`] and [`mount`]: the FUSE layer, which both `vacfs` and `fossil` use.
 
-#[doc(hidden)]
+#![warn(missing_docs)]
+
 pub mod error;
-#[doc(hidden)]
 pub mod format;
-#[doc(hidden)]
+#[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 pub mod host;
-#[doc(hidden)]
 pub mod mount;
-#[doc(hidden)]
 pub mod readahead;
 pub mod text;
-#[doc(hidden)]
 pub mod view;
-#[doc(hidden)]
 pub mod volume;

@@ -14,18 +14,21 @@ use crate::volume::Ino;
 /// The farthest that blocks are fetched ahead of their reader.
 const MAX_WINDOW: u64 = 12 << 20;
 /// The kernel's own read-ahead sends requests this far out of order.
-const SLACK: u64 = 2 << 20;
+const MAX_REORDER: u64 = 2 << 20;
 const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// How much of a tree is fetched after the first file, and the most of any one file in it.
+/// How much of a tree is fetched after the first file is read.
 const FIRST_WINDOW: u64 = 64 << 10;
+/// The most that is fetched of any one file in a tree.
 const FILE_START: u64 = 1 << 20;
-/// What looking at an entry counts as, so that many empty files bound the work too.
+/// The least that an entry takes from the budget, so that many empty files use it up too.
 const ENTRY_COST: u64 = 2048;
 const MAX_DEPTH: u32 = 32;
-/// How often the tree ahead is looked at again while the reader has to wait, and the pause after which its reader is taken to be done.
-const WALK_STEP: Duration = Duration::from_millis(5);
-const WALK_ENDS: Duration = Duration::from_secs(2);
+/// While the reader has to wait for blocks, the tree ahead of it is scanned again this often.
+const RESCAN_INTERVAL: Duration = Duration::from_millis(5);
+/// After a pause this long, the reader of a tree is taken to have finished.
+const WALK_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The progress of a reader that goes through a tree, file after file.
 struct Walk {
     last: Instant,
     window: u64,
@@ -33,6 +36,7 @@ struct Walk {
     read: u64,
 }
 
+/// The bytes of one file that were read in sequence, and how far blocks have been asked for.
 #[derive(Clone, Copy)]
 struct Run {
     start: u64,
@@ -58,14 +62,15 @@ impl ReadAhead {
         }
     }
 
-    /// Notes a read, and starts to fetch what follows it: the more, the longer the run so far.
+    /// Notes a read, and starts to fetch what follows it. The longer the sequential run so far, the
+    /// more is fetched.
     pub fn note(&self, blocks: &dyn Blocks, ino: Ino, data: &Entry, offset: u64, len: usize) {
         let end = offset.saturating_add(len as u64);
         if end >= data.size {
             return;
         }
         let mut runs = self.runs.lock();
-        let near = |run: &Run| offset.abs_diff(run.end) <= SLACK.min(run.end - run.start);
+        let near = |run: &Run| offset.abs_diff(run.end) <= MAX_REORDER.min(run.end - run.start);
         let fresh = Run { start: offset, end, fetched: end };
         let mut run = runs.get(&ino).copied().filter(near).unwrap_or(fresh);
         run.start = run.start.min(offset);
@@ -81,38 +86,41 @@ impl ReadAhead {
         }
     }
 
-    /// Notes that a file of `size` bytes is being read from its start. One who does that mostly goes on
-    /// through the tree, so this starts to fetch what follows: the more, the longer that has gone on.
+    /// Notes that a file of `size` bytes is being read from its start. Such a reader usually goes
+    /// on through the tree, so this starts to fetch the files that follow. The longer that has gone
+    /// on, the more is fetched.
     ///
-    /// `missed` says that the file was not at hand. `way` gives the entries of each directory above the file, innermost first, with the slot on the way.
+    /// `missed` says that the file was not in the cache. `ancestors` returns a pair for each
+    /// directory above the file, innermost first: its entries, and the slot that leads to the file.
     pub fn note_file(
         &self,
         blocks: &dyn Blocks,
         size: u64,
         missed: bool,
-        way: impl FnOnce() -> Vec<(Entry, u32)>,
+        ancestors: impl FnOnce() -> Vec<(Entry, u32)>,
     ) {
         let mut walk = self.walk.lock();
         let pause = walk.last.elapsed();
         walk.read += size.max(ENTRY_COST);
-        if pause > WALK_ENDS {
+        if pause > WALK_TIMEOUT {
             walk.window = 0;
-        } else if !(missed && pause > WALK_STEP) && walk.read < walk.window / 3 {
+        } else if !(missed && pause > RESCAN_INTERVAL) && walk.read < walk.window / 3 {
             return;
         }
         let mut budget = (walk.window * 2).clamp(FIRST_WINDOW, self.max_window);
         *walk = Walk { last: Instant::now(), window: budget, read: 0 };
         drop(walk);
         nowait::scope(|| {
-            for (entries, slot) in way() {
-                scout(blocks, &entries, slot.saturating_add(1), &mut budget, 0);
+            for (entries, slot) in ancestors() {
+                prefetch_tree(blocks, &entries, slot.saturating_add(1), &mut budget, 0);
             }
         });
     }
 }
 
-/// Starts to fetch the streams from slot `from` on, and those below them as far as they can be seen yet.
-fn scout(blocks: &dyn Blocks, entries: &Entry, from: u32, budget: &mut u64, depth: u32) {
+/// Starts to fetch the streams from slot `from` on. It descends into subdirectories as far as their
+/// entries are in the cache already.
+fn prefetch_tree(blocks: &dyn Blocks, entries: &Entry, from: u32, budget: &mut u64, depth: u32) {
     let leaf = u64::from(from) / entries.slots_per_leaf();
     tree::read_ahead(blocks, entries, leaf..leaf + 4);
     for slot in from..entries.slots().try_into().unwrap_or(u32::MAX) {
@@ -123,7 +131,7 @@ fn scout(blocks: &dyn Blocks, entries: &Entry, from: u32, budget: &mut u64, dept
         *budget = budget.saturating_sub(bytes.max(ENTRY_COST));
         match entry {
             Some(entry) if entry.dir && depth < MAX_DEPTH => {
-                scout(blocks, &entry, 0, budget, depth + 1)
+                prefetch_tree(blocks, &entry, 0, budget, depth + 1)
             }
             Some(entry) => tree::read_ahead(blocks, &entry, 0..bytes.div_ceil(entry.dsize.into())),
             None => {}

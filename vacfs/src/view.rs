@@ -1,7 +1,9 @@
-//! Trees that never change, by inode number: all of `vacfs`, and fossil's snapshots and archives.
+//! Serves trees that never change by inode number: all of a `vacfs` mount, and fossil's snapshots
+//! and archives.
 //!
-//! A node is only a parent and a slot, so a million cost little, and a tree's top can be replaced by an
-//! equal one in other blocks while it is being read. No lock is held while blocks are fetched.
+//! A node holds only its parent and its slot, and no block address. So a million nodes cost little,
+//! and a tree's top can be replaced by an equal one in other blocks while it is being read. No lock
+//! is held while blocks are fetched.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -19,7 +21,7 @@ use crate::format::{DirContext, Item, Qid, Reader, Record, Xattrs};
 use crate::readahead::ReadAhead;
 use crate::volume::{self, Ino, ListEntry, Stat, Volume};
 
-const PLACES: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+const CACHED_CONTEXTS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 
 #[derive(Clone, Copy)]
 struct Node {
@@ -28,37 +30,39 @@ struct Node {
     slot: u32,
     linked: bool,
     top: bool,
-    /// Look-ups and children.
+    /// The look-ups that the kernel has not forgotten, plus the children that are known.
     refs: u64,
 }
 
 struct Nodes {
     all: HashMap<Ino, Node>,
     tops: HashMap<Ino, Item>,
-    places: LruCache<Ino, DirContext>,
-    /// Raised when a top is replaced, after which what was read from the old one may be gone.
+    contexts: LruCache<Ino, DirContext>,
+    /// Raised when a top is replaced. The blocks of the old top may be gone after that.
     generation: u64,
 }
 
+/// A read-only [`Volume`] made of one or more trees.
 pub struct View {
     reader: Arc<Reader>,
     nodes: Mutex<Nodes>,
     ahead: ReadAhead,
 }
 
-fn number(identity: u64) -> Ino {
+fn frozen_ino(identity: u64) -> Ino {
     Ino(Ino::FROZEN | identity & (Ino::FROZEN - 1))
 }
 
 impl View {
     /// `cache` is the size of the cache that the reader's blocks go through.
     pub fn new(reader: Arc<Reader>, cache: usize) -> View {
-        let places = LruCache::new(PLACES);
-        let nodes = Nodes { all: HashMap::new(), tops: HashMap::new(), places, generation: 0 };
+        let contexts = LruCache::new(CACHED_CONTEXTS);
+        let nodes = Nodes { all: HashMap::new(), tops: HashMap::new(), contexts, generation: 0 };
         View { reader, nodes: Mutex::new(nodes), ahead: ReadAhead::new(cache) }
     }
 
-    /// A view with `top` as the root of the mount, over a cache with room for all read-ahead.
+    /// A view with `top` as the root of the mount. The reader's cache must have room for the
+    /// largest read-ahead.
     pub fn of(reader: Arc<Reader>, top: Item) -> View {
         let view = View::new(reader, usize::MAX);
         view.add_top(Ino::ROOT, Ino::ROOT, top);
@@ -67,10 +71,11 @@ impl View {
 
     /// The inode number of the top with this qid.
     pub fn top_number(qid: Qid) -> Ino {
-        number(hash_qid(Qid(!qid.0)))
+        frozen_ino(hash_qid(Qid(!qid.0)))
     }
 
-    /// Looks up `top`, a child of a directory outside the view.
+    /// Adds the tree `top` as a child of `parent`, a directory outside the view. Counts as a
+    /// look-up.
     pub fn attach(&self, parent: Ino, top: Item) -> Stat {
         self.add_top(View::top_number(top.record.qid), parent, top)
     }
@@ -84,19 +89,20 @@ impl View {
         stat
     }
 
-    /// Gives the top with this qid new blocks with the same files in the same slots, or ends it.
+    /// Replaces the top with this qid by one that has the same files in the same slots, in other
+    /// blocks. `None` removes the tree, and its files become stale.
     pub fn replace(&self, qid: Qid, top: Option<Item>) {
         let mut nodes = self.nodes.lock();
         let ino = View::top_number(qid);
         if nodes.tops.remove(&ino).is_some() {
             nodes.tops.extend(top.map(|top| (ino, top)));
-            nodes.places.clear();
+            nodes.contexts.clear();
             nodes.generation += 1;
         }
     }
 
-    /// Runs `read`, and again if it failed because its tree was replaced under it.
-    fn steady<T>(&self, read: impl Fn() -> Result<T>) -> Result<T> {
+    /// Runs `read`, and runs it again if it failed while a top was being replaced.
+    fn retry_if_replaced<T>(&self, read: impl Fn() -> Result<T>) -> Result<T> {
         loop {
             let generation = self.nodes.lock().generation;
             let result = read();
@@ -110,37 +116,37 @@ impl View {
         Ok(*self.nodes.lock().all.get(&ino).ok_or(Errno::ESTALE)?)
     }
 
-    fn place(&self, dir: Ino) -> Result<DirContext> {
+    fn context_of(&self, dir: Ino) -> Result<DirContext> {
         let mut nodes = self.nodes.lock();
-        let mut way_down = Vec::new();
+        let mut uncached = Vec::new();
         let mut at = dir;
-        let mut place = loop {
-            if let Some(place) = nodes.places.get(&at) {
-                break *place;
+        let mut context = loop {
+            if let Some(context) = nodes.contexts.get(&at) {
+                break *context;
             }
             let node = *nodes.all.get(&at).ok_or(Errno::ESTALE)?;
             if node.top {
                 break DirContext::top(nodes.tops.get(&at).ok_or(Errno::ESTALE)?)?;
             }
-            way_down.push((at, node.slot));
+            uncached.push((at, node.slot));
             at = node.parent;
         };
         let generation = nodes.generation;
         drop(nodes);
-        for (ino, slot) in way_down.into_iter().rev() {
-            place = place.enter(&self.child(&place, slot)?)?;
+        for (ino, slot) in uncached.into_iter().rev() {
+            context = context.enter(&self.child(&context, slot)?)?;
             let mut nodes = self.nodes.lock();
             if nodes.generation == generation && nodes.all.contains_key(&ino) {
-                nodes.places.put(ino, place);
+                nodes.contexts.put(ino, context);
             }
         }
-        Ok(place)
+        Ok(context)
     }
 
-    fn child(&self, place: &DirContext, slot: u32) -> Result<Item> {
+    fn child(&self, context: &DirContext, slot: u32) -> Result<Item> {
         let record =
-            self.reader.index(&place.dir)?.record(self.reader.blocks(), &place.dir, slot)?;
-        self.reader.load(place, record)
+            self.reader.index(&context.dir)?.record(self.reader.blocks(), &context.dir, slot)?;
+        self.reader.load(context, record)
     }
 
     fn item(&self, ino: Ino) -> Result<Item> {
@@ -148,22 +154,23 @@ impl View {
             Node { top: true, .. } => {
                 Ok(self.nodes.lock().tops.get(&ino).ok_or(Errno::ESTALE)?.clone())
             }
-            Node { parent, slot, .. } => self.child(&self.place(parent)?, slot),
+            Node { parent, slot, .. } => self.child(&self.context_of(parent)?, slot),
         }
     }
 
-    /// See [`ReadAhead::note_file`].
-    fn way(&self, ino: Ino) -> Vec<(Entry, u32)> {
+    /// The directories above `ino`, in the form that [`ReadAhead::note_file`] takes.
+    fn ancestors(&self, ino: Ino) -> Vec<(Entry, u32)> {
         let nodes = std::iter::successors(self.node(ino).ok(), |node| self.node(node.parent).ok());
-        let step = |node: Node| Some((self.place(node.parent).ok()?.dir.entries, node.slot));
+        let step = |node: Node| Some((self.context_of(node.parent).ok()?.dir.entries, node.slot));
         nodes.take_while(|node| !node.top).map_while(step).collect()
     }
 
-    fn admit(&self, parent: Ino, place: &DirContext, record: Record) -> Result<Stat> {
+    /// Gives the file that `record` names an inode number, and counts one look-up of it.
+    fn register(&self, parent: Ino, context: &DirContext, record: Record) -> Result<Stat> {
         let slot = record.slot();
         let linked = record.linked;
-        let mut ino = number(place.identity(&record));
-        let item = self.reader.load(place, record)?;
+        let mut ino = frozen_ino(context.identity(&record));
+        let item = self.reader.load(context, record)?;
         let mut nodes = self.nodes.lock();
         while let Some(node) = nodes.all.get_mut(&ino) {
             if !node.top && (node.parent, node.slot) == (parent, slot) || node.linked && linked {
@@ -171,7 +178,9 @@ impl View {
                 return Ok(Stat::of(ino, &item));
             }
             // The archive gives two files one qid.
-            ino = number(hash_qid(Qid(ino.0 ^ parent.0.rotate_left(32))).wrapping_add(slot.into()));
+            ino = frozen_ino(
+                hash_qid(Qid(ino.0 ^ parent.0.rotate_left(32))).wrapping_add(slot.into()),
+            );
         }
         nodes.all.get_mut(&parent).ok_or(Errno::ESTALE)?.refs += 1;
         nodes.all.insert(ino, Node { parent, slot, linked, top: false, refs: 1 });
@@ -186,7 +195,7 @@ impl View {
                 if node.top {
                     return Ok(self.item(ino)?.record.name);
                 }
-                let dir = self.place(node.parent)?.dir;
+                let dir = self.context_of(node.parent)?.dir;
                 self.reader
                     .index(&dir)?
                     .record(self.reader.blocks(), &dir, node.slot)
@@ -204,11 +213,14 @@ impl Volume for View {
         if name.len() > MAX_NAME {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        self.steady(|| {
-            let place = self.place(dir)?;
-            let record =
-                self.reader.index(&place.dir)?.lookup(self.reader.blocks(), &place.dir, name)?;
-            record.map(|record| self.admit(dir, &place, record)).transpose()
+        self.retry_if_replaced(|| {
+            let context = self.context_of(dir)?;
+            let record = self.reader.index(&context.dir)?.lookup(
+                self.reader.blocks(),
+                &context.dir,
+                name,
+            )?;
+            record.map(|record| self.register(dir, &context, record)).transpose()
         })
     }
 
@@ -218,18 +230,19 @@ impl Volume for View {
             node.refs = node.refs.saturating_sub(lookups);
             let Node { refs: 0, parent, top, .. } = *node else { break };
             nodes.all.remove(&ino);
-            nodes.places.pop(&ino);
+            nodes.contexts.pop(&ino);
             if top {
                 nodes.tops.remove(&ino);
                 break;
             }
+            debug_assert!(nodes.all.contains_key(&parent), "a node keeps its parent known");
             ino = parent;
             lookups = 1;
         }
     }
 
     fn stat(&self, ino: Ino) -> Result<Stat> {
-        self.steady(|| Ok(Stat::of(ino, &self.item(ino)?)))
+        self.retry_if_replaced(|| Ok(Stat::of(ino, &self.item(ino)?)))
     }
 
     fn parent(&self, dir: Ino) -> Ino {
@@ -241,14 +254,14 @@ impl Volume for View {
     }
 
     fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>> {
-        self.steady(|| {
+        self.retry_if_replaced(|| {
             let generation = self.nodes.lock().generation;
-            let place = self.place(dir)?;
+            let context = self.context_of(dir)?;
             let blocks = self.reader.blocks();
-            let records = self.reader.index(&place.dir)?.page(blocks, &place.dir, from, max)?;
-            let leaf = from / place.dir.entries.slots_per_leaf();
-            tree::read_ahead(blocks, &place.dir.entries, leaf..leaf + 8);
-            ListEntry::page(records, |record| match self.admit(dir, &place, record) {
+            let records = self.reader.index(&context.dir)?.page(blocks, &context.dir, from, max)?;
+            let leaf = from / context.dir.entries.slots_per_leaf();
+            tree::read_ahead(blocks, &context.dir.entries, leaf..leaf + 8);
+            ListEntry::page(records, |record| match self.register(dir, &context, record) {
                 Err(_) if self.nodes.lock().generation != generation => Err(Errno::ESTALE.into()),
                 other => other,
             })
@@ -257,11 +270,11 @@ impl Volume for View {
 
     fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
         let blocks = self.reader.blocks();
-        self.steady(|| {
+        self.retry_if_replaced(|| {
             let data = self.item(ino)?.data();
             let read = tree::read(blocks, &data, offset, len);
             if offset == 0 {
-                self.ahead.note_file(blocks, data.size, read.is_err(), || self.way(ino));
+                self.ahead.note_file(blocks, data.size, read.is_err(), || self.ancestors(ino));
             }
             self.ahead.note(blocks, ino, &data, offset, len);
             Ok(read?)
@@ -269,14 +282,16 @@ impl Volume for View {
     }
 
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.steady(|| self.item(ino)?.target(self.reader.blocks()))
+        self.retry_if_replaced(|| self.item(ino)?.target(self.reader.blocks()))
     }
 
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
-        self.steady(|| volume::seek(self.reader.blocks(), &self.item(ino)?.data(), offset, hole))
+        self.retry_if_replaced(|| {
+            volume::seek(self.reader.blocks(), &self.item(ino)?.data(), offset, hole)
+        })
     }
 
     fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
-        self.steady(|| self.item(ino)?.xattrs(self.reader.blocks()))
+        self.retry_if_replaced(|| self.item(ino)?.xattrs(self.reader.blocks()))
     }
 }

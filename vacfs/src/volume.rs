@@ -11,38 +11,54 @@ use crate::format::{Item, Kind, Record, Time, Xattrs};
 pub struct Ino(pub u64);
 
 impl Ino {
+    /// The root of the mount.
     pub const ROOT: Ino = Ino(1);
-    /// Set in the numbers of files in trees that never change, and above all other bits in use.
+    /// This bit is set in the numbers of files in trees that never change. No higher bit is in use.
     pub const FROZEN: u64 = 1 << 62;
 
+    /// Whether the file is in a tree that never changes.
     pub fn is_frozen(self) -> bool {
         self.0 & Ino::FROZEN != 0
     }
 }
 
+/// A file's attributes, as `stat` reports them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stat {
+    /// The inode number.
     pub ino: Ino,
+    /// The type of the file.
     pub kind: Kind,
+    /// Permissions, with setuid, setgid and sticky.
     pub perm: u16,
+    /// The owning user.
     pub uid: u32,
+    /// The owning group.
     pub gid: u32,
+    /// The link count.
     pub nlink: u32,
+    /// A device's major and minor number.
     pub device: (u32, u32),
+    /// The length in bytes.
     pub size: u64,
     /// The bytes that are not holes, in whole blocks.
     pub used: u64,
+    /// The time of the last access.
     pub atime: Time,
+    /// The time of the last change of content.
     pub mtime: Time,
+    /// The time of the last change of content or metadata.
     pub ctime: Time,
 }
 
 impl Stat {
+    /// The attributes of `item`, under the number `ino`.
     pub fn of(ino: Ino, item: &Item) -> Stat {
         let record = &item.record;
         let data = item.data();
         let leaves = record.leaves.unwrap_or(data.leaves()).min(data.leaves());
-        // A directory's stored size depends on its past, and would differ between copies.
+        // A directory's stored size depends on its history and would differ between copies, so a
+        // constant is shown.
         let (size, used) = match record.kind {
             Kind::File | Kind::Symlink => (data.size, leaves * u64::from(data.dsize)),
             Kind::Directory => (4096, 4096),
@@ -68,7 +84,9 @@ impl Stat {
 /// One name of a listing.
 #[derive(Clone, Debug)]
 pub struct ListEntry {
+    /// The name within the directory.
     pub name: Vec<u8>,
+    /// The type of the file, which is known even if the file is damaged.
     pub kind: Kind,
     /// Where the listing goes on after this name.
     pub next: u64,
@@ -89,7 +107,8 @@ impl ListEntry {
         }
     }
 
-    /// Lists as many of `records` as can be: an error waits until it is the first thing to report.
+    /// Lists `records` up to the first error. The error is returned only if it is about the first
+    /// record; otherwise the caller meets it when it asks for the next page.
     pub fn page(
         records: Vec<Record>,
         mut look_up: impl FnMut(Record) -> Result<Stat>,
@@ -97,7 +116,7 @@ impl ListEntry {
         let mut page = Vec::with_capacity(records.len());
         for record in records {
             match ListEntry::new(record, &mut look_up) {
-                Ok(listed) => page.push(listed),
+                Ok(entry) => page.push(entry),
                 Err(error) if page.is_empty() => return Err(error),
                 Err(_) => break,
             }
@@ -106,55 +125,85 @@ impl ListEntry {
     }
 }
 
+/// What a file is created with.
 #[derive(Clone, Debug, Default)]
 pub struct NewFile {
+    /// The type of the file.
     pub kind: Kind,
+    /// The permissions asked for, before the umask or a default ACL applies.
     pub perm: u16,
+    /// The caller's umask.
     pub umask: u16,
+    /// The caller's user.
     pub uid: u32,
+    /// The caller's group.
     pub gid: u32,
+    /// A device's major and minor number.
     pub device: (u32, u32),
-    /// For a symbolic link.
+    /// A symbolic link's target.
     pub target: Vec<u8>,
 }
 
+/// A new value for one of a file's times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetTime {
+    /// The time of the call.
     Now,
+    /// The given time.
     At(Time),
 }
 
+/// Changes to a file's attributes. `None` leaves an attribute as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SetAttr {
+    /// New permissions.
     pub perm: Option<u16>,
+    /// A new owning user.
     pub uid: Option<u32>,
+    /// A new owning group.
     pub gid: Option<u32>,
+    /// A new length, as for `truncate`.
     pub size: Option<u64>,
+    /// A new time of access.
     pub atime: Option<SetTime>,
+    /// A new time of modification.
     pub mtime: Option<SetTime>,
-    /// Clears setuid, and setgid where it means that.
+    /// Clears the setuid bit, and the setgid bit where that grants a group's rights.
     pub drop_privileges: bool,
 }
 
+/// What a rename does if the new name exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
+    /// It replaces that file.
     Replace,
+    /// It fails with EEXIST.
     NoReplace,
+    /// It swaps the two files, which must both exist.
     Exchange,
 }
 
+/// A change to one extended attribute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XattrChange<'a> {
+    /// Sets the value, whether or not the attribute exists.
     Set(&'a [u8]),
+    /// Sets the value of an attribute that must not exist.
     Create(&'a [u8]),
+    /// Sets the value of an attribute that must exist.
     Replace(&'a [u8]),
+    /// Removes the attribute.
     Remove,
 }
 
+/// The size of a file system, as `statfs` reports it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
+    /// The bytes in a block.
     pub block_size: u32,
+    /// All blocks.
     pub blocks: u64,
+    /// The blocks that are free.
     pub free: u64,
 }
 
@@ -162,22 +211,31 @@ fn read_only<T>() -> Result<T> {
     Err(Errno::EROFS.into())
 }
 
+/// A file system that can be mounted. By default, the methods that change it fail with EROFS.
 pub trait Volume: Send + Sync + 'static {
-    /// A file that is found stays known until it is forgotten as many times as it was looked up.
+    /// Finds `name` in `dir`. A file that is found stays known until it is forgotten as many times
+    /// as it was looked up.
     fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Stat>>;
+    /// Takes back this many look-ups of a file.
     fn forget(&self, ino: Ino, lookups: u64);
+    /// A file's attributes.
     fn stat(&self, ino: Ino) -> Result<Stat>;
+    /// The directory that holds `dir`.
     fn parent(&self, dir: Ino) -> Ino;
     /// The path from the mount's root, as far as it is known. For messages.
     fn describe(&self, ino: Ino) -> String;
-    /// Up to `max` names from position `from`, which starts at 0. None means the end.
+    /// Up to `max` names from position `from`, which starts at 0. An empty result is the end.
     fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>>;
+    /// Up to `len` bytes from `offset`. There are fewer only at the end of the file.
     fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>>;
+    /// A symbolic link's target.
     fn read_link(&self, ino: Ino) -> Result<Vec<u8>>;
     /// The start of the next hole, or of the next data.
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64>;
+    /// All extended attributes of a file.
     fn xattrs(&self, ino: Ino) -> Result<Xattrs>;
 
+    /// The size of the file system, and how much is free.
     fn space(&self) -> Space {
         Space { block_size: 8192, ..Space::default() }
     }
@@ -187,7 +245,7 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
-    /// Counts as a look-up.
+    /// Makes a file of any kind. Counts as a look-up.
     fn create(&self, _dir: Ino, _name: &[u8], _new: &NewFile) -> Result<Stat> {
         read_only()
     }
@@ -197,19 +255,22 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
-    /// Counts as a look-up.
+    /// Gives a file another name. Counts as a look-up.
     fn link(&self, _ino: Ino, _dir: Ino, _name: &[u8]) -> Result<Stat> {
         read_only()
     }
 
+    /// `rmdir` if `is_dir`, and otherwise `unlink`.
     fn remove(&self, _dir: Ino, _name: &[u8], _is_dir: bool) -> Result<()> {
         read_only()
     }
 
+    /// Moves a file. Each side is a directory and a name in it.
     fn rename(&self, _from: (Ino, &[u8]), _to: (Ino, &[u8]), _how: Rename) -> Result<()> {
         read_only()
     }
 
+    /// Changes a file's attributes, and returns the new ones.
     fn change(&self, _ino: Ino, _change: &SetAttr) -> Result<Stat> {
         read_only()
     }
@@ -230,7 +291,8 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
-    /// `keep_setgid` is false if setting an ACL must clear that bit.
+    /// Changes one extended attribute. `keep_setgid` is false if setting an ACL must clear that
+    /// bit.
     fn change_xattr(
         &self,
         _ino: Ino,

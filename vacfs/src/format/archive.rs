@@ -11,22 +11,26 @@ use super::record::{QidSpace, Record, part};
 use super::writer::{self, DirWriter};
 use crate::error::{Error, Result};
 
+/// An archive whose root and top directory have been read.
 pub struct Archive {
+    /// The block that the archive's score names.
     pub root: Root,
     /// The top directory.
     pub top: Item,
 }
 
-/// What a new archive says of itself.
+/// What the root of a new archive records, besides its files.
 pub struct RootInfo {
     /// A comment, which `venti roots` shows.
     pub name: String,
+    /// The archive that this one continues.
     pub prev: Option<Score>,
     /// No file in the archive has a larger qid. Plan 9 numbers new files from here.
     pub max_qid: u64,
 }
 
 impl Archive {
+    /// Reads the root that `score` names, and the record of the top directory.
     pub fn open(blocks: &dyn Blocks, score: Score) -> Result<Archive> {
         let root = Archive::root(blocks, score)?;
         if root.kind != "vac" {
@@ -69,25 +73,28 @@ impl Archive {
             return Err(malformed());
         }
         let block = blocks.get(root.score, BlockType::DIR)?;
-        let mut three =
+        let mut top_entries =
             [Entry::decode(&block, 0)?, Entry::decode(&block, 1)?, Entry::decode(&block, 2)?];
-        if let [Some(outer), _, None] = three {
+        if let [Some(outer), _, None] = top_entries {
             // Plan 9's fossil has one more level.
             let inner = |slot| tree::entry_at(blocks, &outer, slot);
-            three = [inner(0)?, inner(1)?, inner(2)?];
+            top_entries = [inner(0)?, inner(1)?, inner(2)?];
         }
-        let [Some(entries), Some(meta), Some(about)] = three else { return Err(malformed()) };
-        if about.dir {
+        let [Some(entries), Some(meta), Some(own_record)] = top_entries else {
+            return Err(malformed());
+        };
+        if own_record.dir {
             return Err(malformed());
         }
-        let block = Dir { entries, meta: about }.meta_block(blocks, 0)?;
+        let block = Dir { entries, meta: own_record }.meta_block(blocks, 0)?;
         let mut record =
             Record::decode(MetaBlock::decode(&block)?.records.first().ok_or_else(malformed)?)?;
         if !record.is_dir() {
             return Err(malformed());
         }
         record.generations = [entries.generation, meta.generation];
-        // There is room for no fourth entry up here, so the top keeps its other parts inside itself.
+        // Plan 9 refuses a fourth entry in this block. So the top directory keeps the entries of
+        // its other parts among those of its children.
         Item::load_with(blocks, record, |at, slot| match at {
             part::DATA => Ok(Some(entries)),
             part::META => Ok(Some(meta)),
@@ -95,13 +102,13 @@ impl Archive {
         })
     }
 
-    /// Ends an archive whose top directory has the `children`, and otherwise is `top`. The score that
-    /// it returns may be shown only after [`Writer::sync`].
+    /// Writes the top directory and the root. The directory has the `children`, and takes its
+    /// metadata from `top`. The returned score may be shown only after [`Writer::sync`].
     pub fn write(
         out: &mut dyn Writer,
         mut children: DirWriter,
         mut top: Item,
-        heading: RootInfo,
+        info: RootInfo,
     ) -> Result<Score> {
         top.record.slots = Default::default();
         top.streams[part::DATA] = None;
@@ -112,17 +119,17 @@ impl Archive {
         top.record.slots[part::DATA] = Some(0);
         top.record.slots[part::META] = Some(1);
         let offset = top.record.qid_space.map_or(0, |space| space.offset);
-        top.record.qid_space = Some(QidSpace { offset, max: heading.max_qid });
+        top.record.qid_space = Some(QidSpace { offset, max: info.max_qid });
 
         let dir = top.dir()?;
-        let about = writer::lone_record(out, shape.meta, &top.record)?;
-        let three = [dir.entries.encode(), dir.meta.encode(), about.encode()];
+        let own_record = writer::write_single_record(out, shape.meta, &top.record)?;
+        let top_entries = [dir.entries.encode(), dir.meta.encode(), own_record.encode()];
         let root = Root {
-            name: heading.name,
+            name: info.name,
             kind: "vac".into(),
-            score: builder::put(out, BlockType::DIR, three.as_flattened())?,
+            score: builder::put(out, BlockType::DIR, top_entries.as_flattened())?,
             block_size: shape.meta.dsize.into(),
-            prev: heading.prev,
+            prev: info.prev,
         };
         Ok(out.write(BlockType::ROOT, &root.encode())?)
     }

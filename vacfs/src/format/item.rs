@@ -18,16 +18,19 @@ pub const MAX_META_BLOCKS: u64 = 1 << 20;
 /// The two streams of a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Dir {
+    /// The entries that describe the children's streams.
     pub entries: Entry,
+    /// The children's records, in metadata blocks.
     pub meta: Entry,
 }
 
 impl Dir {
+    /// A directory with no children.
     pub fn empty(block_size: usize) -> Dir {
         Dir { entries: Entry::empty(true, block_size), meta: Entry::empty(false, block_size) }
     }
 
-    /// The number of metadata blocks, if it is one that can be believed.
+    /// The number of metadata blocks. More than [`MAX_META_BLOCKS`] is damage.
     pub fn meta_blocks(&self) -> Result<u32> {
         match self.meta.leaves() {
             blocks @ ..=MAX_META_BLOCKS => Ok(blocks as u32),
@@ -41,7 +44,7 @@ impl Dir {
         Ok(metablock::extend(block, self.meta.dsize.into()))
     }
 
-    /// As [`Dir::meta_block`], for one who reads them all in order.
+    /// As [`Dir::meta_block`], with read-ahead for a caller that reads all blocks in order.
     pub fn scan_block(&self, blocks: &dyn Blocks, number: u32) -> Result<Block> {
         let at = u64::from(number);
         if at.is_multiple_of(SCAN_AHEAD / 2) {
@@ -52,13 +55,14 @@ impl Dir {
         }
         let block = self.meta_block(blocks, number);
         if at == 0 && self.meta.depth > 0 {
-            // The pointer blocks are only now at hand.
+            // Reading the first leaf fetched the pointer blocks, which read-ahead needs.
             tree::read_ahead(blocks, &self.meta, 1..SCAN_AHEAD);
         }
         block
     }
 
-    /// The first record with `name`. It stops there and checks no others, so it is the quickest way.
+    /// The first record with `name`. For a single look-up this is quicker than an index, because it
+    /// stops at that record and checks no others.
     pub fn find_record(&self, blocks: &dyn Blocks, name: &[u8]) -> Result<Option<Record>> {
         for number in 0..self.meta_blocks()? {
             let block = self.scan_block(blocks, number)?;
@@ -70,18 +74,22 @@ impl Dir {
     }
 }
 
+/// A file or directory: its record, and the entries of its streams.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Item {
+    /// The name and the metadata.
     pub record: Record,
-    /// By [`part`]. The first is always there, and the second for directories.
+    /// Indexed by [`part`]. Every item has the first, and a directory also has the second.
     pub streams: [Option<Entry>; part::COUNT],
 }
 
 impl Item {
+    /// An item of any kind but a directory, with the content `data`.
     pub fn file(record: Record, data: Entry) -> Item {
         Item { record, streams: [Some(data), None, None, None, None] }
     }
 
+    /// A directory with the streams `dir`.
     pub fn directory(record: Record, dir: Dir) -> Item {
         Item { record, streams: [Some(dir.entries), Some(dir.meta), None, None, None] }
     }
@@ -110,12 +118,12 @@ impl Item {
             item.streams[at] = Some(entry);
         }
         if item.record.kind.is_device() && !item.record.unix {
-            item.guess_device(&tree::read(blocks, &item.data(), 0, 64)?);
+            item.parse_device_text(&tree::read(blocks, &item.data(), 0, 64)?);
         }
         Ok(item)
     }
 
-    fn guess_device(&mut self, text: &[u8]) {
+    fn parse_device_text(&mut self, text: &[u8]) {
         let text = String::from_utf8_lossy(text);
         let mut words = text.trim_end_matches('\0').split_whitespace();
         if words.next() == Some("b") {
@@ -125,14 +133,17 @@ impl Item {
         self.record.device = (number(), number());
     }
 
+    /// A file's content, or the entries of a directory's children.
     pub fn data(&self) -> Entry {
         self.streams[part::DATA].unwrap_or(Entry::empty(false, 0))
     }
 
+    /// Replaces the stream that [`Item::data`] returns.
     pub fn set_data(&mut self, data: Entry) {
         self.streams[part::DATA] = Some(data);
     }
 
+    /// A directory's streams. Any other kind gives ENOTDIR.
     pub fn dir(&self) -> Result<Dir> {
         match self.streams {
             [Some(entries), Some(meta), ..] => Ok(Dir { entries, meta }),
@@ -140,12 +151,13 @@ impl Item {
         }
     }
 
+    /// Replaces a directory's streams.
     pub fn set_dir(&mut self, dir: Dir) {
         self.streams[part::DATA] = Some(dir.entries);
         self.streams[part::META] = Some(dir.meta);
     }
 
-    /// The link table that hangs from the top of a tree.
+    /// The link table, if this is the top of a tree that has one.
     pub fn links(&self) -> Option<Dir> {
         Some(Dir {
             entries: self.streams[part::LINK_ENTRIES]?,
@@ -153,6 +165,7 @@ impl Item {
         })
     }
 
+    /// Replaces the link table. An empty table is stored as none.
     pub fn set_links(&mut self, table: Option<Dir>) {
         let table = table.filter(|table| table.meta.size > 0);
         self.streams[part::LINK_ENTRIES] = table.map(|table| table.entries);
@@ -174,6 +187,7 @@ impl Item {
         self.record.slots.into_iter().zip(self.streams).filter_map(|(slot, entry)| slot.zip(entry))
     }
 
+    /// Reads the extended attributes.
     pub fn xattrs(&self, blocks: &dyn Blocks) -> Result<Xattrs> {
         match &self.streams[part::XATTRS] {
             Some(stream) => {

@@ -14,17 +14,19 @@ const SLOT: usize = 4;
 /// The encoded records of one block. They are in range, and have a name and a slot.
 #[derive(Default)]
 pub struct MetaBlock<'a> {
+    /// Each record's bytes.
     pub records: Vec<&'a [u8]>,
 }
 
-/// `block` with the zeros that truncation took, so that its last record is whole.
+/// Pads `block` to `size` with the zeros that were cut off when it was stored, so that its last
+/// record is complete.
 pub fn extend(block: ventistore::tree::Block, size: usize) -> ventistore::tree::Block {
     if block.len() >= size {
         return block;
     }
-    let mut whole = vec![0; size];
-    whole[..block.len()].copy_from_slice(&block);
-    whole.into()
+    let mut full = vec![0; size];
+    full[..block.len()].copy_from_slice(&block);
+    full.into()
 }
 
 /// Where the records of a full-length block are. A hole has none.
@@ -55,7 +57,7 @@ pub fn spans(block: &[u8]) -> Result<impl ExactSizeIterator<Item = std::ops::Ran
     Ok(spans)
 }
 
-/// The place of the first record whose name and slot are `wanted`.
+/// The byte range of the first record whose name and slot are `wanted`.
 pub fn find(
     block: &[u8],
     wanted: impl Fn(&[u8], u32) -> bool,
@@ -94,7 +96,7 @@ pub fn splice(
         packed.remove(at);
     }
     if packed.end() + new.map_or(0, |new| cost(new.len())) > size.min(packed.block.len()) {
-        return Err(outgrown());
+        return Err(overflow());
     }
     if let Some(new) = new {
         let (name, _) = Record::peek(new)?;
@@ -102,8 +104,9 @@ pub fn splice(
         packed.insert(at, new);
     }
     let end = packed.end();
+    debug_assert!(end <= size, "the records fit in their block");
     let Packed { block, lengths } = packed;
-    put_head(&mut &mut *block, lengths.into_iter());
+    put_header(&mut &mut *block, lengths.into_iter());
     Ok(size - end)
 }
 
@@ -118,18 +121,18 @@ pub(crate) fn repack(
     all.records.retain(|record| !Record::peek(record).is_ok_and(|(_, slot)| Some(slot) == old));
     all.records.extend(new);
     let bytes = all.encode();
-    let room = size.min(block.len()).checked_sub(bytes.len()).ok_or_else(outgrown)?;
+    let room = size.min(block.len()).checked_sub(bytes.len()).ok_or_else(overflow)?;
     block[..bytes.len()].copy_from_slice(&bytes);
     block[bytes.len()..].fill(0);
     Ok(room)
 }
 
-fn outgrown() -> Error {
+fn overflow() -> Error {
     Error::damaged("a record outgrew its block")
 }
 
-/// Writes the header and the slots for records of these lengths, side by side.
-fn put_head(out: &mut impl Put, lengths: impl ExactSizeIterator<Item = usize> + Clone) {
+/// Writes the header and the table of offsets for contiguous records of these lengths.
+fn put_header(out: &mut impl Put, lengths: impl ExactSizeIterator<Item = usize> + Clone) {
     let mut offset = HEADER + lengths.len() * SLOT;
     out.put_u32(MAGIC);
     for field in [offset + lengths.clone().sum::<usize>(), 0, lengths.len(), lengths.len()] {
@@ -142,7 +145,8 @@ fn put_head(out: &mut impl Put, lengths: impl ExactSizeIterator<Item = usize> + 
     }
 }
 
-/// A block whose records lie side by side, while they are moved. Its header and slots are stale.
+/// A block with contiguous records, during an edit in place. Its header and its table of offsets
+/// are stale until [`put_header`] rewrites them.
 struct Packed<'a> {
     block: &'a mut [u8],
     lengths: Vec<usize>,
@@ -153,11 +157,11 @@ impl Packed<'_> {
         let spans = spans(block)?;
         let mut end = HEADER + spans.len() * SLOT;
         let mut lengths = Vec::with_capacity(spans.len() + 1);
-        let side_by_side = { spans }.all(|span| {
+        let contiguous = { spans }.all(|span| {
             lengths.push(span.len());
             std::mem::replace(&mut end, span.end) == span.start
         });
-        Ok((side_by_side && block.starts_with(&MAGIC.to_be_bytes()))
+        Ok((contiguous && block.starts_with(&MAGIC.to_be_bytes()))
             .then_some(Packed { block, lengths }))
     }
 
@@ -198,10 +202,11 @@ impl Packed<'_> {
 }
 
 impl<'a> MetaBlock<'a> {
+    /// Finds the records of a full-length block.
     pub fn decode(block: &'a [u8]) -> Result<MetaBlock<'a>> {
-        let whole =
+        let checked =
             |span| Record::peek(&block[std::ops::Range::clone(&span)]).map(|_| &block[span]);
-        Ok(MetaBlock { records: spans(block)?.map(whole).collect::<Result<_>>()? })
+        Ok(MetaBlock { records: spans(block)?.map(checked).collect::<Result<_>>()? })
     }
 
     /// Packs the records, in order of name and with no gaps, into at most as many bytes as they cost.
@@ -209,7 +214,7 @@ impl<'a> MetaBlock<'a> {
         self.records.sort_by_cached_key(|&record| Record::peek(record).map(|(name, _)| name).ok());
         let lengths = self.records.iter().map(|record| record.len());
         let mut out = Vec::with_capacity(HEADER + lengths.clone().map(cost).sum::<usize>());
-        put_head(&mut out, lengths);
+        put_header(&mut out, lengths);
         for record in &self.records {
             out.put(record);
         }

@@ -1,8 +1,12 @@
 //! The vac format, with the sections that make it hold a Unix file system. `docs/archive-format.md`
 //! has the byte layouts.
 //!
-//! All of it works over [`ventistore::tree::Blocks`], so fossil uses it on its own disk too. Nothing
-//! read from an archive is trusted.
+//! A *stream* is a tree of blocks, and an *entry* describes one. A directory is two streams: its
+//! children's entries, and their *records*, which hold names and metadata. A record refers to an
+//! entry by its *slot*, which is its position in the first stream.
+//!
+//! All of this works over [`ventistore::tree::Blocks`], so fossil uses it on its own disk too.
+//! Nothing read from an archive is trusted.
 
 pub mod archive;
 pub mod context;

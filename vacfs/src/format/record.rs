@@ -5,7 +5,7 @@
 
 use ventistore::codec::{Fields, Put};
 
-use super::owners::{self, Who};
+use super::owners::{self, OwnerKind};
 use super::time::Time;
 use super::xattrs::MAX_INLINE;
 use crate::error::{Error, Result};
@@ -50,9 +50,11 @@ pub mod part {
     pub const META: usize = 1;
     /// Extended attributes too large for the record.
     pub const XATTRS: usize = 2;
-    /// The two streams of a tree's link table.
+    /// The entries of a tree's link table.
     pub const LINK_ENTRIES: usize = 3;
+    /// The records of a tree's link table.
     pub const LINK_META: usize = 4;
+    /// The number of parts.
     pub const COUNT: usize = 5;
 }
 
@@ -67,15 +69,23 @@ impl Qid {
     }
 }
 
+/// The type of a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Kind {
+    /// A plain file.
     #[default]
     File,
+    /// A directory.
     Directory,
+    /// A symbolic link.
     Symlink,
+    /// A named pipe.
     Fifo,
+    /// A Unix socket.
     Socket,
+    /// A character device.
     CharDevice,
+    /// A block device.
     BlockDevice,
 }
 
@@ -93,12 +103,13 @@ impl Kind {
         }
     }
 
+    /// Whether this is a character or block device.
     pub fn is_device(self) -> bool {
         matches!(self, Kind::CharDevice | Kind::BlockDevice)
     }
 }
 
-/// Numbers the files below a directory apart from others.
+/// Gives the files below a directory a range of qids that no other file uses.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct QidSpace {
     /// Added to every qid below.
@@ -107,53 +118,69 @@ pub struct QidSpace {
     pub max: u64,
 }
 
+/// A file's name and metadata, and the slots of its entries. Plan 9 calls it a DirEntry.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
+    /// The name within the parent directory.
     pub name: Vec<u8>,
     /// Where in the parent's entries each [`part`] is.
     pub slots: [Option<u32>; part::COUNT],
     /// The generations that the entries of the first two parts must have.
     pub generations: [u32; 2],
+    /// The file's serial number.
     pub qid: Qid,
+    /// For a directory, the range of the qids below it.
     pub qid_space: Option<QidSpace>,
+    /// The type of the file.
     pub kind: Kind,
     /// Permissions, with setuid, setgid and sticky where Unix has them.
     pub perm: u16,
+    /// The owning user's number.
     pub uid: u32,
+    /// The owning group's number.
     pub gid: u32,
+    /// The owning user's name.
     pub owner: Vec<u8>,
+    /// The owning group's name.
     pub group: Vec<u8>,
-    /// For a directory, 2 and its subdirectories, or 1 where nobody has counted them.
+    /// The link count. For a directory it is 2 plus the number of subdirectories, or 1 if they were
+    /// not counted.
     pub nlink: u32,
     /// Major and minor number.
     pub device: (u32, u32),
+    /// The time of the last access.
     pub atime: Time,
+    /// The time of the last change of content.
     pub mtime: Time,
+    /// The time of the last change of content or metadata.
     pub ctime: Time,
-    /// For a file, the number of leaves that are not holes. `None` if nobody has counted them.
+    /// For a file, the number of leaves that are not holes. `None` if they were not counted.
     pub leaves: Option<u64>,
     /// For a directory, the sum of its children's [`Record::special_names`].
     pub special_below: u64,
     /// The file has, or had, other names, and the tree's link table overrides this record.
     pub linked: bool,
-    /// The directory is empty in archives.
+    /// fossil leaves this directory's contents out of archives.
     pub no_archive: bool,
     /// Plan 9's mark on the top of a snapshot.
     pub snapshot: bool,
-    /// The top of a tree with its own hard links and inode numbers, though no snapshot.
+    /// The directory is the top of a tree with its own hard links and inode numbers, but is not a
+    /// snapshot.
     pub tree: bool,
-    /// Encoded [`super::Xattrs`], if they are few.
+    /// The encoded [`super::Xattrs`], if they are small enough to stay in the record.
     pub inline_xattrs: Vec<u8>,
-    /// Whether the Unix section was there, or its fields are guesses.
+    /// Whether the record had the Unix section. If not, the fields of that section are guesses.
     pub unix: bool,
-    /// Plan 9's count of changes, and its mode bits that Unix lacks.
+    /// Plan 9's count of changes.
     pub mcount: u32,
+    /// Plan 9's mode bits that Unix lacks.
     pub other_modes: u32,
     /// Sections that this module does not interpret, by type.
     pub sections: Vec<(u8, Vec<u8>)>,
 }
 
 impl Record {
+    /// The record of a new, empty file. It has no qid and no slots yet.
     pub fn new(name: &[u8], kind: Kind, perm: u16, uid: u32, gid: u32, now: Time) -> Record {
         let mut record = Record {
             name: name.to_vec(),
@@ -171,13 +198,15 @@ impl Record {
         record
     }
 
+    /// Sets the owners' numbers, and looks up their names.
     pub fn set_owner(&mut self, uid: u32, gid: u32) {
         self.uid = uid;
-        self.owner = owners::name(Who::User, uid);
+        self.owner = owners::name(OwnerKind::User, uid);
         self.gid = gid;
-        self.group = owners::name(Who::Group, gid);
+        self.group = owners::name(OwnerKind::Group, gid);
     }
 
+    /// Whether this is a directory.
     pub fn is_dir(&self) -> bool {
         self.kind == Kind::Directory
     }
@@ -193,16 +222,18 @@ impl Record {
         self.special_below.saturating_add(u64::from(self.linked) + u64::from(self.no_archive))
     }
 
-    /// What a device file contains, for Plan 9's sake.
+    /// The content of a device file. Plan 9 reads the device's numbers from there.
     pub fn device_text(&self) -> Vec<u8> {
         let letter = if self.kind == Kind::BlockDevice { 'b' } else { 'c' };
         format!("{letter} {} {}", self.device.0, self.device.1).into_bytes()
     }
 
+    /// The data of the uninterpreted section of type `kind`.
     pub fn section(&self, kind: u8) -> Option<&[u8]> {
         self.sections.iter().find(|(k, _)| *k == kind).map(|(_, data)| &data[..])
     }
 
+    /// Adds, replaces or removes the uninterpreted section of type `kind`.
     pub fn set_section(&mut self, kind: u8, data: Option<Vec<u8>>) {
         self.sections.retain(|(k, _)| *k != kind);
         self.sections.extend(data.map(|data| (kind, data)));
@@ -216,6 +247,7 @@ impl Record {
         Ok((fields.string()?, fields.u32()?))
     }
 
+    /// Parses a record of version 7, 8 or 9.
     pub fn decode(bytes: &[u8]) -> Result<Record> {
         let mut fields = Fields::new(bytes, "a directory record");
         if fields.u32()? != MAGIC {
@@ -253,8 +285,8 @@ impl Record {
             record.decode_section(fields.u8()?, fields.string()?)?;
         }
         if !record.unix {
-            record.uid = owners::number(Who::User, &record.owner);
-            record.gid = owners::number(Who::Group, &record.group);
+            record.uid = owners::number(OwnerKind::User, &record.owner);
+            record.gid = owners::number(OwnerKind::Group, &record.group);
             record.nlink = 1;
         }
         Ok(record)
@@ -327,13 +359,14 @@ impl Record {
             *time = Time::new(fields.u64()? as i64, fields.u32()?);
         }
         match fields.u64()? {
-            marks if self.is_dir() => self.special_below = marks,
+            count if self.is_dir() => self.special_below = count,
             leaves => self.leaves = (leaves != u64::MAX).then_some(leaves),
         }
         self.unix = true;
         Ok(())
     }
 
+    /// The record's bytes, in version 9.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(192 + self.name.len());
         out.put_u32(MAGIC);

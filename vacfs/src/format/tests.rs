@@ -135,8 +135,8 @@ fn directories_of_any_width_and_block_size_read_back() {
         let all = [(b"user.a".into(), vec![5; 999])];
         let all = Xattrs(all.into());
         top.set_xattrs(&all, |bytes| Ok(builder::put_stream(&mut *out, shape, bytes)?)).unwrap();
-        let heading = RootInfo { name: "é".repeat(99), prev: None, max_qid: 42 };
-        let score = Archive::write(&mut *out, children, top, heading).unwrap();
+        let info = RootInfo { name: "é".repeat(99), prev: None, max_qid: 42 };
+        let score = Archive::write(&mut *out, children, top, info).unwrap();
 
         let top = Archive::open(&cache, score).unwrap().top;
         assert_eq!(
@@ -190,7 +190,7 @@ fn a_directory_costs_what_it_stores_and_not_what_it_claims() {
             self.0.get(score, kind)
         }
     }
-    for (records, whole) in [(None, true), (Some(vec![]), true), (Some(vec![file(b"a", 0)]), false)]
+    for (records, sound) in [(None, true), (Some(vec![]), true), (Some(vec![file(b"a", 0)]), false)]
     {
         let (venti, cache) = store();
         let mut dir = records.map_or(Dir::empty(1024), |records| raw_dir(&venti, &[&records]));
@@ -203,8 +203,8 @@ fn a_directory_costs_what_it_stores_and_not_what_it_claims() {
         dir.meta.size = 1024 << 20;
         let blocks = Counting(cache, 0.into());
         let index = Index::of(&blocks, &dir).unwrap();
-        assert_eq!((index.check().is_ok(), index.len()), (whole, usize::from(!whole)));
-        assert!(!whole || index.roomy_blocks().count() == 1 << 20);
+        assert_eq!((index.check().is_ok(), index.len()), (sound, usize::from(!sound)));
+        assert!(!sound || index.roomy_blocks().count() == 1 << 20);
         assert!(blocks.1.into_inner() < 2000);
     }
 }

@@ -4,18 +4,22 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 const BILLION: u32 = 1_000_000_000;
 
-/// As in a `timespec`, the nanoseconds count forward also from a negative second.
+/// A point in time. As in a `timespec`, the nanoseconds count forward even from a negative second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time {
+    /// Seconds since the start of 1970, in UTC.
     pub secs: i64,
+    /// Nanoseconds after that second, below one billion.
     pub nanos: u32,
 }
 
 impl Time {
+    /// Nanoseconds that are out of range are clamped.
     pub fn new(secs: i64, nanos: u32) -> Time {
         Time { secs, nanos: nanos.min(BILLION - 1) }
     }
 
+    /// The system's time.
     pub fn now() -> Time {
         SystemTime::now().into()
     }
@@ -39,11 +43,11 @@ impl From<SystemTime> for Time {
 
 impl From<Time> for SystemTime {
     fn from(time: Time) -> SystemTime {
-        let whole = Duration::from_secs(time.secs.unsigned_abs());
+        let seconds = Duration::from_secs(time.secs.unsigned_abs());
         let second = if time.secs < 0 {
-            UNIX_EPOCH.checked_sub(whole)
+            UNIX_EPOCH.checked_sub(seconds)
         } else {
-            UNIX_EPOCH.checked_add(whole)
+            UNIX_EPOCH.checked_add(seconds)
         };
         second.and_then(|s| s.checked_add(Duration::new(0, time.nanos))).unwrap_or(UNIX_EPOCH)
     }

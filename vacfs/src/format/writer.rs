@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 /// Metadata blocks are never smaller, so that any record of ours fits.
 pub const MIN_META_BLOCK: usize = 1024;
 
-/// Takes the children of one directory. Their streams must be in Venti already.
+/// Writes one directory, a child at a time. The children's streams must be in Venti already.
 pub struct DirWriter {
     shape: Dir,
     entries: Vec<(u32, [u8; Entry::LEN])>,
@@ -25,6 +25,7 @@ pub struct DirWriter {
 }
 
 impl DirWriter {
+    /// An empty directory with blocks of `block_size` bytes.
     pub fn new(block_size: usize) -> DirWriter {
         DirWriter::keeping_slots(block_size, 0)
     }
@@ -44,7 +45,7 @@ impl DirWriter {
         }
     }
 
-    /// Adds a child. The caller sees to it that names are valid and not repeated.
+    /// Adds a child under new slots. The caller must ensure that names are valid and not repeated.
     pub fn add(&mut self, out: &mut dyn Writer, mut child: Item) -> Result<()> {
         child.record.slots = Default::default();
         self.put_back(out, child)
@@ -132,7 +133,11 @@ impl DirWriter {
 }
 
 /// Writes one record as a metadata stream of its own.
-pub(super) fn lone_record(out: &mut dyn Writer, shape: Entry, record: &Record) -> Result<Entry> {
+pub(super) fn write_single_record(
+    out: &mut dyn Writer,
+    shape: Entry,
+    record: &Record,
+) -> Result<Entry> {
     let mut block = MetaBlock { records: vec![&record.encode()] }.encode();
     if block.len() > shape.dsize.into() {
         return Err(Error::invalid("the metadata of the top directory is too large"));

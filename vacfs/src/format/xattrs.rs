@@ -13,10 +13,12 @@ pub const MAX_TOTAL: usize = 1 << 20;
 /// Keeps a directory's contents out of fossil's archives.
 pub const NO_ARCHIVE: &[u8] = b"user.fossil.noarchive";
 
+/// A file's extended attributes: their values, by name.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Xattrs(pub BTreeMap<Vec<u8>, Vec<u8>>);
 
 impl Xattrs {
+    /// Parses what [`Xattrs::encode`] writes.
     pub fn decode(bytes: &[u8]) -> Result<Xattrs> {
         let mut fields = Fields::new(bytes, "an extended attribute");
         let mut all = BTreeMap::new();
@@ -31,6 +33,7 @@ impl Xattrs {
         Ok(Xattrs(all))
     }
 
+    /// The stored form: each name and value, in order of name.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         for (name, value) in &self.0 {

@@ -14,7 +14,7 @@ mod tests;
 pub use report::Observer;
 
 /// The deepest nesting of directories that an import writes and an export follows.
-const MAX_DEPTH: usize = 10_000;
+pub(crate) const MAX_DEPTH: usize = 10_000;
 
 /// Appends `name` to a path, and returns the length that the path had.
 fn extend_path(path: &mut Vec<u8>, name: &[u8]) -> usize {

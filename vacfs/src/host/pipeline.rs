@@ -1,4 +1,5 @@
-//! A thread that runs ahead of another by a bounded amount, to start reads before they are needed.
+//! Runs a producer on its own thread, a bounded distance ahead of a consumer. The producer starts
+//! reads early, so that the consumer seldom waits for them.
 
 use std::sync::mpsc::{SyncSender, sync_channel};
 
@@ -6,18 +7,18 @@ use crate::error::{Errno, Result};
 
 /// Events travel in batches, because waking a thread costs more than handling a small file.
 const BATCH_EVENTS: usize = 48;
-/// The most bytes of one file, and about the most of one batch, that are read ahead.
+/// The most bytes that are read ahead for one file. A batch is also sent once it has this many.
 pub(super) const BATCH_BYTES: u64 = 2 << 20;
 const BATCHES: usize = 4;
 
-pub(super) struct Feed<T> {
+pub(super) struct BatchSender<T> {
     sender: SyncSender<Vec<T>>,
     batch: Vec<T>,
     bytes: u64,
 }
 
-impl<T> Feed<T> {
-    /// Hands on an event for which `bytes` are being read ahead. Fails if the consumer gave up.
+impl<T> BatchSender<T> {
+    /// Queues an event for which `bytes` are being read ahead. Fails if the consumer has stopped.
     pub fn send(&mut self, event: T, bytes: u64) -> Result<()> {
         self.batch.push(event);
         self.bytes += bytes;
@@ -35,15 +36,15 @@ impl<T> Feed<T> {
 
 /// Runs `produce` on a thread of its own and `consume` on this one, until either fails.
 pub(super) fn run<T: Send>(
-    produce: impl FnOnce(&mut Feed<T>) -> Result<()> + Send,
+    produce: impl FnOnce(&mut BatchSender<T>) -> Result<()> + Send,
     consume: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
     let (sender, receiver) = sync_channel(BATCHES);
     std::thread::scope(|scope| {
         let producer = std::thread::Builder::new().spawn_scoped(scope, || {
-            let mut feed = Feed { sender, batch: Vec::new(), bytes: 0 };
-            let produced = produce(&mut feed);
-            feed.flush().and(produced)
+            let mut events = BatchSender { sender, batch: Vec::new(), bytes: 0 };
+            let produced = produce(&mut events);
+            events.flush().and(produced)
         });
         let producer = producer.map_err(|e| ventistore::Error::io("cannot start a thread", e))?;
         let consumed = receiver.into_iter().flatten().try_for_each(consume);

@@ -1,23 +1,26 @@
-//! The host's files, reached by descriptor and one name at a time: no path is too long, and a
-//! symbolic link is never followed by accident.
+//! System calls on the host's files. Each call takes an open directory and one name in it, so no
+//! path is too long, and a symbolic link is never followed by accident.
+//!
+//! This is the only module that uses rustix. It does so for `statx`, extended attributes and directory
+//! listings.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
-use rustix::io::Errno as Raw;
+use nix::fcntl::{AT_FDCWD, OFlag, PosixFadviseAdvice, openat, posix_fadvise};
+use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
+use rustix::fs::{AtFlags, StatxFlags, XattrFlags};
+pub(super) use rustix::fs::{Statx, StatxTimestamp};
 
 use crate::error::{Errno, Error, Result};
-use crate::format::Xattrs;
+use crate::format::{Kind, Xattrs};
 
-/// How many directories of a [`Descent`] stay open.
+/// How many directories of a [`DirStack`] stay open.
 const OPEN_LEVELS: usize = 64;
 
-impl From<Raw> for Error {
-    fn from(errno: Raw) -> Error {
-        Error::Errno(Errno::from_raw(errno.raw_os_error()))
-    }
+fn from_rustix(errno: rustix::io::Errno) -> Errno {
+    Errno::from_raw(errno.raw_os_error())
 }
 
 /// The errno in an error of the standard library.
@@ -25,24 +28,26 @@ pub(super) fn errno(error: std::io::Error) -> Error {
     error.raw_os_error().map_or(Errno::EIO, Errno::from_raw).into()
 }
 
-/// Opens what `name` itself is.
-pub(super) fn open(dir: BorrowedFd, name: &[u8], flags: OFlags) -> Result<File, Raw> {
-    let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR).map(File::from)
+/// Opens `name` in `dir`, without following a symbolic link.
+pub(super) fn open(dir: BorrowedFd, name: &[u8], flags: OFlag) -> Result<File, Errno> {
+    let flags = flags | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+    openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR).map(File::from)
 }
 
-/// The status of what `name` itself is, or of `at` if the name is empty.
-pub(super) fn stat(at: impl AsFd, name: &[u8]) -> Result<Statx, Raw> {
+/// The status of `name` in `at`, without following a symbolic link. An empty name means `at`
+/// itself.
+pub(super) fn stat(at: impl AsFd, name: &[u8]) -> Result<Statx, Errno> {
     let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
     rustix::fs::statx(at, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
+        .map_err(from_rustix)
 }
 
-/// Tells a file from all others, and from a later one that gets its inode number.
+/// Identifies a file. The birth time tells it from a later file that gets the same inode number.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct FileId {
     device: (u32, u32),
     inode: u64,
-    born: (u32, u32),
+    birth_time: (u32, u32),
 }
 
 impl FileId {
@@ -50,56 +55,104 @@ impl FileId {
         FileId {
             device: (stat.stx_dev_major, stat.stx_dev_minor),
             inode: stat.stx_ino,
-            born: (stat.stx_btime.tv_sec as u32, stat.stx_btime.tv_nsec),
+            birth_time: (stat.stx_btime.tv_sec as u32, stat.stx_btime.tv_nsec),
         }
     }
 
     /// The birth time is left out: overlayfs changes it when a directory is first written.
-    pub fn same_place(self, other: FileId) -> bool {
+    pub fn same_inode(self, other: FileId) -> bool {
         (self.device, self.inode) == (other.device, other.inode)
     }
 }
 
-/// A path to exactly the file that an `O_PATH` descriptor holds, for the calls that refuse those.
+/// A path to exactly the file that a descriptor holds. It is for calls that refuse `O_PATH`
+/// descriptors.
 pub(super) fn proc_path(file: &File) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
-/// The extended attributes of `file`. `by_path` is for one that was opened with `O_PATH`.
-pub(super) fn xattrs(file: &File, by_path: bool, room: &mut [u8]) -> Result<Xattrs> {
-    let path = by_path.then(|| proc_path(file));
+/// The path through which a file of this `kind` must be reached. Plain files and directories need none.
+/// All others are opened with `O_PATH`, because really opening them could block or have effects.
+pub(super) fn path_if_special(file: &File, kind: Kind) -> Option<String> {
+    (!matches!(kind, Kind::File | Kind::Directory)).then(|| proc_path(file))
+}
+
+/// The extended attributes of `file`, which is of this `kind`.
+pub(super) fn xattrs(file: &File, kind: Kind, buffer: &mut [u8]) -> Result<Xattrs> {
+    let path = path_if_special(file, kind);
     let listed = match &path {
-        Some(path) => rustix::fs::listxattr(path, &mut *room),
-        None => rustix::fs::flistxattr(file, &mut *room),
+        Some(path) => rustix::fs::listxattr(path, &mut *buffer),
+        None => rustix::fs::flistxattr(file, &mut *buffer),
     };
-    let names = match listed {
-        Err(Raw::NOTSUP | Raw::NOSYS) => Vec::new(),
-        len => room[..len?].to_vec(),
+    let names = match listed.map_err(from_rustix) {
+        Err(Errno::EOPNOTSUPP | Errno::ENOSYS) => Vec::new(),
+        len => buffer[..len?].to_vec(),
     };
     let mut all = Xattrs::default();
     for name in names.split(|&b| b == 0).filter(|name| !name.is_empty()) {
         let got = match &path {
-            Some(path) => rustix::fs::getxattr(path, name, &mut *room),
-            None => rustix::fs::fgetxattr(file, name, &mut *room),
+            Some(path) => rustix::fs::getxattr(path, name, &mut *buffer),
+            None => rustix::fs::fgetxattr(file, name, &mut *buffer),
         };
-        if got != Err(Raw::NODATA) {
-            all.0.insert(name.to_vec(), room[..got?].to_vec());
+        let got = got.map_err(from_rustix);
+        if got != Err(Errno::ENODATA) {
+            all.0.insert(name.to_vec(), buffer[..got?].to_vec());
         }
     }
     Ok(all)
 }
 
+/// Sets the permissions of the file at a [`proc_path`].
+pub(super) fn chmod(path: &str, mode: Mode) -> Result<(), Errno> {
+    fchmodat(AT_FDCWD, path, mode, FchmodatFlags::FollowSymlink)
+}
+
+/// Sets one extended attribute of `file`, which is of this `kind`.
+pub(super) fn set_xattr(file: &File, kind: Kind, name: &[u8], value: &[u8]) -> Result<(), Errno> {
+    match path_if_special(file, kind) {
+        Some(path) => rustix::fs::setxattr(path, name, value, XattrFlags::empty()),
+        None => rustix::fs::fsetxattr(file, name, value, XattrFlags::empty()),
+    }
+    .map_err(from_rustix)
+}
+
+/// Removes one extended attribute of `file`, which is of this `kind`.
+pub(super) fn remove_xattr(file: &File, kind: Kind, name: &str) -> Result<(), Errno> {
+    match path_if_special(file, kind) {
+        Some(path) => rustix::fs::removexattr(path, name),
+        None => rustix::fs::fremovexattr(file, name),
+    }
+    .map_err(from_rustix)
+}
+
+/// Whether the directory `dir` has the extended attribute `name`.
+pub(super) fn has_xattr(dir: &File, name: &str) -> bool {
+    rustix::fs::fgetxattr(dir, name, &mut [0u8; 0][..]).is_ok()
+}
+
+/// The names in a directory that has not been read yet, without `.` and `..`.
+pub(super) fn read_dir(dir: &File) -> Result<impl Iterator<Item = Result<Box<[u8]>, Errno>>> {
+    let entries = rustix::fs::Dir::new(dir.try_clone().map_err(errno)?).map_err(from_rustix)?;
+    let names = entries.map(|entry| Ok(entry.map_err(from_rustix)?.file_name().to_bytes().into()));
+    Ok(names.filter(|name: &Result<Box<[u8]>, Errno>| !matches!(name.as_deref(), Ok(b"." | b".."))))
+}
+
+/// Asks the kernel to start reading `len` bytes of a file, from `offset`. A refusal only costs time.
+pub(super) fn will_need(file: &File, offset: u64, len: u64) {
+    let _ = posix_fadvise(file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+}
+
 /// The directories from a starting point down to the current one. Only the last few are kept open;
 /// the others are found again through `..`, and checked to be the same.
-pub(super) struct Descent {
+pub(super) struct DirStack {
     start: File,
     closed: Vec<FileId>,
     open: VecDeque<File>,
 }
 
-impl Descent {
-    pub fn new(start: File) -> Descent {
-        Descent { start, closed: Vec::new(), open: VecDeque::new() }
+impl DirStack {
+    pub fn new(start: File) -> DirStack {
+        DirStack { start, closed: Vec::new(), open: VecDeque::new() }
     }
 
     pub fn here(&self) -> BorrowedFd<'_> {
@@ -112,6 +165,7 @@ impl Descent {
             self.open.pop_front();
         }
         self.open.push_back(dir);
+        debug_assert!(self.open.len() <= OPEN_LEVELS);
         Ok(())
     }
 
@@ -119,8 +173,8 @@ impl Descent {
     pub fn pop(&mut self) -> Result<File> {
         let left = self.open.pop_back().ok_or(Errno::EINVAL)?;
         if let Some(expected) = self.closed.pop_if(|_| self.open.is_empty()) {
-            let parent = open(left.as_fd(), b"..", OFlags::DIRECTORY)?;
-            if !FileId::of(&stat(&parent, b"")?).same_place(expected) {
+            let parent = open(left.as_fd(), b"..", OFlag::O_DIRECTORY)?;
+            if !FileId::of(&stat(&parent, b"")?).same_inode(expected) {
                 return Err(Error::invalid("a directory was moved while it was in use; try again"));
             }
             self.open.push_back(parent);

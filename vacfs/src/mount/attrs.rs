@@ -7,10 +7,11 @@ use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 use crate::format::Kind;
 use crate::volume::{SetTime, Stat};
 
-/// How long the kernel may trust what it was told. Changes that it did not ask for are announced.
-pub(super) const TRUST: Duration = Duration::from_secs(24 * 3600);
+/// How long the kernel may cache names and attributes. We notify it of changes that it did not ask
+/// for.
+pub(super) const TTL: Duration = Duration::from_secs(24 * 3600);
 /// Programs size their buffers by this, and each of their writes is a round trip.
-const BEST_TRANSFER: u32 = 128 << 10;
+const PREFERRED_IO_SIZE: u32 = 128 << 10;
 
 pub(super) fn file_type(kind: Kind) -> FileType {
     match kind {
@@ -40,7 +41,7 @@ pub(super) fn attr(stat: &Stat) -> FileAttr {
         uid: stat.uid,
         gid: stat.gid,
         rdev: minor & 0xff | (major & 0xfff) << 8 | (minor & !0xff) << 12,
-        blksize: if stat.kind == Kind::File { BEST_TRANSFER } else { 4096 },
+        blksize: if stat.kind == Kind::File { PREFERRED_IO_SIZE } else { 4096 },
         flags: 0,
     }
 }
@@ -50,7 +51,7 @@ pub(super) fn device(rdev: u32) -> (u32, u32) {
     (rdev >> 8 & 0xfff, rdev & 0xff | rdev >> 12 & !0xff)
 }
 
-pub(super) fn when(time: TimeOrNow) -> SetTime {
+pub(super) fn set_time(time: TimeOrNow) -> SetTime {
     match time {
         TimeOrNow::Now => SetTime::Now,
         TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),

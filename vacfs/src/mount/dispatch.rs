@@ -1,23 +1,25 @@
-//! Decides which thread serves a request.
+//! Decides which thread serves a request, and turns its errors into errnos.
 //!
-//! One thread reads all requests and answers those that need no waiting, so that a run of small calls
-//! costs no hand-over. The others go to a pool, where they hold up nobody.
+//! One thread reads all requests, and itself answers those that need no waiting. So a run of small
+//! calls needs no switch between threads. The other requests go to a pool, where they delay nobody.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use fuser::{INodeNo, Request};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
+use tracing::span::EnteredSpan;
 use ventistore::nowait;
 
 use super::pool::Pool;
 use crate::error::{Error, Result};
 use crate::volume::{Ino, Volume};
 
-/// How long to look for the next request before sleeping. Waking a sleeping CPU costs more than most
-/// requests do.
-const LINGER: Duration = Duration::from_micros(100);
+/// How long to poll for the next request before sleeping. Waking a sleeping CPU costs more than
+/// most requests do.
+const POLL_TIME: Duration = Duration::from_micros(100);
 
 /// The outcome of a call, as the kernel is told it.
 pub(super) type Outcome<T> = std::result::Result<T, fuser::Errno>;
@@ -29,7 +31,14 @@ pub(super) struct Dispatch<V> {
     last_answer: Mutex<Instant>,
 }
 
-fn outcome<T>(volume: &impl Volume, ino: Ino, result: Result<T>) -> Outcome<T> {
+/// Enters the tracing span of a request. Below the debug level, that costs only a check of the level.
+pub(super) fn enter_span(op: &'static str, request: &Request, ino: INodeNo) -> EnteredSpan {
+    tracing::debug_span!("fuse", op, unique = request.unique().0, ino = ino.0).entered()
+}
+
+/// Turns the result of a call about `ino` into what the kernel is told. Every error of a volume passes
+/// through here. An errno cannot say what is wrong with the store, so those errors are logged.
+pub(super) fn outcome<T>(volume: &impl Volume, ino: Ino, result: Result<T>) -> Outcome<T> {
     result.map_err(|error| {
         if matches!(error, Error::Store(_)) {
             tracing::error!("{}: {error}", volume.describe(ino));
@@ -43,7 +52,7 @@ impl<V: Volume> Dispatch<V> {
         Dispatch { volume, pool: Arc::default(), device, last_answer: Mutex::new(Instant::now()) }
     }
 
-    /// Makes a call about `ino` here if it need not wait, and else in the pool.
+    /// Makes a call about `ino` on this thread if it need not wait, and otherwise in the pool.
     pub(super) fn serve<T>(
         &self,
         ino: Ino,
@@ -53,13 +62,13 @@ impl<V: Volume> Dispatch<V> {
         match self.try_now(ino, &call) {
             Some(outcome) => {
                 answer(&self.volume, outcome);
-                self.linger();
+                self.poll_for_next();
             }
-            None => self.later(ino, call, answer),
+            None => self.serve_in_pool(ino, call, answer),
         }
     }
 
-    /// `None` if the call would have to wait.
+    /// Makes the call on this thread. Returns `None` if it would have to wait.
     pub(super) fn try_now<T>(
         &self,
         ino: Ino,
@@ -71,28 +80,33 @@ impl<V: Volume> Dispatch<V> {
         }
     }
 
-    pub(super) fn later<T>(
+    pub(super) fn serve_in_pool<T>(
         &self,
         ino: Ino,
         call: impl FnOnce(&V) -> Result<T> + Send + 'static,
         answer: impl FnOnce(&V, Outcome<T>) + Send + 'static,
     ) {
         let volume = self.volume.clone();
-        self.pool.run(move || answer(&volume, outcome(&*volume, ino, call(&volume))));
+        let span = tracing::Span::current();
+        self.pool.run(move || {
+            let _span = span.entered();
+            answer(&volume, outcome(&*volume, ino, call(&volume)));
+        });
     }
 
-    /// Returns when another request is there, or after [`LINGER`].
-    pub(super) fn linger(&self) {
+    /// Returns when another request has arrived, or after [`POLL_TIME`].
+    pub(super) fn poll_for_next(&self) {
         *self.last_answer.lock() = Instant::now();
-        self.linger_on();
+        self.resume_polling();
     }
 
-    /// Takes up the last wait again. For messages that get no answer, which come by the thousand.
-    pub(super) fn linger_on(&self) {
+    /// Polls for what is left of the last [`POLL_TIME`]. This is for `forget` messages, which get
+    /// no answer and come by the thousand.
+    pub(super) fn resume_polling(&self) {
         let Some(device) = self.device.get() else { return };
         let start = *self.last_answer.lock();
         let mut device = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
-        while start.elapsed() < LINGER && poll(&mut device, PollTimeout::ZERO) == Ok(0) {
+        while start.elapsed() < POLL_TIME && poll(&mut device, PollTimeout::ZERO) == Ok(0) {
             std::thread::yield_now();
         }
     }

@@ -16,19 +16,22 @@ use fuser::{
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::attrs::{self, TRUST, attr};
-use super::dispatch::{Dispatch, Outcome};
+use super::attrs::{self, TTL, attr};
+use super::caller::Caller;
+use super::capabilities;
+use super::dispatch::{Dispatch, Outcome, enter_span, outcome};
 use super::handles::Handles;
-use super::replies::{DOTS, attributes, bytes, done, entry, fill, sized, written};
+use super::replies::{
+    DOT_ENTRIES, attributes, bytes, done, entry, fill_directory, written, xattr_data,
+};
 use crate::format::Kind;
 use crate::format::record::MAX_NAME;
-use crate::volume::{Ino, NewFile, Rename, SetAttr, Stat, Volume, XattrChange};
+use crate::volume::{Ino, NewFile, Rename, SetAttr, Space, Stat, Volume, XattrChange};
 
-const MAX_TRANSFER: u32 = 1 << 20;
 /// Larger reads are the kernel's read-ahead, and are served side by side.
 const SMALL_READ: u32 = 128 << 10;
 /// The size of a listing's entry with a short name.
-const LISTED_SIZE: usize = 160;
+const DIRENT_SIZE: usize = 160;
 
 pub(super) struct Fuse<V> {
     pub(super) dispatch: Dispatch<V>,
@@ -44,16 +47,6 @@ fn new_file(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewFile {
     NewFile { kind, perm, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
-/// Whether the caller of a request may keep a file's setgid bit.
-fn keeps_setgid(request: (u32, u32, u32), gid: u32) -> bool {
-    let (uid, own_gid, pid) = request;
-    let status = || std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let member = |groups: &str| groups.split_whitespace().any(|group| group.parse() == Ok(gid));
-    uid == 0
-        || own_gid == gid
-        || status().lines().filter_map(|l| l.strip_prefix("Groups:")).any(member)
-}
-
 impl<V: Volume> Fuse<V> {
     fn make(&self, dir: INodeNo, name: &OsStr, new: NewFile, reply: ReplyEntry) {
         let dir = Ino(dir.0);
@@ -61,16 +54,11 @@ impl<V: Volume> Fuse<V> {
         self.dispatch.serve(dir, move |v| v.create(dir, &name, &new), entry(reply));
     }
 
-    fn remove(&self, dir: INodeNo, name: &OsStr, is_dir: bool, reply: ReplyEmpty) {
+    fn remove(&self, dir: INodeNo, name: &OsStr, kind: Kind, reply: ReplyEmpty) {
+        let is_dir = kind == Kind::Directory;
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         self.dispatch.serve(dir, move |v| v.remove(dir, &name, is_dir), done(reply));
-    }
-
-    /// Whether the kernel is Linux 6.12 or later. Earlier ones may leave the rest of a file's last page
-    /// unzeroed when they are handed its content.
-    fn takes_content(&self) -> bool {
-        self.capabilities.contains(InitFlags::FUSE_ALLOW_IDMAP)
     }
 
     fn opened(&self, flags: i32, reply: ReplyCreate) -> impl FnOnce(&V, Outcome<Stat>) + use<V> {
@@ -79,7 +67,7 @@ impl<V: Volume> Fuse<V> {
             Ok(stat) => {
                 let (handle, _) = handles.open(stat.ino, flags);
                 reply.created(
-                    &TRUST,
+                    &TTL,
                     &attr(&stat),
                     Generation(0),
                     handle,
@@ -93,26 +81,12 @@ impl<V: Volume> Fuse<V> {
 
 impl<V: Volume> Filesystem for Fuse<V> {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let needed =
-            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
-        let wanted = InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_ASYNC_DIO;
-        self.capabilities = config.capabilities();
-        config.add_capabilities(needed | wanted & self.capabilities).map_err(|missing| {
-            std::io::Error::other(format!(
-                "this kernel's FUSE lacks {missing:?}; Linux 5.11 has all"
-            ))
-        })?;
-        // These fail only for values out of range. With no limit on background requests, they stay in
-        // order with all others, which `Mappings::flush` relies on.
-        let _ = config.set_max_write(MAX_TRANSFER);
-        let _ = config.set_max_background(u16::MAX);
+        self.capabilities = capabilities::negotiate(config)?;
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _span = enter_span("lookup", request, dir);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         // Inode 0 says that the name is absent, and lets the kernel remember that.
@@ -123,32 +97,35 @@ impl<V: Volume> Filesystem for Fuse<V> {
         );
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+    fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
+        let _span = enter_span("forget", request, ino);
         self.handles.preload.forget(Ino(ino.0));
         ventistore::nowait::scope(|| self.dispatch.volume.forget(Ino(ino.0), lookups));
-        self.dispatch.linger_on();
+        self.dispatch.resume_polling();
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _span = enter_span("getattr", request, ino);
         let ino = Ino(ino.0);
         self.dispatch.serve(ino, move |v| v.stat(ino), attributes(reply));
     }
 
     fn statx(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: fuser::StatxMask,
         reply: fuser::ReplyStatx,
     ) {
+        let _span = enter_span("statx", request, ino);
         reply.error(Errno::ENOSYS);
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -165,28 +142,34 @@ impl<V: Volume> Filesystem for Fuse<V> {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _span = enter_span("setattr", request, ino);
         let ino = Ino(ino.0);
         let perm = mode.map(|mode| (mode & 0o7777) as u16);
-        let atime = atime.map(attrs::when);
-        let mtime = mtime.map(attrs::when);
+        let atime = atime.map(attrs::set_time);
+        let mtime = mtime.map(attrs::set_time);
         let change = SetAttr { perm, uid, gid, size, atime, mtime, drop_privileges };
         let resizing = size.map(|_| self.handles.clone());
-        resizing.iter().for_each(|handles| _ = handles.preload.enter(ino));
+        if let Some(handles) = &resizing {
+            handles.preload.enter(ino);
+        }
         let answer = move |volume: &V, outcome| {
-            resizing.iter().for_each(|handles| handles.preload.leave(ino));
+            if let Some(handles) = &resizing {
+                handles.preload.leave(ino);
+            }
             attributes(reply)(volume, outcome);
         };
         self.dispatch.serve(ino, move |v| v.change(ino, &change), answer);
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _span = enter_span("readlink", request, ino);
         let ino = Ino(ino.0);
         self.dispatch.serve(ino, move |v| v.read_link(ino), bytes(reply));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -195,13 +178,14 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _span = enter_span("mknod", request, dir);
         let new = new_file(Kind::from_mode(mode), mode, umask, owner);
         self.make(dir, name, NewFile { device: attrs::device(rdev), ..new }, reply);
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -209,25 +193,27 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _span = enter_span("mkdir", request, dir);
         self.make(dir, name, new_file(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _span = enter_span("symlink", request, dir);
         let target = target.as_os_str().as_bytes().to_vec();
         self.make(dir, name, NewFile { target, ..new_file(Kind::Symlink, 0o777, 0, owner) }, reply);
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -237,6 +223,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _span = enter_span("create", request, dir);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         let new = new_file(Kind::File, mode, umask, owner);
@@ -245,7 +232,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         mode: u32,
         umask: u32,
@@ -254,24 +241,27 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _span = enter_span("tmpfile", request, dir);
         let dir = Ino(dir.0);
         let new = new_file(Kind::File, mode, umask, owner);
-        // The kernel takes one from the count of links that it is told.
+        // The kernel subtracts one from the link count in this reply.
         let call = move |v: &V| Ok(Stat { nlink: 1, ..v.create_unnamed(dir, &new)? });
         self.dispatch.serve(dir, call, self.opened(flags, reply));
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(dir, name, false, reply);
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _span = enter_span("unlink", request, dir);
+        self.remove(dir, name, Kind::File, reply);
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.remove(dir, name, true, reply);
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _span = enter_span("rmdir", request, dir);
+        self.remove(dir, name, Kind::Directory, reply);
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         new_dir: INodeNo,
@@ -280,6 +270,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _span = enter_span("rename", request, dir);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -297,35 +288,37 @@ impl<V: Volume> Filesystem for Fuse<V> {
         );
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _span = enter_span("link", request, ino);
         let ino = Ino(ino.0);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         self.dispatch.serve(ino, move |v| v.link(ino, dir, &name), entry(reply));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _span = enter_span("open", request, ino);
         if self.read_only && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
         let ino = Ino(ino.0);
         let volume = &*self.dispatch.volume;
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY
-            && let Err(error) = volume.writable(ino)
+            && let Err(errno) = outcome(volume, ino, volume.writable(ino))
         {
-            return reply.error(Errno::from_i32(error.errno() as i32));
+            return reply.error(errno);
         }
-        let (handle, wanted) = self.handles.open(ino, flags.0);
-        if wanted && self.takes_content() {
-            self.handles.hand_over(volume, ino);
+        let (handle, preload) = self.handles.open(ino, flags.0);
+        if preload && capabilities::can_preload(self.capabilities) {
+            self.handles.preload_content(volume, ino);
         }
         reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE);
-        self.dispatch.linger();
+        self.dispatch.poll_for_next();
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -333,18 +326,27 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _span = enter_span("release", request, ino);
         self.handles.close(Ino(ino.0), handle);
         reply.ok();
-        self.dispatch.linger();
+        self.dispatch.poll_for_next();
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let _span = enter_span("flush", request, ino);
         reply.error(Errno::ENOSYS);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -353,18 +355,19 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _span = enter_span("read", request, ino);
         let ino = Ino(ino.0);
         let call = move |v: &V| v.read(ino, offset, len as usize);
         if len <= SMALL_READ {
             self.dispatch.serve(ino, call, bytes(reply));
         } else {
-            self.dispatch.later(ino, call, bytes(reply));
+            self.dispatch.serve_in_pool(ino, call, bytes(reply));
         }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -374,12 +377,13 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _span = enter_span("write", request, ino);
         let ino = Ino(ino.0);
         let len = data.len();
         let handles = self.handles.clone();
         let mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         if mapped {
-            handles.mappings.page_written();
+            handles.mappings.write_received();
         }
         let write = move |volume: &V, data: &[u8]| {
             if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
@@ -389,34 +393,37 @@ impl<V: Volume> Filesystem for Fuse<V> {
         };
         if let Some(outcome) = self.dispatch.try_now(ino, |v| write(v, data)) {
             written(reply, len, outcome);
-            return self.dispatch.linger();
+            return self.dispatch.poll_for_next();
         }
         if mapped {
-            self.handles.mappings.pages_deferred();
+            self.handles.mappings.write_deferred();
         }
         let data = data.to_vec();
         let mappings = self.handles.mappings.clone();
-        self.dispatch.later(
+        self.dispatch.serve_in_pool(
             ino,
             move |v| write(v, &data),
             move |_, outcome| {
                 if mapped {
-                    mappings.pages_done();
+                    mappings.deferred_write_done();
                 }
                 written(reply, len, outcome);
             },
         );
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatch.later(Ino(ino.0), V::sync, done(reply));
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _span = enter_span("fsync", request, ino);
+        self.dispatch.serve_in_pool(Ino(ino.0), V::sync, done(reply));
     }
 
-    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatch.later(Ino(ino.0), V::sync, done(reply));
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _span = enter_span("fsyncdir", request, ino);
+        self.dispatch.serve_in_pool(Ino(ino.0), V::sync, done(reply));
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _span = enter_span("opendir", request, ino);
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
@@ -425,27 +432,30 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         _: FileHandle,
         from: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _span = enter_span("readdirplus", request, dir);
         let dir = Ino(dir.0);
-        let max = reply.remaining_capacity() / LISTED_SIZE + 1;
-        let call = move |v: &V| v.list(dir, from.saturating_sub(DOTS), max);
+        let max = reply.remaining_capacity() / DIRENT_SIZE + 1;
+        let call = move |v: &V| v.list(dir, from.saturating_sub(DOT_ENTRIES), max);
         self.dispatch.serve(dir, call, move |volume, outcome| match outcome {
             Ok(page) => {
-                fill(volume, dir, from, page, &mut reply);
+                fill_directory(volume, dir, from, page, &mut reply);
                 reply.ok();
             }
             Err(errno) => reply.error(errno),
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let crate::volume::Space { block_size, blocks, free } = self.dispatch.volume.space();
-        // There is no table of inodes: a block holds the records of about this many empty files.
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let _span = enter_span("statfs", request, ino);
+        let Space { block_size, blocks, free } = self.dispatch.volume.space();
+        // There is no table of inodes to count. A block holds the records of about this many empty
+        // files.
         let files = u64::from(block_size) / 256;
         reply.statfs(
             blocks,
@@ -459,23 +469,32 @@ impl<V: Volume> Filesystem for Fuse<V> {
         );
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        buffer_size: u32,
+        reply: ReplyXattr,
+    ) {
+        let _span = enter_span("getxattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         let call =
             move |v: &V| Ok(v.xattrs(ino)?.0.remove(&name).ok_or(crate::error::Errno::ENODATA)?);
-        self.dispatch.serve(ino, call, sized(reply, room));
+        self.dispatch.serve(ino, call, xattr_data(reply, buffer_size));
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, ino: INodeNo, buffer_size: u32, reply: ReplyXattr) {
+        let _span = enter_span("listxattr", request, ino);
         let ino = Ino(ino.0);
-        let root = request.uid() == Some(0);
+        let root = Caller::of(request).is_root();
         let call = move |v: &V| {
             let mut all = v.xattrs(ino)?;
             all.0.retain(|name, _| root || !name.starts_with(b"trusted."));
             Ok(all.list())
         };
-        self.dispatch.serve(ino, call, sized(reply, room));
+        self.dispatch.serve(ino, call, xattr_data(reply, buffer_size));
     }
 
     fn setxattr(
@@ -488,11 +507,11 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _span = enter_span("setxattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         let value = value.to_vec();
-        let caller =
-            (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX), request.pid());
+        let caller = Caller::of(request);
         let call = move |v: &V| {
             let change = match flags {
                 libc::XATTR_CREATE => XattrChange::Create(&value),
@@ -504,13 +523,14 @@ impl<V: Volume> Filesystem for Fuse<V> {
                 ino,
                 &name,
                 change,
-                stat.perm & 0o2000 == 0 || keeps_setgid(caller, stat.gid),
+                stat.perm & 0o2000 == 0 || caller.keeps_setgid(stat.gid),
             )
         };
         self.dispatch.serve(ino, call, done(reply));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _span = enter_span("removexattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         self.dispatch.serve(
@@ -522,7 +542,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -530,6 +550,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _span = enter_span("fallocate", request, ino);
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::ENOTSUP);
@@ -543,13 +564,14 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _span = enter_span("lseek", request, ino);
         let ino = Ino(ino.0);
         let hole = whence == libc::SEEK_HOLE;
         self.dispatch.serve(
@@ -562,11 +584,11 @@ impl<V: Volume> Filesystem for Fuse<V> {
         );
     }
 
-    /// Many programs ask of each file that they open whether it is a terminal.
+    /// Answered at once, because many programs ask whether each file that they open is a terminal.
     fn ioctl(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: FileHandle,
         _: fuser::IoctlFlags,
         _: u32,
@@ -574,14 +596,15 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: u32,
         reply: fuser::ReplyIoctl,
     ) {
+        let _span = enter_span("ioctl", request, ino);
         reply.error(Errno::ENOTTY);
-        self.dispatch.linger();
+        self.dispatch.poll_for_next();
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: FileHandle,
         _: u64,
         _: INodeNo,
@@ -591,6 +614,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _span = enter_span("copy_file_range", request, ino);
         reply.error(Errno::ENOSYS);
     }
 }

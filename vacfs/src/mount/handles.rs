@@ -24,7 +24,7 @@ impl Handles {
         Handles { mappings: Arc::default(), preload: Preload::new(), notifier: OnceLock::new() }
     }
 
-    /// Returns the handle, and whether [`Handles::hand_over`] is called for.
+    /// Returns the handle, and whether to call [`Handles::preload_content`].
     pub(super) fn open(&self, ino: Ino, flags: i32) -> (FileHandle, bool) {
         let new = self.preload.enter(ino);
         if flags & libc::O_ACCMODE == libc::O_RDWR {
@@ -41,13 +41,14 @@ impl Handles {
         }
     }
 
-    /// Puts a small file in the kernel's cache, if it is at hand. Only for the thread that reads requests.
-    pub(super) fn hand_over(&self, volume: &impl Volume, ino: Ino) {
+    /// Puts a small file in the kernel's cache, if it can be read without waiting. Only the thread
+    /// that reads requests may call this.
+    pub(super) fn preload_content(&self, volume: &impl Volume, ino: Ino) {
         let content = nowait::scope(|| {
             let size = volume.stat(ino).ok()?.size;
             (1..=MAX_SIZE).contains(&size).then(|| volume.read(ino, 0, size as usize).ok())?
         });
-        // Whatever went wrong here, the kernel will ask for the content and hear of it.
+        // An error can be ignored: the kernel then asks for the content, and gets the error there.
         if let (Some(content), Some(kernel)) = (content, self.notifier.get()) {
             let _ = kernel.store(INodeNo(ino.0), 0, &content);
         }
@@ -57,7 +58,7 @@ impl Handles {
     pub(super) fn drop_privileges(&self, volume: &impl Volume, ino: Ino) -> Result<()> {
         if volume.stat(ino)?.perm & 0o6000 != 0 {
             volume.change(ino, &SetAttr { drop_privileges: true, ..SetAttr::default() })?;
-            // Dropping attributes alone takes no lock that the write holds.
+            // Invalidating only the attributes takes no kernel lock that the write holds.
             let _ = self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         }
         Ok(())

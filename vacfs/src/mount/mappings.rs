@@ -10,15 +10,16 @@ use parking_lot::{Condvar, Mutex};
 
 use super::table::Mounted;
 
-/// A program that never stops dirtying pages must not hold a snapshot off for ever.
+/// A flush gives up after this many rounds, so that a program that never stops dirtying pages
+/// cannot delay a snapshot for ever.
 const MAX_ROUNDS: usize = 16;
 
 #[derive(Default)]
 struct Counts {
     mappable_files: u64,
     mapped_writes: u64,
-    /// How many of those are in the pool.
-    waiting: usize,
+    /// The writes of mapped pages that are in the pool.
+    deferred_writes: usize,
 }
 
 #[derive(Default)]
@@ -33,20 +34,22 @@ impl Mappings {
     }
 
     pub(super) fn closed(&self) {
-        self.counts.lock().mappable_files -= 1;
+        let mut counts = self.counts.lock();
+        debug_assert!(counts.mappable_files > 0, "only an open file is closed");
+        counts.mappable_files -= 1;
     }
 
-    pub(super) fn page_written(&self) {
+    pub(super) fn write_received(&self) {
         self.counts.lock().mapped_writes += 1;
     }
 
     /// Notes that a write of pages goes to the pool. The kernel limits how many it has under way.
-    pub(super) fn pages_deferred(&self) {
-        self.counts.lock().waiting += 1;
+    pub(super) fn write_deferred(&self) {
+        self.counts.lock().deferred_writes += 1;
     }
 
-    pub(super) fn pages_done(&self) {
-        self.counts.lock().waiting -= 1;
+    pub(super) fn deferred_write_done(&self) {
+        self.counts.lock().deferred_writes -= 1;
         self.progress.notify_all();
     }
 
@@ -54,17 +57,18 @@ impl Mappings {
     pub(super) fn flush(&self, mount: &Mounted) -> std::io::Result<()> {
         for _ in 0..MAX_ROUNDS {
             let mut counts = self.counts.lock();
-            self.progress.wait_while(&mut counts, |counts| counts.waiting > 0);
+            self.progress.wait_while(&mut counts, |counts| counts.deferred_writes > 0);
             let before = counts.mapped_writes;
             if counts.mappable_files == 0 {
                 break;
             }
             drop(counts);
-            let pushed = std::thread::scope(|scope| scope.spawn(|| push(mount)).join());
-            if !pushed
+            let queued =
+                std::thread::scope(|scope| scope.spawn(|| queue_dirty_pages(mount)).join());
+            if !queued
                 .map_err(|_| std::io::Error::other("the flush of mapped pages panicked"))??
             {
-                // That must not keep all other changes from being saved.
+                // This is only a warning, so that all other changes are still saved.
                 tracing::warn!("the mount is detached or covered; dirty mapped pages are left out");
             }
             if self.counts.lock().mapped_writes == before {
@@ -75,11 +79,12 @@ impl Mappings {
     }
 }
 
-/// Has the kernel queue its dirty pages, and then a request behind them: `syncfs` on FUSE need not wait.
-/// False if no path leads to the mount.
-fn push(mount: &Mounted) -> std::io::Result<bool> {
-    // If the daemon is killed now, this thread waits for an answer from the dead. The kernel ends that
-    // wait when /dev/fuse is closed, so the thread must not be one of those that keep it open.
+/// Makes the kernel queue its dirty pages, and waits for the answer to a request queued behind
+/// them. That request is needed because `syncfs` on FUSE may return before the pages are written.
+/// Returns false if no path leads to the mount.
+fn queue_dirty_pages(mount: &Mounted) -> std::io::Result<bool> {
+    // If the daemon is killed now, this thread waits for an answer that never comes. The kernel ends
+    // that wait when /dev/fuse is closed, so this thread must not keep /dev/fuse open.
     // SAFETY: the call closes descriptors in a private copy of the table, which ends with this thread;
     // the thread uses none that it has not opened itself.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };

@@ -1,14 +1,18 @@
 //! What the mounts of `vacfs` and `fossil` share: serving FUSE requests, mounting and unmounting.
 
 mod attrs;
+mod caller;
+mod capabilities;
 mod dispatch;
 mod fuse;
 mod handles;
 mod mappings;
+mod options;
 mod pool;
 mod preload;
 mod replies;
 mod session;
 pub mod table;
 
-pub use session::{Kernel, Mount, Options, catch_signals, prepare, unmount};
+pub use options::Options;
+pub use session::{Kernel, Mount, catch_signals, prepare, unmount};

@@ -27,6 +27,7 @@ pub(super) struct Pool {
 impl Pool {
     pub(super) fn run(self: &Arc<Pool>, job: impl FnOnce() + Send + 'static) {
         let mut state = self.state.lock();
+        debug_assert!(state.idle <= state.threads && state.threads <= MAX_THREADS);
         state.jobs.push_back(Box::new(job));
         if state.jobs.len() <= state.idle || state.threads == MAX_THREADS {
             drop(state);

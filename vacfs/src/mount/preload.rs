@@ -1,8 +1,9 @@
-//! Which files may be handed to the kernel's cache when they are opened.
+//! Decides which files are *preloaded*: put in the kernel's cache when they are opened.
 //!
-//! That saves a program two of the three round trips that reading a small file takes. It is safe only
-//! while nobody else has the file open or is resizing it: then no page of it is dirty, none is locked by
-//! a request that waits for us, and its content cannot change before the next request is read.
+//! That saves a program two of the three round trips that reading a small file takes. It is safe
+//! only while nobody else has the file open or is resizing it. Then no page of it is dirty, no page
+//! is locked by a request that waits for us, and its content cannot change before the next request
+//! is read.
 
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
@@ -12,36 +13,37 @@ use crate::format::Qid;
 use crate::format::context::hash_qid;
 use crate::volume::Ino;
 
-/// The largest file that is handed over.
+/// The largest file that is preloaded.
 pub(super) const MAX_SIZE: u64 = 128 << 10;
-const REMEMBERED: usize = 1 << 18;
+const BUCKETS: usize = 1 << 18;
 
 struct State {
     users: HashMap<Ino, u64>,
-    /// Marks of the files that the kernel is likely to have. A wrong guess only costs time.
-    used: Vec<u16>,
+    /// A hash table with the fingerprints of files that the kernel is likely to have cached. A
+    /// wrong guess only costs time.
+    cached: Vec<u16>,
 }
 
 pub(super) struct Preload(Mutex<State>);
 
-/// A file's place among the marks, and its mark, which is not 0.
-fn mark(ino: Ino) -> (usize, u16) {
+/// A file's bucket in that table, and its fingerprint, which is never 0.
+fn fingerprint(ino: Ino) -> (usize, u16) {
     let hash = hash_qid(Qid(ino.0));
-    (hash as usize % REMEMBERED, (hash >> 32) as u16 | 1)
+    (hash as usize % BUCKETS, (hash >> 32) as u16 | 1)
 }
 
 impl Preload {
     pub(super) fn new() -> Preload {
-        Preload(Mutex::new(State { users: HashMap::new(), used: vec![0; REMEMBERED] }))
+        Preload(Mutex::new(State { users: HashMap::new(), cached: vec![0; BUCKETS] }))
     }
 
-    /// Notes that a file is opened or about to be resized. Returns whether to hand it over.
+    /// Notes that a file is opened or about to be resized. Returns whether to preload it.
     pub(super) fn enter(&self, ino: Ino) -> bool {
-        let State { users, used } = &mut *self.0.lock();
-        let (place, mark) = mark(ino);
+        let State { users, cached } = &mut *self.0.lock();
+        let (bucket, fingerprint) = fingerprint(ino);
         let users = users.entry(ino).or_default();
         *users += 1;
-        std::mem::replace(&mut used[place], mark) != mark && *users == 1
+        std::mem::replace(&mut cached[bucket], fingerprint) != fingerprint && *users == 1
     }
 
     pub(super) fn leave(&self, ino: Ino) {
@@ -55,9 +57,9 @@ impl Preload {
 
     /// Notes that the kernel may have dropped the file.
     pub(super) fn forget(&self, ino: Ino) {
-        let (place, mark) = mark(ino);
-        let found = &mut self.0.lock().used[place];
-        if *found == mark {
+        let (bucket, fingerprint) = fingerprint(ino);
+        let found = &mut self.0.lock().cached[bucket];
+        if *found == fingerprint {
             *found = 0;
         }
     }

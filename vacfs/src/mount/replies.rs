@@ -10,24 +10,24 @@ use fuser::{
     ReplyWrite, ReplyXattr,
 };
 
-use super::attrs::{TRUST, attr};
+use super::attrs::{TTL, attr};
 use super::dispatch::Outcome;
 use crate::format::Kind;
 use crate::volume::{Ino, ListEntry, Stat, Volume};
 
 /// A listing's first two positions are `.` and `..`.
-pub(super) const DOTS: u64 = 2;
+pub(super) const DOT_ENTRIES: u64 = 2;
 
 pub(super) fn entry<V>(reply: ReplyEntry) -> impl FnOnce(&V, Outcome<Stat>) {
     |_, outcome| match outcome {
-        Ok(stat) => reply.entry(&TRUST, &attr(&stat), Generation(0)),
+        Ok(stat) => reply.entry(&TTL, &attr(&stat), Generation(0)),
         Err(errno) => reply.error(errno),
     }
 }
 
 pub(super) fn attributes<V>(reply: ReplyAttr) -> impl FnOnce(&V, Outcome<Stat>) {
     |_, outcome| match outcome {
-        Ok(stat) => reply.attr(&TRUST, &attr(&stat)),
+        Ok(stat) => reply.attr(&TTL, &attr(&stat)),
         Err(errno) => reply.error(errno),
     }
 }
@@ -46,10 +46,13 @@ pub(super) fn bytes<V>(reply: ReplyData) -> impl FnOnce(&V, Outcome<Vec<u8>>) {
     }
 }
 
-pub(super) fn sized<V>(reply: ReplyXattr, room: u32) -> impl FnOnce(&V, Outcome<Vec<u8>>) {
+pub(super) fn xattr_data<V>(
+    reply: ReplyXattr,
+    buffer_size: u32,
+) -> impl FnOnce(&V, Outcome<Vec<u8>>) {
     move |_, outcome| match outcome {
-        Ok(data) if room == 0 => reply.size(data.len() as u32),
-        Ok(data) if data.len() > room as usize => reply.error(Errno::ERANGE),
+        Ok(data) if buffer_size == 0 => reply.size(data.len() as u32),
+        Ok(data) if data.len() > buffer_size as usize => reply.error(Errno::ERANGE),
         Ok(data) => reply.data(&data),
         Err(errno) => reply.error(errno),
     }
@@ -62,30 +65,35 @@ pub(super) fn written(reply: ReplyWrite, len: usize, outcome: Outcome<()>) {
     }
 }
 
-pub(super) fn fill(
+pub(super) fn fill_directory(
     volume: &impl Volume,
     dir: Ino,
     from: u64,
     page: Vec<ListEntry>,
     reply: &mut ReplyDirectoryPlus,
 ) {
-    static STAND_IN: AtomicU64 = AtomicU64::new(1 << 63);
-    let mut add = |next: u64, name: &[u8], trust: Duration, stat: Stat| {
+    static NEXT_PLACEHOLDER: AtomicU64 = AtomicU64::new(1 << 63);
+    let mut add = |next: u64, name: &[u8], ttl: Duration, stat: Stat| {
         let name = OsStr::from_bytes(name);
-        reply.add(INodeNo(stat.ino.0), next, name, &trust, &attr(&stat), Generation(0))
+        reply.add(INodeNo(stat.ino.0), next, name, &ttl, &attr(&stat), Generation(0))
     };
-    for (next, name) in [(1, "."), (DOTS, "..")].into_iter().skip(from.min(DOTS) as usize) {
-        let ino = if next == DOTS { volume.parent(dir) } else { dir };
-        add(next, name.as_bytes(), TRUST, Stat { ino, kind: Kind::Directory, ..Stat::default() });
+    for (next, name) in
+        [(1, "."), (DOT_ENTRIES, "..")].into_iter().skip(from.min(DOT_ENTRIES) as usize)
+    {
+        let ino = if next == DOT_ENTRIES { volume.parent(dir) } else { dir };
+        add(next, name.as_bytes(), TTL, Stat { ino, kind: Kind::Directory, ..Stat::default() });
     }
     let mut full = false;
     for ListEntry { name, kind, next, stat } in page {
-        // A damaged file is listed under a number that is trusted for no time, so that using it fails.
-        let stand_in =
-            || Stat { ino: Ino(STAND_IN.fetch_add(1, Ordering::Relaxed)), kind, ..Stat::default() };
-        let (trust, shown) =
-            stat.map_or_else(|| (Duration::ZERO, stand_in()), |stat| (TRUST, stat));
-        full = full || add(next + DOTS, &name, trust, shown);
+        // A damaged file is listed under a placeholder number that the kernel may not cache. Any
+        // use of it then needs a look-up, which fails.
+        let placeholder = || Stat {
+            ino: Ino(NEXT_PLACEHOLDER.fetch_add(1, Ordering::Relaxed)),
+            kind,
+            ..Stat::default()
+        };
+        let (ttl, shown) = stat.map_or_else(|| (Duration::ZERO, placeholder()), |stat| (TTL, stat));
+        full = full || add(next + DOT_ENTRIES, &name, ttl, shown);
         if full {
             volume.forget(shown.ino, 1);
         }

@@ -9,16 +9,16 @@ use std::process::Command;
 use std::sync::{Arc, OnceLock, mpsc};
 
 use anyhow::{Context, Result, anyhow, bail};
-use fuser::{Config, INodeNo, InitFlags, MountOption, Notifier, Session, SessionACL};
+use fuser::{INodeNo, InitFlags, Notifier, Session};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use nix::sys::signal::{SigSet, Signal};
-use nix::unistd::Uid;
 
 use super::dispatch::Dispatch;
 use super::fuse::Fuse;
 use super::handles::Handles;
 use super::mappings::Mappings;
+use super::options::Options;
 use super::table;
 use crate::volume::{Ino, Volume};
 
@@ -26,76 +26,9 @@ use crate::volume::{Ino, Volume};
 const READ_AHEAD_KB: &str = "4096";
 const INSTALL_FUSE: &str = "install the fuse3 package, as with `apt install fuse3`";
 
-/// What `-o` asked for.
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    pub read_only: bool,
-    access: Option<SessionACL>,
-    suid: bool,
-    dev: bool,
-    no_exec: bool,
-    sync: bool,
-}
-
-impl Options {
-    /// Applies one option. The last of two opposites wins.
-    pub fn set(&mut self, option: &str) -> Result<(), String> {
-        match option {
-            "ro" | "rw" => self.read_only = option == "ro",
-            "suid" | "nosuid" => self.suid = option == "suid",
-            "dev" | "nodev" => self.dev = option == "dev",
-            "exec" | "noexec" => self.no_exec = option == "noexec",
-            "sync" | "async" => self.sync = option == "sync",
-            "allow_other" => self.access = Some(SessionACL::All),
-            "allow_root" => self.access = Some(SessionACL::RootAndOwner),
-            // What we do anyway, and what is meant for mount(8) or systemd.
-            ""
-            | "defaults"
-            | "default_permissions"
-            | "noatime"
-            | "relatime"
-            | "nodiratime"
-            | "auto"
-            | "noauto"
-            | "nofail"
-            | "user"
-            | "users"
-            | "nouser"
-            | "_netdev" => {}
-            _ if option.starts_with("x-") || option.starts_with("comment=") => {}
-            _ => {
-                return Err(format!(
-                    "unknown mount option {option:?}; there are ro, suid, dev, noexec, sync, \
-                     allow_other and allow_root"
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    fn config(&self, program: &str, source: &str) -> Config {
-        let either = |yes: bool, on: MountOption, off: MountOption| if yes { on } else { off };
-        let mut config = Config::default();
-        config.mount_options = vec![
-            MountOption::FSName(source.into()),
-            // fuser gives its own `Subtype` to fusermount3 only, and root mounts without that.
-            MountOption::CUSTOM(format!("subtype={program}")),
-            MountOption::DefaultPermissions,
-            MountOption::NoAtime,
-            either(self.read_only, MountOption::RO, MountOption::RW),
-            either(self.suid, MountOption::Suid, MountOption::NoSuid),
-            either(self.dev, MountOption::Dev, MountOption::NoDev),
-            either(self.no_exec, MountOption::NoExec, MountOption::Exec),
-            either(self.sync, MountOption::Sync, MountOption::Async),
-        ];
-        let usual = if Uid::effective().is_root() { SessionACL::All } else { SessionACL::Owner };
-        config.acl = self.access.unwrap_or(usual);
-        config
-    }
-}
-
-/// Gets a mount point ready: clears a dead mount of ours, creates the directory, and checks that FUSE
-/// is there and that none of the files in `needed` would vanish under the mount.
+/// Gets a mount point ready, and returns its absolute path. It clears a dead mount of ours, creates
+/// the directory, and checks that FUSE is available. `needed` lists files that the mount must not
+/// hide, each with a word for messages.
 pub fn prepare(point: &Path, needed: &[(&str, &Path)]) -> Result<PathBuf> {
     let point = table::resolve(point).with_context(|| format!("cannot use {}", point.display()))?;
     for (what, path) in needed {
@@ -150,15 +83,16 @@ pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
     }
 }
 
-/// Keeps the signals that ask for an end until [`Mount::wait`]. To be called before any thread starts.
+/// Blocks SIGINT, SIGTERM and SIGHUP, so that they stay pending until [`Mount::wait`] takes them.
+/// It must be called before any thread starts.
 pub fn catch_signals() -> Result<SigSet> {
     let signals = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect::<SigSet>();
     signals.thread_block()?;
     Ok(signals)
 }
 
-/// Tells the kernel of changes that it did not ask for, and asks it for dirty pages. Both can wait on
-/// requests under way, so the caller must hold no lock that a request needs.
+/// Tells the kernel of changes that it did not ask for, and asks it for dirty pages. Both can wait
+/// for requests that are under way, so the caller must hold no lock that a request needs.
 #[derive(Clone)]
 pub struct Kernel {
     notifier: Notifier,
@@ -174,6 +108,7 @@ impl Kernel {
         self.file_changed(dir);
     }
 
+    /// Makes the kernel drop what it has cached of a file's attributes and content.
     pub fn file_changed(&self, ino: Ino) {
         let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
     }
@@ -191,7 +126,9 @@ enum End {
 
 /// A volume that is mounted and being served.
 pub struct Mount {
+    /// For notices to the kernel.
     pub kernel: Kernel,
+    /// The mount's line in the kernel's table.
     pub mounted: table::Mounted,
     ends: (mpsc::Sender<End>, mpsc::Receiver<End>),
 }

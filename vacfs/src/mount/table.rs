@@ -1,4 +1,4 @@
-//! The kernel's table of mounts, as far as ours are concerned.
+//! Finds the mounts of fossil and vacfs in the kernel's table of mounts.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -13,16 +13,18 @@ pub struct Mounted {
     pub device: String,
     /// The directory of the file system that is mounted here: `/`, except in a bind mount.
     pub root: PathBuf,
+    /// The mount point.
     pub point: PathBuf,
     /// `fossil` or `vacfs`.
     pub program: String,
     /// The disk, or the score.
     pub source: PathBuf,
+    /// The user who mounted it.
     pub owner: u32,
 }
 
 impl Mounted {
-    /// Where it is now, which a rename or a bind mount may have changed. The topmost comes first.
+    /// All its present mount points, topmost first. A rename or a bind mount may have changed them.
     pub(super) fn points(&self) -> std::io::Result<Vec<PathBuf>> {
         let same = |other: &Mounted| (&other.device, &other.source) == (&self.device, &self.source);
         Ok(all()?.into_iter().rev().filter(same).map(|mount| mount.point).collect())
@@ -35,7 +37,7 @@ impl Mounted {
     }
 }
 
-/// Ours among the mounts, the topmost last.
+/// All mounts of fossil and vacfs, the topmost last.
 pub fn all() -> std::io::Result<Vec<Mounted>> {
     Ok(std::fs::read("/proc/self/mountinfo")?.split(|&b| b == b'\n').filter_map(parse).collect())
 }
@@ -46,8 +48,8 @@ pub fn around(path: &Path) -> std::io::Result<Option<Mounted>> {
     Ok(holding.max_by_key(|mount| mount.point.components().count()))
 }
 
-/// `path` made absolute, with links followed as far as it exists and answers. It works on a dead
-/// mount, on another user's, and for a file that has been deleted.
+/// Makes `path` absolute, and follows symbolic links in as much of it as can be reached. So it also
+/// works on a dead mount, on another user's mount, and for a file that has been deleted.
 pub fn resolve(path: &Path) -> std::io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     let known = path.ancestors().find_map(|start| Some((start, start.canonicalize().ok()?)));

@@ -1,4 +1,4 @@
-//! Writing out contents, with the next blocks always on their way.
+//! Writes the contents of files, and fetches the next blocks meanwhile.
 
 use std::fs::File;
 use std::io::Write;
@@ -9,42 +9,43 @@ use ventistore::entry::Entry;
 use ventistore::text::show_size;
 use ventistore::{BlockType, Score, tree};
 
-use super::{Context, expansion};
+use super::{ExportContext, expansion};
 use crate::error::{Error, Result};
 use crate::host::sys;
 
 /// How much is written in one call.
 pub(super) const CHUNK: u64 = 512 << 10;
 const AHEAD: u64 = 8 << 20;
-/// A file of this size is weighed before it is written.
-const HUGE: u64 = 1 << 30;
-/// One that cannot fit is still tried, as some file systems hold more than they say, unless it
-/// repeats its blocks this often.
+/// A file of this size or more is compared with the free space before it is written.
+const CHECKED_SIZE: u64 = 1 << 30;
+/// A file that seems not to fit is still tried, because some file systems hold more than they
+/// report. It is refused only if it also repeats its blocks this many times.
 const MAX_COPIES: u64 = 100;
 
-/// A stream's leaves, a run at a time.
-struct Runs<'a> {
-    context: Context<'a>,
+/// Reads a stream's leaves, [`CHUNK`] bytes at a time.
+struct LeafReader<'a> {
+    context: ExportContext<'a>,
     data: &'a Entry,
     /// The leaves before this one have been asked for.
-    asked: u64,
+    requested: u64,
 }
 
-impl Runs<'_> {
+impl LeafReader<'_> {
     fn starting_at(&self, first: u64) -> Range<u64> {
         first..self.data.leaves().min(first + CHUNK / u64::from(self.data.dsize))
     }
 
-    fn ask_ahead(&mut self, run: &Range<u64>) {
+    fn read_ahead(&mut self, run: &Range<u64>) {
         let end = run.end + AHEAD / u64::from(self.data.dsize.max(8192));
         if run.end < self.data.leaves() {
             let blocks = self.context.reader.blocks();
-            // Read-ahead goes only as far as the pointer blocks are at hand.
+            // Read-ahead stops at a pointer block that is not cached, so the last one is fetched
+            // first.
             let last = end.min(self.data.leaves()) - 1;
             let _ = tree::pointer(blocks, self.data, 0, last);
-            tree::read_ahead(blocks, self.data, self.asked.max(run.start)..end);
+            tree::read_ahead(blocks, self.data, self.requested.max(run.start)..end);
         }
-        self.asked = end;
+        self.requested = end;
     }
 
     /// Puts the leaves with these scores in `buffer`, cut off at the end of the stream.
@@ -60,55 +61,61 @@ impl Runs<'_> {
 }
 
 pub(super) fn to_stream(
-    context: Context,
+    context: ExportContext,
     data: &Entry,
     out: &mut dyn Write,
     buffer: &mut Vec<u8>,
 ) -> Result<()> {
-    let mut runs = Runs { context, data, asked: 0 };
+    let mut leaf_reader = LeafReader { context, data, requested: 0 };
     let mut next = 0;
     while next < data.leaves() {
-        let run = runs.starting_at(next);
-        runs.ask_ahead(&run);
-        runs.fill(next, &tree::leaf_scores(context.reader.blocks(), data, run.clone())?, buffer)?;
+        let run = leaf_reader.starting_at(next);
+        leaf_reader.read_ahead(&run);
+        leaf_reader.fill(
+            next,
+            &tree::leaf_scores(context.reader.blocks(), data, run.clone())?,
+            buffer,
+        )?;
         out.write_all(buffer).map_err(super::output_failed)?;
         next = run.end;
     }
     Ok(())
 }
 
-/// Fills the empty file `to`, leaving holes. Leaves that `local` has in the same place come from there.
+/// Fills the empty file `to`, and leaves holes unwritten. Leaves that the file `local` has at the
+/// same position are taken from there instead of from Venti.
 pub(super) fn to_file(
-    context: Context,
+    context: ExportContext,
     data: &Entry,
-    (to, local): (&File, Option<&File>),
+    to: &File,
+    local: Option<&File>,
     buffer: &mut Vec<u8>,
 ) -> Result<()> {
     let blocks = context.reader.blocks();
     let dsize = usize::from(data.dsize);
-    if data.size >= HUGE {
-        check_room(context, data, to)?;
+    if data.size >= CHECKED_SIZE {
+        check_free_space(context, data, to)?;
     }
-    let mut runs = Runs { context, data, asked: 0 };
+    let mut leaf_reader = LeafReader { context, data, requested: 0 };
     let mut next = 0;
     let mut written = 0;
     while let Some(first) = tree::next_data(blocks, data, next)? {
-        let run = runs.starting_at(first);
+        let run = leaf_reader.starting_at(first);
         let scores = tree::leaf_scores(blocks, data, run.clone())?;
         let start = first * dsize as u64;
         match local {
             Some(local) => {
                 let mut own = vec![0; scores.len() * dsize];
-                // What cannot be read does not match.
+                // After a failed read the bytes do not match, and come from Venti.
                 let _ = local.read_at(&mut own, start);
-                let lacking = scores.iter().zip(own.chunks(dsize)).map(|(&score, leaf)| {
+                let missing = scores.iter().zip(own.chunks(dsize)).map(|(&score, leaf)| {
                     let has = Score::of(BlockType::DATA.truncate(leaf)) == score;
                     if has { Score::ZERO } else { score }
                 });
-                let lacking: Vec<Score> = lacking.collect();
-                runs.fill(first, &lacking, buffer)?;
+                let missing: Vec<Score> = missing.collect();
+                leaf_reader.fill(first, &missing, buffer)?;
                 for ((leaf, own), score) in
-                    buffer.chunks_mut(dsize).zip(own.chunks(dsize)).zip(lacking)
+                    buffer.chunks_mut(dsize).zip(own.chunks(dsize)).zip(missing)
                 {
                     if score.is_zero() {
                         leaf.copy_from_slice(&own[..leaf.len()]);
@@ -116,8 +123,8 @@ pub(super) fn to_file(
                 }
             }
             None => {
-                runs.ask_ahead(&run);
-                runs.fill(first, &scores, buffer)?;
+                leaf_reader.read_ahead(&run);
+                leaf_reader.fill(first, &scores, buffer)?;
             }
         }
         let mut at = 0;
@@ -137,11 +144,11 @@ pub(super) fn to_file(
     Ok(())
 }
 
-fn check_room(context: Context, data: &Entry, to: &File) -> Result<()> {
-    let space = rustix::fs::fstatvfs(to)?;
-    let free = space.f_bfree.saturating_mul(space.f_frsize);
+fn check_free_space(context: ExportContext, data: &Entry, to: &File) -> Result<()> {
+    let space = nix::sys::statvfs::fstatvfs(to)?;
+    let free = space.blocks_free().saturating_mul(space.fragment_size());
     if data.size > free {
-        let (needed, stored) = expansion::stream(context.reader.blocks(), data)?;
+        let (needed, stored) = expansion::measure_stream(context.reader.blocks(), data)?;
         if needed > free && needed / MAX_COPIES > stored {
             let needed = show_size(needed);
             let free = show_size(free);

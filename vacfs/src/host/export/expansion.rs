@@ -1,7 +1,8 @@
-//! Telling a real archive from a few blocks that name each other so often that they would fill any disk.
+//! Detects hostile archives in which a few blocks refer to each other so often that extracting them
+//! would fill any disk.
 //!
-//! Real archives share blocks too, so what counts is the ratio of what would come out to what is
-//! stored. Both are found in time that follows what is stored.
+//! Real archives share blocks too. So the test is the *expansion*: the ratio of what would be
+//! extracted to what is stored. The time to measure both depends only on what is stored.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -15,7 +16,8 @@ use crate::error::{Error, Result};
 use crate::format::{Dir, Item, Reader};
 use crate::host::MAX_DEPTH;
 
-/// A tree that never changed, archived every hour for eleven years, stays below this.
+/// The largest expansion of a tree's names. A tree that never changed, archived every hour for
+/// eleven years, stays below it.
 const MAX_COPIES: u64 = 100_000;
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -24,46 +26,48 @@ pub(super) fn key(dir: &Dir) -> u64 {
     HASHER.hash_one(dir)
 }
 
-struct Level {
+struct DirFrame {
     dir: Dir,
     next: u64,
     names: u64,
 }
 
-/// Fails if the tree repeats its names beyond reason. Damage is left for the walk to report.
-pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
+/// Fails if the tree's names expand more than [`MAX_COPIES`] times. Damage is left for the walk to
+/// report.
+pub(super) fn check_tree(reader: &Reader, top: Dir) -> Result<()> {
     let blocks = reader.blocks();
     let mut totals = HashMap::new();
-    let mut levels = vec![Level { dir: top, next: 0, names: 0 }];
+    let mut frames = vec![DirFrame { dir: top, next: 0, names: 0 }];
     let mut stored = 0u64;
     let mut total = 0;
-    'levels: while let Some(level) = levels.last_mut() {
+    'frames: while let Some(frame) = frames.last_mut() {
         let page =
-            reader.index(&level.dir).and_then(|all| all.page(blocks, &level.dir, level.next, 32));
+            reader.index(&frame.dir).and_then(|all| all.page(blocks, &frame.dir, frame.next, 32));
         let page =
             page.or_else(|error| if error.is_damage() { Ok(Vec::new()) } else { Err(error) })?;
         if page.is_empty() {
-            total = level.names;
-            totals.insert(key(&level.dir), total);
-            levels.pop();
+            total = frame.names;
+            totals.insert(key(&frame.dir), total);
+            frames.pop();
         }
         for record in page {
             let next = u64::from(record.slot()) + 1;
-            let depth = levels.len();
-            let level = &mut levels[depth - 1];
-            let child = record.is_dir().then(|| Item::load(blocks, &level.dir.entries, record));
+            let depth = frames.len();
+            let frame = &mut frames[depth - 1];
+            let child = record.is_dir().then(|| Item::load(blocks, &frame.dir.entries, record));
             let below = match child.and_then(|child| child.ok()?.dir().ok()) {
                 Some(dir) if !totals.contains_key(&key(&dir)) && depth <= MAX_DEPTH => {
-                    // This name is met again, and counted, once its total is known.
-                    levels.push(Level { dir, next: 0, names: 0 });
-                    continue 'levels;
+                    // The loop comes back to this name, and counts it, once the subdirectory's
+                    // total is known.
+                    frames.push(DirFrame { dir, next: 0, names: 0 });
+                    continue 'frames;
                 }
-                // What is too deep to be weighed could be anything.
+                // A directory that is too deep to be measured counts as unbounded.
                 Some(dir) => totals.get(&key(&dir)).copied().unwrap_or(u64::MAX),
                 None => 0,
             };
-            level.next = next;
-            level.names = level.names.saturating_add(below).saturating_add(1);
+            frame.next = next;
+            frame.names = frame.names.saturating_add(below).saturating_add(1);
             stored += 1;
         }
     }
@@ -76,15 +80,16 @@ pub(super) fn tree(reader: &Reader, top: Dir) -> Result<()> {
     Ok(())
 }
 
-/// The bytes of a stream that are not holes, and about how many of them are stored apart.
-pub(super) fn stream(blocks: &dyn Blocks, data: &Entry) -> Result<(u64, u64)> {
+/// Returns the bytes of a stream that are not holes, and an estimate of the bytes in its distinct
+/// blocks.
+pub(super) fn measure_stream(blocks: &dyn Blocks, data: &Entry) -> Result<(u64, u64)> {
     let mut totals = HashMap::new();
-    let leaves = leaves(blocks, data, (data.score, data.depth), &mut totals)?;
+    let leaves = count_leaves(blocks, data, (data.score, data.depth), &mut totals)?;
     let dsize = u64::from(data.dsize);
     Ok((leaves.saturating_mul(dsize).min(data.size), totals.len() as u64 * data.fanout() * dsize))
 }
 
-fn leaves(
+fn count_leaves(
     blocks: &dyn Blocks,
     data: &Entry,
     (score, level): (Score, u8),
@@ -102,7 +107,7 @@ fn leaves(
         blocks.prefetch(&tree::children(data, &block).collect::<Vec<_>>(), data.kind(level - 1));
     }
     for child in tree::children(data, &block) {
-        total = total.saturating_add(leaves(blocks, data, (child, level - 1), totals)?);
+        total = total.saturating_add(count_leaves(blocks, data, (child, level - 1), totals)?);
     }
     totals.insert((score, level), total);
     Ok(total)

@@ -1,186 +1,218 @@
-//! Creating the files.
+//! Creates the extracted files.
 //!
-//! Every call names one file in an open directory and follows no link, and no existing file is ever
-//! opened for writing: so nothing outside the target changes. A file that exists is replaced by a
-//! rename, once the new one is whole. A file that fails is removed.
+//! Nothing outside the target changes: every call names one file in an open directory and follows
+//! no link, and no existing file is opened for writing. An existing file is replaced by a rename,
+//! once the new one is complete. A file that fails is removed.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags};
-use rustix::io::Errno as Raw;
+use nix::fcntl::{AtFlags, OFlag, renameat};
+use nix::sys::stat::{Mode, SFlag, makedev, mkdirat, mknodat};
+use nix::unistd::UnlinkatFlags::{NoRemoveDir, RemoveDir};
+use nix::unistd::{linkat, symlinkat, unlinkat};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::metadata::{self, Dresser};
-use super::walk::{Event, Found};
-use super::{Context, Target, content};
-use crate::error::{Error, Result};
+use super::metadata::{self, Acls, MetadataRestorer};
+use super::walk::{ArchivedFile, Event, Role};
+use super::{ExportContext, Target, content};
+use crate::error::{Errno, Error, Result};
 use crate::format::{Item, Kind};
-use crate::host::sys::{self, Descent};
+use crate::host::sys::{self, DirStack};
 
-struct Level {
-    /// What the directory is to become when it is left. None leaves it as it is.
+struct DirFrame {
+    /// The metadata that the directory gets when it is left. With `None` it keeps what it has.
     item: Option<Item>,
     path_len: usize,
-    hands_down_acls: bool,
-    /// It existed, or its parent hands down ACLs.
-    stale_acls: bool,
+    has_default_acl: bool,
+    acls: Acls,
 }
 
-pub(super) struct Extract<'a> {
-    context: Context<'a>,
-    dresser: Dresser<'a>,
+/// How a directory that is being extracted into came to be there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum DirOrigin {
+    Created,
+    /// It was there. Its metadata is restored only if the directory itself was selected.
+    Existing,
+    /// It was there, and we changed its permissions. So its metadata is always restored.
+    MadeWritable,
+}
+
+/// The name under which a file is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Naming {
+    Final,
+    /// It is renamed once it is complete.
+    Temporary,
+}
+
+pub(super) struct Extractor<'a> {
+    context: ExportContext<'a>,
+    restorer: MetadataRestorer<'a>,
     target: &'a Target,
-    top: Level,
+    top: DirFrame,
     created: bool,
-    dirs: Descent,
-    levels: Vec<Level>,
+    dirs: DirStack,
+    frames: Vec<DirFrame>,
     /// The path of the directory that was entered last.
     path: Vec<u8>,
     /// How deep the walk is inside a directory that could not be made.
-    skipping: usize,
-    links: Links,
-    /// The name of a file that is not whole yet.
-    draft: Vec<u8>,
+    skipped_depth: usize,
+    links: HardLinkDir,
+    /// The name that a file has until it is complete.
+    temp_name: Vec<u8>,
     buffer: Vec<u8>,
 }
 
-impl<'a> Extract<'a> {
-    pub fn new(context: Context<'a>, target: &'a Target) -> Result<Extract<'a>> {
+impl<'a> Extractor<'a> {
+    pub fn new(context: ExportContext<'a>, target: &'a Target) -> Result<Extractor<'a>> {
         let created = !target.dir.exists();
         let failed =
             |e| ventistore::Error::io(format!("cannot extract into {}", target.dir.display()), e);
         let dir = std::fs::create_dir_all(&target.dir).and_then(|()| File::open(&target.dir));
         let dir = dir.map_err(failed)?;
-        let hands_down_acls = metadata::hands_down_acls(&dir);
-        let draft = format!(".unvac-{:016x}", fastrand::u64(..));
-        let links = Links {
+        let has_default_acl = metadata::has_default_acl(&dir);
+        let temp_name = format!(".unvac-{:016x}", fastrand::u64(..));
+        let links = HardLinkDir {
             top: dir.try_clone().map_err(failed)?,
-            name: format!("{draft}-links"),
+            name: format!("{temp_name}-links"),
             dir: None,
         };
-        Ok(Extract {
+        Ok(Extractor {
             context,
-            dresser: Dresser {
+            restorer: MetadataRestorer {
                 context,
-                root: nix::unistd::geteuid().is_root(),
+                is_root: nix::unistd::geteuid().is_root(),
                 times: target.times,
             },
             target,
-            top: Level { item: None, path_len: 0, hands_down_acls, stale_acls: true },
+            top: DirFrame { item: None, path_len: 0, has_default_acl, acls: Acls::MaybeStale },
             created,
-            dirs: Descent::new(dir),
-            levels: Vec::new(),
+            dirs: DirStack::new(dir),
+            frames: Vec::new(),
             path: Vec::new(),
-            skipping: 0,
+            skipped_depth: 0,
             links,
-            draft: draft.into_bytes(),
+            temp_name: temp_name.into_bytes(),
             buffer: Vec::new(),
         })
     }
 
-    pub fn take(&mut self, event: Event) -> Result<()> {
+    pub fn handle(&mut self, event: Event) -> Result<()> {
         match event {
-            Event::Enter(_) if self.skipping > 0 => self.skipping += 1,
-            Event::Leave if self.skipping > 0 => self.skipping -= 1,
-            _ if self.skipping > 0 => {}
-            Event::Enter(found) => {
-                self.context.report.visit(&found.path, Kind::Directory);
-                let entered = self.enter(&found);
-                self.skipping = usize::from(self.context.attempt(&found.path, entered)?.is_none());
-                if self.skipping == 0 {
-                    self.path = found.path;
+            Event::Enter(_) if self.skipped_depth > 0 => self.skipped_depth += 1,
+            Event::Leave if self.skipped_depth > 0 => self.skipped_depth -= 1,
+            _ if self.skipped_depth > 0 => {}
+            Event::Enter(archived) => {
+                self.context.report.visit(&archived.path, Kind::Directory);
+                let entered = self.enter(&archived);
+                self.skipped_depth =
+                    usize::from(self.context.report_failure(&archived.path, entered)?.is_none());
+                if self.skipped_depth == 0 {
+                    self.path = archived.path;
                 }
             }
             Event::Leave => {
-                let Some(level) = self.levels.pop() else { return Ok(()) };
-                self.path.truncate(level.path_len);
+                let Some(frame) = self.frames.pop() else { return Ok(()) };
+                self.path.truncate(frame.path_len);
                 let dir = self.dirs.pop().map_err(|error| error.at(&self.path))?;
-                if let Some(item) = &level.item {
-                    self.dresser.dress(&dir, &self.path, item, level.stale_acls)?;
+                if let Some(item) = &frame.item {
+                    self.restorer.restore(&dir, &self.path, item, frame.acls)?;
                 }
             }
-            Event::File(found) => {
-                self.context.report.visit(&found.path, found.item.record.kind);
-                let made = self.file(&found);
-                self.context.attempt(&found.path, made)?;
+            Event::File(archived) => {
+                self.context.report.visit(&archived.path, archived.item.record.kind);
+                let made = self.file(&archived);
+                self.context.report_failure(&archived.path, made)?;
             }
         }
         Ok(())
     }
 
-    /// A target that had to be created becomes like the archive's `top`.
+    /// Removes the temporary hard links. If the target directory had to be created, it gets the
+    /// metadata of the archive's `top`.
     pub fn finish(self, top: Option<&Item>) -> Result<()> {
+        debug_assert!(
+            self.frames.is_empty() && self.skipped_depth == 0,
+            "every directory was left"
+        );
         let dir = self.links.top.try_clone().map_err(sys::errno)?;
         drop(self.links);
-        // Plan 9 makes up a read-only top.
+        // Plan 9's vac invents a read-only top, whose metadata is not worth restoring.
         match top.filter(|top| self.created && top.record.unix) {
-            Some(top) => self.dresser.dress(&dir, b"", top, true),
+            Some(top) => self.restorer.restore(&dir, b"", top, Acls::MaybeStale),
             None => Ok(()),
         }
     }
 
-    fn hands_down_acls(&self) -> bool {
-        self.levels.last().unwrap_or(&self.top).hands_down_acls
+    fn acls_of_new_files(&self) -> Acls {
+        let parent = self.frames.last().unwrap_or(&self.top);
+        if parent.has_default_acl { Acls::MaybeStale } else { Acls::Absent }
     }
 
-    fn enter(&mut self, found: &Found) -> Result<()> {
+    fn enter(&mut self, archived: &ArchivedFile) -> Result<()> {
         let here = self.dirs.here();
-        let name = &found.item.record.name[..];
-        let existed = match rustix::fs::mkdirat(here, name, Mode::RWXU) {
-            Ok(()) => false,
-            Err(Raw::EXIST) => {
-                let old = sys::open(here, name, OFlags::PATH)?;
+        let name = &archived.item.record.name[..];
+        let origin = match mkdirat(here, name, Mode::S_IRWXU) {
+            Ok(()) => DirOrigin::Created,
+            Err(Errno::EEXIST) => {
+                let old = sys::open(here, name, OFlag::O_PATH)?;
                 let mode = u32::from(sys::stat(&old, b"")?.stx_mode);
-                let is_dir = Kind::from_mode(mode) == Kind::Directory;
-                if !is_dir {
-                    rustix::fs::unlinkat(here, name, AtFlags::empty())?;
-                    rustix::fs::mkdirat(here, name, Mode::RWXU)?;
+                if Kind::from_mode(mode) != Kind::Directory {
+                    unlinkat(here, name, NoRemoveDir)?;
+                    mkdirat(here, name, Mode::S_IRWXU)?;
+                    DirOrigin::Created
                 } else if mode & 0o700 != 0o700 {
                     // An earlier extraction may have left it read-only.
                     let _ =
-                        rustix::fs::chmod(sys::proc_path(&old), Mode::from_raw_mode(mode | 0o700));
-                    return self.descend(found, true, true);
+                        sys::chmod(&sys::proc_path(&old), Mode::from_bits_truncate(mode | 0o700));
+                    DirOrigin::MadeWritable
+                } else {
+                    DirOrigin::Existing
                 }
-                is_dir
             }
             Err(errno) => return Err(errno.into()),
         };
-        self.descend(found, existed, found.wanted || !existed)
+        self.descend(archived, origin)
     }
 
-    fn descend(&mut self, found: &Found, existed: bool, dress: bool) -> Result<()> {
-        let dir = sys::open(self.dirs.here(), &found.item.record.name, OFlags::DIRECTORY)?;
-        let stale_acls = existed || self.hands_down_acls();
-        let hands_down_acls = stale_acls && metadata::hands_down_acls(&dir);
+    fn descend(&mut self, archived: &ArchivedFile, origin: DirOrigin) -> Result<()> {
+        let dir = sys::open(self.dirs.here(), &archived.item.record.name, OFlag::O_DIRECTORY)?;
+        let acls = match origin {
+            DirOrigin::Created => self.acls_of_new_files(),
+            DirOrigin::Existing | DirOrigin::MadeWritable => Acls::MaybeStale,
+        };
+        let has_default_acl = acls == Acls::MaybeStale && metadata::has_default_acl(&dir);
         self.dirs.push(dir)?;
-        let item = dress.then(|| found.item.clone());
-        let path_len = found.path.len();
-        self.levels.push(Level { item, path_len, hands_down_acls, stale_acls });
+        let item = (archived.role == Role::Selected || origin != DirOrigin::Existing)
+            .then(|| archived.item.clone());
+        let path_len = archived.path.len();
+        self.frames.push(DirFrame { item, path_len, has_default_acl, acls });
         Ok(())
     }
 
-    fn file(&mut self, found: &Found) -> Result<()> {
-        let record = &found.item.record;
+    fn file(&mut self, archived: &ArchivedFile) -> Result<()> {
+        let record = &archived.item.record;
         let here = self.dirs.here();
         let name = &record.name[..];
-        let key = (record.linked && record.nlink > 1).then(|| Links::key(found));
+        let key = (record.linked && record.nlink > 1).then(|| HardLinkDir::key(archived));
         let cannot_link = |errno| {
             let cause = Error::from(errno);
             self.context
                 .report
-                .fail(&found.path, format_args!("cannot keep its hard links: {cause}"));
+                .fail(&archived.path, format_args!("cannot keep its hard links: {cause}"));
         };
         if let Some((dir, key)) = self.links.dir.as_ref().zip(key.as_ref()) {
-            let link = |to: &[u8]| rustix::fs::linkat(dir, key, here, to, AtFlags::empty());
+            let link = |to: &[u8]| linkat(dir, key.as_bytes(), here, to, AtFlags::empty());
             match link(name) {
                 Ok(()) => return Ok(()),
-                Err(Raw::NOENT) => {}
-                Err(Raw::EXIST) => {
-                    link(&self.draft)?;
-                    let renamed = rustix::fs::renameat(here, &self.draft[..], here, name);
-                    // Renaming one name of a file over another leaves both.
-                    let _ = rustix::fs::unlinkat(here, &self.draft[..], AtFlags::empty());
+                Err(Errno::ENOENT) => {}
+                Err(Errno::EEXIST) => {
+                    link(&self.temp_name)?;
+                    let renamed = renameat(here, &self.temp_name[..], here, name);
+                    // If both are names of the same file, the rename does nothing and leaves the
+                    // temporary one.
+                    let _ = unlinkat(here, &self.temp_name[..], NoRemoveDir);
                     return Ok(renamed?);
                 }
                 Err(errno) => cannot_link(errno),
@@ -188,19 +220,19 @@ impl<'a> Extract<'a> {
         }
 
         // A file that takes more than one write gets its name last, in case we are interrupted.
-        let direct =
-            (found.item.data().size <= content::CHUNK).then(|| self.create(name, &found.item));
-        let (file, made) = match direct {
-            None | Some(Err(Error::Errno(nix::errno::Errno::EEXIST))) => {
-                (self.create(&self.draft, &found.item)?, &self.draft[..])
+        let small = archived.item.data().size <= content::CHUNK;
+        let (file, naming) = match small.then(|| self.create(name, &archived.item)) {
+            None | Some(Err(Error::Errno(Errno::EEXIST))) => {
+                (self.create(&self.temp_name, &archived.item)?, Naming::Temporary)
             }
-            Some(file) => (file?, name),
+            Some(file) => (file?, Naming::Final),
         };
         let mut buffer = std::mem::take(&mut self.buffer);
-        let done = self.complete(file, found, made != name, &mut buffer);
+        let done = self.complete(file, archived, naming, &mut buffer);
         self.buffer = buffer;
         if done.is_err() {
-            let _ = rustix::fs::unlinkat(here, made, AtFlags::empty());
+            let made = if naming == Naming::Final { name } else { &self.temp_name };
+            let _ = unlinkat(here, made, NoRemoveDir);
             return done;
         }
         if let Some(Err(errno)) = key.map(|key| self.links.keep(&key, here, name)) {
@@ -214,41 +246,47 @@ impl<'a> Extract<'a> {
         let record = &item.record;
         let kind = match record.kind {
             Kind::File | Kind::Directory => {
-                return Ok(sys::open(here, name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?);
+                return Ok(sys::open(
+                    here,
+                    name,
+                    OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL,
+                )?);
             }
             Kind::Symlink => {
-                rustix::fs::symlinkat(item.target(self.context.reader.blocks())?, here, name)?;
-                return Ok(sys::open(here, name, OFlags::PATH)?);
+                symlinkat(&item.target(self.context.reader.blocks())?[..], here, name)?;
+                return Ok(sys::open(here, name, OFlag::O_PATH)?);
             }
-            Kind::Fifo => FileType::Fifo,
-            Kind::Socket => FileType::Socket,
-            Kind::CharDevice => FileType::CharacterDevice,
-            Kind::BlockDevice => FileType::BlockDevice,
+            Kind::Fifo => SFlag::S_IFIFO,
+            Kind::Socket => SFlag::S_IFSOCK,
+            Kind::CharDevice => SFlag::S_IFCHR,
+            Kind::BlockDevice => SFlag::S_IFBLK,
         };
-        let device = rustix::fs::makedev(record.device.0, record.device.1);
-        rustix::fs::mknodat(here, name, kind, Mode::empty(), device)?;
-        Ok(sys::open(here, name, OFlags::PATH)?)
+        let device = makedev(record.device.0.into(), record.device.1.into());
+        mknodat(here, name, kind, Mode::empty(), device)?;
+        Ok(sys::open(here, name, OFlag::O_PATH)?)
     }
 
     fn complete(
         &self,
         file: File,
-        found: &Found,
-        is_draft: bool,
+        archived: &ArchivedFile,
+        naming: Naming,
         buffer: &mut Vec<u8>,
     ) -> Result<()> {
         let here = self.dirs.here();
-        let item = &found.item;
+        let item = &archived.item;
         let name = &item.record.name[..];
         if item.record.kind == Kind::File {
-            let local = (self.target.diff && is_draft).then(|| open_plain(here, name)).flatten();
-            content::to_file(self.context, &item.data(), (&file, local.as_ref()), buffer)?;
+            let local = (self.target.diff && naming == Naming::Temporary)
+                .then(|| open_plain(here, name))
+                .flatten();
+            content::to_file(self.context, &item.data(), &file, local.as_ref(), buffer)?;
         }
-        self.dresser.dress(&file, &found.path, item, self.hands_down_acls())?;
-        // Some file systems say only now that they are full.
+        self.restorer.restore(&file, &archived.path, item, self.acls_of_new_files())?;
+        // Some file systems report a full disk only on close.
         nix::unistd::close(file)?;
-        if is_draft {
-            rustix::fs::renameat(here, &self.draft[..], here, name)?;
+        if naming == Naming::Temporary {
+            renameat(here, &self.temp_name[..], here, name)?;
         }
         Ok(())
     }
@@ -256,47 +294,49 @@ impl<'a> Extract<'a> {
 
 fn open_plain(dir: BorrowedFd, name: &[u8]) -> Option<File> {
     let plain = Kind::from_mode(sys::stat(dir, name).ok()?.stx_mode.into()) == Kind::File;
-    plain.then(|| sys::open(dir, name, OFlags::NONBLOCK).ok())?
+    plain.then(|| sys::open(dir, name, OFlag::O_NONBLOCK).ok())?
 }
 
-/// One more name for each hard-linked file, in a directory that lasts until the end. Later names are
-/// linked from there, which takes no memory and no way back into finished directories.
-struct Links {
+/// A temporary directory with one extra name for each hard-linked file. A file's later names are
+/// linked from there. That needs no table in memory, and no access to directories that are
+/// finished.
+struct HardLinkDir {
     top: File,
     name: String,
     dir: Option<File>,
 }
 
-impl Links {
-    /// An archive may give one qid to different files, which then stay different.
-    fn key(found: &Found) -> String {
-        let item = &found.item;
-        let identity = found.identity.to_be_bytes();
+impl HardLinkDir {
+    /// The file's name in that directory. It depends on the content too, so that different files
+    /// stay different even if an archive gives them one qid.
+    fn key(archived: &ArchivedFile) -> String {
+        let item = &archived.item;
+        let identity = archived.identity.to_be_bytes();
         let all = [&identity[..], &item.data().encode(), &[item.record.kind as u8]].concat();
         format!("{:032x}", xxh3_128(&all))
     }
 
-    fn keep(&mut self, key: &str, here: BorrowedFd, name: &[u8]) -> Result<(), Raw> {
+    fn keep(&mut self, key: &str, here: BorrowedFd, name: &[u8]) -> Result<(), Errno> {
         let dir = match self.dir.take() {
             Some(dir) => dir,
             None => {
-                rustix::fs::mkdirat(&self.top, &self.name, Mode::RWXU)?;
-                sys::open(self.top.as_fd(), self.name.as_bytes(), OFlags::DIRECTORY)?
+                mkdirat(&self.top, &self.name[..], Mode::S_IRWXU)?;
+                sys::open(self.top.as_fd(), self.name.as_bytes(), OFlag::O_DIRECTORY)?
             }
         };
-        match rustix::fs::linkat(here, name, &*self.dir.insert(dir), key, AtFlags::empty()) {
-            Err(Raw::EXIST) => Ok(()),
+        match linkat(here, name, &*self.dir.insert(dir), key.as_bytes(), AtFlags::empty()) {
+            Err(Errno::EEXIST) => Ok(()),
             other => other,
         }
     }
 }
 
-impl Drop for Links {
+impl Drop for HardLinkDir {
     fn drop(&mut self) {
         let Some(dir) = &self.dir else { return };
-        for entry in rustix::fs::Dir::read_from(dir).into_iter().flatten().map_while(Result::ok) {
-            let _ = rustix::fs::unlinkat(dir, entry.file_name(), AtFlags::empty());
+        for name in sys::read_dir(dir).into_iter().flatten().map_while(Result::ok) {
+            let _ = unlinkat(dir, &name[..], NoRemoveDir);
         }
-        let _ = rustix::fs::unlinkat(&self.top, &self.name, AtFlags::REMOVEDIR);
+        let _ = unlinkat(&self.top, &self.name[..], RemoveDir);
     }
 }

@@ -1,13 +1,16 @@
-//! Giving a file its owner, attributes, permissions and times, in the order in which none undoes another.
+//! Restores a file's owner, extended attributes, permissions and times. In that order, no step
+//! undoes an earlier one.
 
 use std::fs::File;
 
-use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, Uid, XattrFlags};
-use rustix::io::Errno as Raw;
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::sys::stat::{Mode, UtimensatFlags, fchmod, futimens, utimensat};
+use nix::sys::time::TimeSpec;
+use nix::unistd::{Gid, Uid, fchownat};
 
-use super::Context;
-use crate::error::{Error, Result};
-use crate::format::{Item, Kind, Record, Time};
+use super::ExportContext;
+use crate::error::{Errno, Error, Result};
+use crate::format::{Item, Kind, Record};
 use crate::host::sys;
 use crate::text::escape;
 
@@ -15,73 +18,78 @@ const ACCESS_ACL: &str = "system.posix_acl_access";
 const DEFAULT_ACL: &str = "system.posix_acl_default";
 
 /// Whether new files in `dir` get an ACL from it.
-pub(super) fn hands_down_acls(dir: &File) -> bool {
-    rustix::fs::fgetxattr(dir, DEFAULT_ACL, &mut [0u8; 0][..]).is_ok()
+pub(super) fn has_default_acl(dir: &File) -> bool {
+    sys::has_xattr(dir, DEFAULT_ACL)
+}
+
+/// The ACLs that a file has before its metadata is restored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Acls {
+    Absent,
+    /// It may have some that are not the archive's: it existed, or its parent has a default ACL.
+    MaybeStale,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Dresser<'a> {
-    pub context: Context<'a>,
-    pub root: bool,
+pub(super) struct MetadataRestorer<'a> {
+    pub context: ExportContext<'a>,
+    pub is_root: bool,
     pub times: bool,
 }
 
-impl Dresser<'_> {
-    /// `file` is open with `O_PATH` unless it is a plain file or a directory. `stale_acls` says that
-    /// it may have ACLs that are not the archive's. What fails is reported, and the rest still done.
-    pub fn dress(&self, file: &File, path: &[u8], item: &Item, stale_acls: bool) -> Result<()> {
+impl MetadataRestorer<'_> {
+    /// Gives `file` the metadata of `item`. The file is open with `O_PATH` unless it is a plain
+    /// file or a directory. A step that fails is reported, and the other steps are still done.
+    pub fn restore(&self, file: &File, path: &[u8], item: &Item, acls: Acls) -> Result<()> {
         let record = &item.record;
-        let special = !matches!(record.kind, Kind::File | Kind::Directory);
-        let by_path = special.then(|| sys::proc_path(file));
-        let check = |what: &str, outcome: Result<(), Raw>| {
+        let by_path = sys::path_if_special(file, record.kind);
+        let check = |what: &str, outcome: Result<(), Errno>| {
             let failed =
                 |errno| Error::invalid(format!("cannot set {what}: {}", Error::from(errno)));
-            self.context.attempt(path, outcome.map_err(failed)).map(drop)
+            self.context.report_failure(path, outcome.map_err(failed)).map(drop)
         };
 
         let (lost_bits, chowned) = self.set_owner(file, record);
         check("its owner", chowned)?;
-        for name in [ACCESS_ACL, DEFAULT_ACL].into_iter().filter(|_| stale_acls) {
-            // It fails where there is none.
-            let _ = match &by_path {
-                Some(path) => rustix::fs::removexattr(path, name),
-                None => rustix::fs::fremovexattr(file, name),
-            };
+        for name in [ACCESS_ACL, DEFAULT_ACL].into_iter().filter(|_| acls == Acls::MaybeStale) {
+            // This fails if the file has no such ACL, which is fine.
+            let _ = sys::remove_xattr(file, record.kind, name);
         }
-        let xattrs = self.context.attempt(path, item.xattrs(self.context.reader.blocks()))?;
-        // `user.` comes before `system.`, whose ACL may take away the right to set it.
+        let xattrs =
+            self.context.report_failure(path, item.xattrs(self.context.reader.blocks()))?;
+        // In reverse order `user.` comes before `system.`, whose ACL may take away the right to set
+        // attributes.
         for (name, value) in xattrs.unwrap_or_default().0.iter().rev() {
-            let set = match &by_path {
-                Some(path) => rustix::fs::setxattr(path, &name[..], value, XattrFlags::empty()),
-                None => rustix::fs::fsetxattr(file, &name[..], value, XattrFlags::empty()),
-            };
+            let set = sys::set_xattr(file, record.kind, name, value);
             check(&format!("the attribute {}", escape(name)), set)?;
         }
-        let mode = Mode::from_raw_mode((record.perm & !lost_bits).into());
+        let mode = Mode::from_bits_truncate((record.perm & !lost_bits).into());
         match &by_path {
             _ if record.kind == Kind::Symlink => {}
-            Some(path) => check("its permissions", rustix::fs::chmod(path, mode))?,
-            None => check("its permissions", rustix::fs::fchmod(file, mode))?,
+            Some(path) => check("its permissions", sys::chmod(path, mode))?,
+            None => check("its permissions", fchmod(file, mode))?,
         }
-        let spec = |time: Time| Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
-        let times =
-            Timestamps { last_access: spec(record.atime), last_modification: spec(record.mtime) };
+        let [atime, mtime] =
+            [record.atime, record.mtime].map(|time| TimeSpec::new(time.secs, time.nanos.into()));
         match &by_path {
             _ if !self.times => Ok(()),
-            Some(path) => {
-                check("its times", rustix::fs::utimensat(CWD, path, &times, AtFlags::empty()))
-            }
-            None => check("its times", rustix::fs::futimens(file, &times)),
+            Some(path) => check(
+                "its times",
+                utimensat(AT_FDCWD, &path[..], &atime, &mtime, UtimensatFlags::FollowSymlink),
+            ),
+            None => check("its times", futimens(file, &atime, &mtime)),
         }
     }
 
-    /// Only root is expected to succeed. Also returns the setuid and setgid bits that must go, because
-    /// they would give the rights of someone other than the archive says.
-    fn set_owner(&self, file: &File, record: &Record) -> (u16, Result<(), Raw>) {
+    /// Sets the owner and the group. A failure counts as an error only for root.
+    ///
+    /// Also returns the setuid and setgid bits that must be cleared, because the owner or group
+    /// could not be set and they would grant someone else's rights.
+    fn set_owner(&self, file: &File, record: &Record) -> (u16, Result<(), Errno>) {
         // The largest number means "leave it as it is".
         let uid = (record.uid != u32::MAX).then(|| Uid::from_raw(record.uid));
         let gid = (record.gid != u32::MAX).then(|| Gid::from_raw(record.gid));
-        let chown = |uid, gid| rustix::fs::chownat(file, c"", uid, gid, AtFlags::EMPTY_PATH);
+        let chown = |uid, gid| fchownat(file, c"", uid, gid, AtFlags::AT_EMPTY_PATH);
         let both = chown(uid, gid);
         let (has_user, has_group) = match both {
             Ok(()) => (uid.is_some(), gid.is_some()),
@@ -91,6 +99,6 @@ impl Dresser<'_> {
             ),
         };
         let lost = if has_user { 0 } else { 0o4000 } | if has_group { 0 } else { 0o2000 };
-        (if record.is_dir() { 0 } else { lost }, if self.root { both } else { Ok(()) })
+        (if record.is_dir() { 0 } else { lost }, if self.is_root { both } else { Ok(()) })
     }
 }

@@ -1,6 +1,6 @@
-//! `unvac`: an archive into files, a listing, or one stream.
+//! Turns an archive into host files, a listing, or one stream. This is the work of `unvac`.
 //!
-//! One thread walks the archive and starts to fetch contents ([`walk`]); another writes them. Nothing
+//! One thread walks the archive and starts to fetch contents (`walk`). Another writes them. Nothing
 //! in the archive is trusted.
 
 mod content;
@@ -19,21 +19,26 @@ use super::pipeline;
 use super::report::{Observer, Report};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Archive, Item, Kind, Reader};
-use extract::Extract;
-use walk::Event;
+use extract::Extractor;
+use walk::{Contents, Event, Role};
 
 const CACHE: usize = 40 << 20;
 
-pub struct Job {
+/// An archive, and the files to take from it.
+pub struct Export {
+    /// The archive's root.
     pub score: Score,
-    /// What to take from the archive. None means all.
+    /// Files and directories in the archive. An empty list means all.
     pub paths: Vec<Vec<u8>>,
 }
 
+/// Where and how files are extracted.
 pub struct Target {
+    /// The directory to extract into, which is created if need be.
     pub dir: PathBuf,
     /// Whether to take matching blocks from the files being replaced.
     pub diff: bool,
+    /// Whether to restore the times of access and modification.
     pub times: bool,
 }
 
@@ -58,14 +63,15 @@ pub struct ListedFile<'a> {
 
 /// What both threads work from.
 #[derive(Clone, Copy)]
-struct Context<'a> {
+struct ExportContext<'a> {
     reader: &'a Reader,
     report: &'a Report<'a>,
 }
 
-impl Context<'_> {
-    /// Reports what went wrong with one file, and passes on what would go wrong with all the rest.
-    fn attempt<T>(&self, path: &[u8], outcome: Result<T>) -> Result<Option<T>> {
+impl ExportContext<'_> {
+    /// Reports an error that concerns one file only, and returns `None`. An error that would also
+    /// hit all other files, such as a full disk, ends the work.
+    fn report_failure<T>(&self, path: &[u8], outcome: Result<T>) -> Result<Option<T>> {
         use ventistore::Error::{Io, Unreachable};
         match outcome {
             Ok(value) => Ok(Some(value)),
@@ -89,13 +95,14 @@ pub fn output_failed(cause: std::io::Error) -> Error {
     ventistore::Error::io("cannot write to standard output", cause).into()
 }
 
-impl Job {
+impl Export {
     fn open(&self, venti: Arc<dyn Venti>) -> Result<(Reader, Item)> {
         let reader = Reader::cached(venti, CACHE);
         let top = Archive::open(reader.blocks(), self.score)?.top;
         Ok((reader, top))
     }
 
+    /// Creates the selected files under `target`.
     pub fn extract(
         &self,
         venti: Arc<dyn Venti>,
@@ -103,10 +110,11 @@ impl Job {
         observer: &dyn Observer,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report: &Report::new(observer) };
-        let mut extract = Extract::new(context, target)?;
-        let walk = |feed: &mut _| walk::run(context, &top, &self.paths, !target.diff, feed);
-        pipeline::run(walk, |event| extract.take(event))?;
+        let context = ExportContext { reader: &reader, report: &Report::new(observer) };
+        let contents = if target.diff { Contents::Skip } else { Contents::Prefetch };
+        let mut extract = Extractor::new(context, target)?;
+        let walk = |events: &mut _| walk::run(context, &top, &self.paths, contents, events);
+        pipeline::run(walk, |event| extract.handle(event))?;
         extract.finish(self.paths.is_empty().then_some(&top))
     }
 
@@ -119,15 +127,20 @@ impl Job {
         mut each: impl FnMut(ListedFile) -> Result<()>,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report: &Report::new(observer) };
-        let walk = |feed: &mut _| walk::run(context, &top, &self.paths, false, feed);
+        let context = ExportContext { reader: &reader, report: &Report::new(observer) };
+        let walk = |events: &mut _| walk::run(context, &top, &self.paths, Contents::Skip, events);
         pipeline::run(walk, |event| match event {
-            Event::Enter(found) | Event::File(found) if found.wanted => {
+            Event::Enter(archived) | Event::File(archived) if archived.role == Role::Selected => {
                 let mut target = None;
-                if found.item.record.kind == Kind::Symlink && targets == LinkTargets::Read {
-                    target = context.attempt(&found.path, found.item.target(reader.blocks()))?;
+                if archived.item.record.kind == Kind::Symlink && targets == LinkTargets::Read {
+                    target = context
+                        .report_failure(&archived.path, archived.item.target(reader.blocks()))?;
                 }
-                each(ListedFile { path: &found.path, item: &found.item, target: target.as_deref() })
+                each(ListedFile {
+                    path: &archived.path,
+                    item: &archived.item,
+                    target: target.as_deref(),
+                })
             }
             _ => Ok(()),
         })
@@ -141,14 +154,15 @@ impl Job {
         observer: &dyn Observer,
     ) -> Result<()> {
         let (reader, top) = self.open(venti)?;
-        let context = Context { reader: &reader, report: &Report::new(observer) };
+        let context = ExportContext { reader: &reader, report: &Report::new(observer) };
         let mut buffer = Vec::new();
-        let walk = |feed: &mut _| walk::run(context, &top, &self.paths, true, feed);
+        let walk =
+            |events: &mut _| walk::run(context, &top, &self.paths, Contents::Prefetch, events);
         pipeline::run(walk, |event| match event {
-            Event::File(found) if found.item.record.kind == Kind::File => {
-                context.report.visit(&found.path, Kind::File);
-                let sent = content::to_stream(context, &found.item.data(), out, &mut buffer);
-                context.attempt(&found.path, sent).map(drop)
+            Event::File(archived) if archived.item.record.kind == Kind::File => {
+                context.report.visit(&archived.path, Kind::File);
+                let sent = content::to_stream(context, &archived.item.data(), out, &mut buffer);
+                context.report_failure(&archived.path, sent).map(drop)
             }
             _ => Ok(()),
         })

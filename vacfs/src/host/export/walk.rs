@@ -1,4 +1,4 @@
-//! The walk over an archive. Its memory follows the depth of the tree, and little else.
+//! Walks an archive. Its memory use depends on the depth of the tree, and on little else.
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
@@ -6,36 +6,59 @@ use std::sync::Arc;
 use ventistore::entry::Entry;
 use ventistore::tree;
 
-use super::{Context, expansion};
+use super::{ExportContext, expansion};
 use crate::error::{Error, Result};
 use crate::format::{DirContext, Index, Item, Record};
-use crate::host::pipeline::{BATCH_BYTES, Feed};
+use crate::host::pipeline::{BATCH_BYTES, BatchSender};
 use crate::host::{MAX_DEPTH, extend_path};
 
-/// So many names are loaded, and their first blocks asked for, at once.
+/// This many names are loaded at once, and their first blocks are requested together.
 const PAGE: usize = 128;
-/// Directories farther above the current one than this let go of their page.
-const HELD_LEVELS: usize = 8;
-/// After this many names in directories that it has seen before, the walk asks where that will end.
-const REPEATS: usize = 5000;
+/// A directory this far above the current one drops its index and its page, to save memory.
+const CACHED_FRAMES: usize = 8;
+/// After this many names in directories that it has seen before, the walk checks the tree's
+/// expansion.
+const MAX_UNCHECKED_REPEATS: usize = 5000;
 
-pub(super) enum Event {
-    Enter(Box<Found>),
-    Leave,
-    File(Box<Found>),
+/// Whether the walk starts to fetch the contents of the files that it finds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Contents {
+    Prefetch,
+    Skip,
 }
 
-pub(super) struct Found {
+pub(super) enum Event {
+    Enter(Box<ArchivedFile>),
+    Leave,
+    File(Box<ArchivedFile>),
+}
+
+pub(super) struct ArchivedFile {
     pub path: Vec<u8>,
     pub item: Item,
     /// The same for all names of a file.
     pub identity: u64,
-    /// False for a directory that is only on the way to what was asked for.
-    pub wanted: bool,
+    pub role: Role,
 }
 
-struct Level {
-    place: DirContext,
+/// Why the walk reports a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// It was asked for, or lies below a directory that was.
+    Selected,
+    /// It is a directory above something that was asked for.
+    Ancestor,
+}
+
+/// Counts the names in directories that the walk has been through before.
+#[derive(Default)]
+struct Repeats {
+    dirs: HashSet<u64>,
+    names: usize,
+}
+
+struct DirFrame {
+    dir_context: DirContext,
     path_len: usize,
     /// The slot from which names are still to come.
     next: u64,
@@ -44,82 +67,94 @@ struct Level {
 }
 
 struct Walk<'a> {
-    context: Context<'a>,
-    feed: &'a mut Feed<Event>,
-    /// Whether contents will be wanted.
-    fetch: bool,
+    context: ExportContext<'a>,
+    events: &'a mut BatchSender<Event>,
+    contents: Contents,
     path: Vec<u8>,
 }
 
 pub(super) fn run(
-    context: Context,
+    context: ExportContext,
     top: &Item,
     paths: &[Vec<u8>],
-    fetch: bool,
-    feed: &mut Feed<Event>,
+    contents: Contents,
+    events: &mut BatchSender<Event>,
 ) -> Result<()> {
-    let mut walk = Walk { context, feed, fetch, path: Vec::new() };
+    let mut walk = Walk { context, events, contents, path: Vec::new() };
     if paths.is_empty() {
         return walk.tree(DirContext::top(top)?);
     }
-    paths.iter().try_for_each(|path| walk.select(top, path))
+    for path in paths {
+        walk.select(top, path)?;
+    }
+    Ok(())
 }
 
 impl Walk<'_> {
     fn select(&mut self, top: &Item, path: &[u8]) -> Result<()> {
-        let mut place = DirContext::top(top)?;
-        let mut way = Vec::<(DirContext, Item)>::new();
+        let mut dir_context = DirContext::top(top)?;
+        let mut ancestors = Vec::<(DirContext, Item)>::new();
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             let mut step = || {
-                if let Some((around, last)) = way.last() {
-                    place = around.enter(last)?;
+                if let Some((parent, last)) = ancestors.last() {
+                    dir_context = parent.enter(last)?;
                 }
                 let missing = || Error::invalid("not in the archive; `unvac -t` lists what is");
-                self.context.reader.lookup(&place, name)?.ok_or_else(missing)
+                self.context.reader.lookup(&dir_context, name)?.ok_or_else(missing)
             };
-            let Some(item) = self.context.attempt(path, step())? else { return Ok(()) };
-            way.push((place, item));
+            let Some(item) = self.context.report_failure(path, step())? else { return Ok(()) };
+            ancestors.push((dir_context, item));
         }
         self.path.clear();
-        let mut inside = Some(place);
+        let mut inside = Some(dir_context);
         let mut entered = 0;
-        let count = way.len();
-        for (at, (around, item)) in way.into_iter().enumerate() {
+        let count = ancestors.len();
+        for (at, (parent, item)) in ancestors.into_iter().enumerate() {
             extend_path(&mut self.path, &item.record.name);
-            inside = self.announce(&around, item, at + 1 == count)?;
+            let role = if at + 1 == count { Role::Selected } else { Role::Ancestor };
+            inside = self.emit(&parent, item, role)?;
             entered += usize::from(inside.is_some());
         }
-        inside.map(|place| self.tree(place)).transpose()?;
-        (0..entered).try_for_each(|_| self.feed.send(Event::Leave, 0))
+        if let Some(dir_context) = inside {
+            self.tree(dir_context)?;
+        }
+        for _ in 0..entered {
+            self.events.send(Event::Leave, 0)?;
+        }
+        Ok(())
     }
 
-    /// Hands on `item`, which is at the current path. Returns the place inside a directory.
-    fn announce(
+    /// Sends the event for `item`, which is at the current path. For a directory, returns the
+    /// context inside it.
+    fn emit(
         &mut self,
-        around: &DirContext,
+        parent: &DirContext,
         mut item: Item,
-        wanted: bool,
+        role: Role,
     ) -> Result<Option<DirContext>> {
-        let inside = item.record.is_dir().then(|| around.enter(&item)).transpose()?;
-        // A hostile record can be large, and those of all the directories above are kept.
+        let inside = item.record.is_dir().then(|| parent.enter(&item)).transpose()?;
+        // The records of all directories above the current one stay in memory, and a hostile record
+        // can be large. So what extraction does not need is dropped.
         item.record.sections = Vec::new();
         for name in [&mut item.record.owner, &mut item.record.group] {
             *name = name[..name.len().min(255)].to_vec();
         }
-        let identity = around.identity(&item.record);
+        let identity = parent.identity(&item.record);
         let data = item.data();
-        let found = Box::new(Found { path: self.path.clone(), item, identity, wanted });
+        let archived = Box::new(ArchivedFile { path: self.path.clone(), item, identity, role });
         match inside {
-            Some(_) => self.feed.send(Event::Enter(found), 0)?,
+            Some(_) => self.events.send(Event::Enter(archived), 0)?,
             None => {
-                let ahead = if self.fetch { self.start_reading(&data) } else { 0 };
-                self.feed.send(Event::File(found), ahead)?;
+                let ahead =
+                    if self.contents == Contents::Prefetch { self.start_reading(&data) } else { 0 };
+                self.events.send(Event::File(archived), ahead)?;
             }
         }
         Ok(inside)
     }
 
-    /// Errors are left for whoever reads the file to meet.
+    /// Starts to fetch the first bytes of a file, and returns how many. Errors are ignored: the
+    /// thread that reads the file meets them again.
     fn start_reading(&self, data: &Entry) -> u64 {
         let blocks = self.context.reader.blocks();
         let bytes = data.size.min(BATCH_BYTES);
@@ -132,78 +167,80 @@ impl Walk<'_> {
         bytes
     }
 
-    /// Hands on all that is below `start`.
+    /// Sends the events for all that is below `start`.
     fn tree(&mut self, start: DirContext) -> Result<()> {
-        let level = |place, path_len| Level {
-            place,
+        let frame = |dir_context, path_len| DirFrame {
+            dir_context,
             path_len,
             next: 0,
             index: None,
             page: VecDeque::new(),
         };
-        let mut levels = vec![level(start, self.path.len())];
-        // Dropped once the tree is known to be of a sane size.
-        let mut seen = Some((HashSet::new(), 0));
-        while let Some(current) = levels.last_mut() {
+        let mut frames = vec![frame(start, self.path.len())];
+        // This becomes `None` once the tree's expansion has been checked.
+        let mut seen = Some(Repeats::default());
+        while let Some(current) = frames.last_mut() {
             self.path.truncate(current.path_len);
             if current.page.is_empty() {
                 let first = current.next == 0;
-                let turned = self.turn_page(current);
-                self.context.attempt(&self.path, turned)?;
-                if let Some((dirs, repeats)) = &mut seen
+                let loaded = self.load_page(current);
+                self.context.report_failure(&self.path, loaded)?;
+                if let Some(Repeats { dirs, names }) = &mut seen
                     && first
-                    && !dirs.insert(expansion::key(&current.place.dir))
+                    && !dirs.insert(expansion::key(&current.dir_context.dir))
                 {
-                    *repeats += current.index.as_ref().map_or(0, |index| index.len());
-                    if *repeats > REPEATS {
+                    *names += current.index.as_ref().map_or(0, |index| index.len());
+                    if *names > MAX_UNCHECKED_REPEATS {
                         seen = None;
-                        expansion::tree(self.context.reader, start.dir)?;
+                        expansion::check_tree(self.context.reader, start.dir)?;
                     }
                 }
             }
             let Some((record, item)) = current.page.pop_front() else {
-                levels.pop();
-                if !levels.is_empty() {
-                    self.feed.send(Event::Leave, 0)?;
+                frames.pop();
+                if !frames.is_empty() {
+                    self.events.send(Event::Leave, 0)?;
                 }
                 continue;
             };
             current.next = u64::from(record.slot()) + 1;
             extend_path(&mut self.path, &record.name);
-            let place = current.place;
-            let depth = levels.len();
+            let dir_context = current.dir_context;
+            let depth = frames.len();
             let item = item.and_then(|item| match depth > MAX_DEPTH && item.record.is_dir() {
                 true => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
                 false => Ok(item),
             });
-            let Some(item) = self.context.attempt(&self.path, item)? else { continue };
-            if let Some(inside) = self.announce(&place, item, true)? {
-                if let Some(far) = depth.checked_sub(HELD_LEVELS) {
-                    (levels[far].index, levels[far].page) = Default::default();
+            let Some(item) = self.context.report_failure(&self.path, item)? else { continue };
+            if let Some(inside) = self.emit(&dir_context, item, Role::Selected)? {
+                if let Some(far) = depth.checked_sub(CACHED_FRAMES) {
+                    frames[far].index = None;
+                    frames[far].page = VecDeque::new();
                 }
-                levels.push(level(inside, self.path.len()));
+                frames.push(frame(inside, self.path.len()));
             }
         }
         Ok(())
     }
 
-    fn turn_page(&self, level: &mut Level) -> Result<()> {
+    fn load_page(&self, frame: &mut DirFrame) -> Result<()> {
         let reader = self.context.reader;
-        let dir = &level.place.dir;
+        let dir = &frame.dir_context.dir;
         let blocks = reader.blocks();
-        let index = level.index.take().map_or_else(|| reader.index(dir), Ok)?;
-        let records = level.index.insert(index).page(blocks, dir, level.next, PAGE)?;
-        let leaf = level.next / dir.entries.slots_per_leaf();
+        let index = frame.index.take().map_or_else(|| reader.index(dir), Ok)?;
+        let records = frame.index.insert(index).page(blocks, dir, frame.next, PAGE)?;
+        let leaf = frame.next / dir.entries.slots_per_leaf();
         tree::read_ahead(blocks, &dir.entries, leaf..leaf + 8);
         for record in records {
-            let item = reader.load(&level.place, record.clone());
+            let item = reader.load(&frame.dir_context, record.clone());
             if let Ok(item) = &item {
-                let wanted = |_: &&Entry| self.fetch || item.record.is_dir();
+                let wanted =
+                    |_: &&Entry| self.contents == Contents::Prefetch || item.record.is_dir();
                 for stream in item.streams.iter().flatten().filter(wanted) {
                     blocks.prefetch(&[stream.score], stream.kind(stream.depth));
                 }
             }
-            level.page.push_back((record, item));
+            frame.page.push_back((record, item));
         }
         Ok(())
     }

@@ -1,24 +1,24 @@
-//! Storing contents: holes, blocks that the old archive has, and SHA-1 collisions.
+//! Stores the contents of files. It skips holes and blocks that the old archive has, and survives
+//! SHA-1 collisions.
 //!
-//! Venti reports collisions only at a sync, and only by score. So the files are read again, and this
-//! time a block with such a score is compared with Venti's. If it differs, its stream is stored in
-//! small leaves, which splits the colliding bytes.
+//! Venti reports collisions only at a sync, and only by score. So the files are then read again,
+//! and each block with such a score is compared with Venti's. If the two differ, the block's stream
+//! is stored in small leaves. That splits the colliding bytes over blocks with other scores.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io::Read;
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use rustix::fs::{Advice, SeekFrom};
+use nix::unistd::{Whence, lseek};
 use ventistore::builder::Builder;
 use ventistore::entry::{Entry, MIN_BLOCK};
 use ventistore::{BlockType, Score, Venti, Writer, tree};
 
-use super::scan::Opened;
-use super::{Context, Stats};
-use crate::error::{Error, Result};
+use super::scan::{OldContent, OpenFile};
+use super::{ImportContext, Stats};
+use crate::error::{Errno, Error, Result};
 use crate::format::{Item, Kind, Time};
 use crate::host::pipeline::BATCH_BYTES;
 use crate::host::sys;
@@ -28,11 +28,15 @@ const CHUNK: usize = 256 << 10;
 /// Standard input cannot be read again, so this much is kept until Venti has synced it.
 const WINDOW: usize = 32 << 20;
 
-/// A stream, and the number of its leaves that are not holes.
-pub(super) type Stored = (Entry, u64);
+/// A stream that has been written.
+pub(super) struct StoredStream {
+    pub data: Entry,
+    /// The number of its leaves that are not holes.
+    pub leaves: u64,
+}
 
-pub(super) struct Sink<'a> {
-    context: Context<'a>,
+pub(super) struct ContentWriter<'a> {
+    context: ImportContext<'a>,
     venti: Arc<dyn Venti>,
     out: Box<dyn Writer>,
     collided: HashSet<Score>,
@@ -40,7 +44,7 @@ pub(super) struct Sink<'a> {
     pub stats: Stats,
 }
 
-impl Writer for Sink<'_> {
+impl Writer for ContentWriter<'_> {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
         let score = self.out.write(kind, data)?;
         if self.collided.contains(&score) {
@@ -60,38 +64,40 @@ impl Writer for Sink<'_> {
     }
 }
 
-/// A stream under way.
-struct Stream {
+/// A stream that is being written.
+struct StreamWriter {
     builder: Builder,
+    /// The number of leaves so far that are not holes.
     filled: u64,
 }
 
-impl Stream {
-    fn new(shape: Entry) -> Stream {
-        Stream { builder: Builder::new(shape), filled: 0 }
+impl StreamWriter {
+    fn new(shape: Entry) -> StreamWriter {
+        StreamWriter { builder: Builder::new(shape), filled: 0 }
     }
 
-    fn push(&mut self, sink: &mut Sink, leaf: &[u8]) -> Result<Score> {
-        let score = self.builder.push(sink, leaf)?;
+    fn push(&mut self, contents: &mut ContentWriter, leaf: &[u8]) -> Result<Score> {
+        let score = self.builder.push(contents, leaf)?;
         self.filled += u64::from(!score.is_zero());
         Ok(score)
     }
 
-    fn finish(self, sink: &mut Sink, size: u64) -> Result<Stored> {
-        Ok((self.builder.finish(sink, size)?, self.filled))
+    fn finish(self, contents: &mut ContentWriter, size: u64) -> Result<StoredStream> {
+        debug_assert!(self.filled <= self.builder.leaves());
+        Ok(StoredStream { data: self.builder.finish(contents, size)?, leaves: self.filled })
     }
 }
 
-impl<'a> Sink<'a> {
-    pub fn new(context: Context<'a>, venti: Arc<dyn Venti>) -> Sink<'a> {
+impl<'a> ContentWriter<'a> {
+    pub fn new(context: ImportContext<'a>, venti: Arc<dyn Venti>) -> ContentWriter<'a> {
         let out = venti.writer();
         let collided = HashSet::new();
         let stats = Stats::default();
-        Sink { context, venti, out, collided, buffer: vec![0; CHUNK], stats }
+        ContentWriter { context, venti, out, collided, buffer: vec![0; CHUNK], stats }
     }
 
-    /// Syncs. Returns the scores that were not known to collide, and do.
-    pub fn settle(&mut self) -> Result<Vec<Score>> {
+    /// Syncs, and returns the colliding scores that were not known before.
+    pub fn sync_for_collisions(&mut self) -> Result<Vec<Score>> {
         match self.sync() {
             Err(ventistore::Error::Collision(mut scores)) => {
                 scores.retain(|&score| self.collided.insert(score));
@@ -101,6 +107,7 @@ impl<'a> Sink<'a> {
         }
     }
 
+    /// Empty streams with the usual leaves, and with the small leaves that avoid a collision.
     fn shapes(&self) -> [Entry; 2] {
         let usual = Entry::empty(false, self.context.job.block_size);
         [usual, Entry { dsize: MIN_BLOCK as u16, ..usual }]
@@ -108,8 +115,8 @@ impl<'a> Sink<'a> {
 
     fn in_any_shape(
         &mut self,
-        store: impl Fn(&mut Self, Entry) -> Result<Stored>,
-    ) -> Result<Stored> {
+        store: impl Fn(&mut Self, Entry) -> Result<StoredStream>,
+    ) -> Result<StoredStream> {
         let [usual, split] = self.shapes();
         match store(self, usual) {
             Err(Error::Store(ventistore::Error::Collision(_))) => store(self, split),
@@ -117,45 +124,48 @@ impl<'a> Sink<'a> {
         }
     }
 
-    pub fn bytes(&mut self, bytes: &[u8]) -> Result<Stored> {
-        self.in_any_shape(|sink, shape| {
-            let mut stream = Stream::new(shape);
+    pub fn bytes(&mut self, bytes: &[u8]) -> Result<StoredStream> {
+        self.in_any_shape(|contents, shape| {
+            let mut stream = StreamWriter::new(shape);
             for leaf in bytes.chunks(shape.dsize.into()) {
-                stream.push(sink, leaf)?;
+                stream.push(contents, leaf)?;
             }
-            stream.finish(sink, bytes.len() as u64)
+            stream.finish(contents, bytes.len() as u64)
         })
     }
 
     /// Stores a file as far as the size that it had when it was opened.
-    pub fn file(&mut self, source: &Opened) -> Result<Stored> {
-        self.in_any_shape(|sink, shape| {
-            let mut buffer = std::mem::take(&mut sink.buffer);
-            let stored = sink.read_file(source, shape, &mut buffer);
-            sink.buffer = buffer;
+    pub fn file(&mut self, open_file: &OpenFile) -> Result<StoredStream> {
+        self.in_any_shape(|contents, shape| {
+            let mut buffer = std::mem::take(&mut contents.buffer);
+            let stored = contents.read_file(open_file, shape, &mut buffer);
+            contents.buffer = buffer;
             stored
         })
     }
 
-    fn read_file(&mut self, source: &Opened, shape: Entry, buffer: &mut [u8]) -> Result<Stored> {
+    fn read_file(
+        &mut self,
+        open_file: &OpenFile,
+        shape: Entry,
+        buffer: &mut [u8],
+    ) -> Result<StoredStream> {
         let dsize = u64::from(shape.dsize);
-        let mut stream = Stream::new(shape);
-        let old = source.old.filter(|old| old.dsize == shape.dsize);
+        let mut stream = StreamWriter::new(shape);
+        let old = open_file.old.filter(|old| old.data().dsize == shape.dsize);
         let mut at = 0;
         let mut advised = BATCH_BYTES;
-        while let Some(extent) = next_extent(source, at, dsize) {
+        while let Some(extent) = next_extent(open_file, at, dsize) {
             stream.builder.skip_to(self, extent.start / dsize)?;
             at = extent.start;
             while at < extent.end {
                 let wanted = advised.max(at)..extent.end.min(at + 4 * BATCH_BYTES);
                 if wanted.end >= wanted.start + BATCH_BYTES {
-                    let len = NonZeroU64::new(wanted.end - wanted.start);
-                    let _ = rustix::fs::fadvise(&source.file, wanted.start, len, Advice::WillNeed);
+                    sys::will_need(&open_file.file, wanted.start, wanted.end - wanted.start);
                     advised = wanted.end;
                 }
                 let len = (extent.end - at).min(CHUNK as u64 / dsize * dsize) as usize;
-                let got = read_at(&source.file, &mut buffer[..len], at)?;
-                let old = old.as_ref().map(|old| (old, source.unchanged));
+                let got = read_at(&open_file.file, &mut buffer[..len], at)?;
                 self.put_leaves(&mut stream, buffer[..got].chunks(dsize as usize), old)?;
                 self.note_read(got);
                 at += got as u64;
@@ -164,7 +174,7 @@ impl<'a> Sink<'a> {
                 }
             }
         }
-        stream.finish(self, source.size)
+        stream.finish(self, open_file.size)
     }
 
     fn note_read(&mut self, bytes: usize) {
@@ -174,12 +184,12 @@ impl<'a> Sink<'a> {
 
     fn put_leaves(
         &mut self,
-        stream: &mut Stream,
+        stream: &mut StreamWriter,
         leaves: std::slice::Chunks<u8>,
-        old: Option<(&Entry, bool)>,
+        old: Option<OldContent>,
     ) -> Result<()> {
         let known = match old {
-            Some((old, unchanged)) => self.known(old, unchanged, stream.builder.leaves(), &leaves),
+            Some(old) => self.reusable_scores(old, stream.builder.leaves(), &leaves),
             None => Vec::new(),
         };
         for (index, leaf) in leaves.enumerate() {
@@ -193,16 +203,20 @@ impl<'a> Sink<'a> {
         Ok(())
     }
 
-    /// The scores of those `leaves` that `old` has in the same place. In a file that has changed, an
-    /// equal score could be a collision that Venti would never get to see, so there the bytes decide.
-    fn known(
+    /// For each of `leaves`, its score if `old` has the same leaf at the same position.
+    ///
+    /// In a file that may have changed, an equal score could be a collision. Venti would never see
+    /// it, because the block would not be sent. So for such a file the old block is fetched and
+    /// compared.
+    fn reusable_scores(
         &self,
-        old: &Entry,
-        unchanged: bool,
+        old: OldContent,
         first: u64,
         leaves: &std::slice::Chunks<u8>,
     ) -> Vec<Option<Score>> {
         let blocks = self.context.reader.blocks();
+        let unchanged = matches!(old, OldContent::Unchanged(_));
+        let old = &old.data();
         let end = first + leaves.len() as u64;
         let scores = tree::leaf_scores(blocks, old, first..end).unwrap_or_default();
         let leaves = || leaves.clone().map(|leaf| BlockType::DATA.truncate(leaf));
@@ -226,12 +240,13 @@ impl<'a> Sink<'a> {
     pub fn input(&mut self, name: &[u8], from: &mut dyn Read) -> Result<Item> {
         let [shape, split] = self.shapes();
         let dsize = usize::from(shape.dsize);
-        let mut stream = Stream::new(shape);
+        let mut stream = StreamWriter::new(shape);
         let mut size = 0;
         let mut window = Vec::new();
         let mut scores = Vec::new();
-        let mut rescued = BTreeMap::new();
-        // Collisions are noted here, where `Sink::write` would refuse the ones that it knows.
+        let mut colliding_leaves = BTreeMap::new();
+        // Colliding scores are moved here from `self.collided`. Left there, they would make `write`
+        // fail, and the input cannot be read again.
         let mut collided = HashSet::new();
         loop {
             let start = window.len();
@@ -244,11 +259,11 @@ impl<'a> Sink<'a> {
             self.note_read(got);
             size += got as u64;
             if got < len || window.len() >= WINDOW {
-                self.settle()?;
+                self.sync_for_collisions()?;
                 let lost = std::mem::take(&mut self.collided);
                 let first = stream.builder.leaves() - scores.len() as u64;
                 for ((index, leaf), score) in (first..).zip(window.chunks(dsize)).zip(&scores) {
-                    rescued.extend(lost.contains(score).then(|| (index, leaf.to_vec())));
+                    colliding_leaves.extend(lost.contains(score).then(|| (index, leaf.to_vec())));
                 }
                 collided.extend(lost);
                 window.clear();
@@ -259,32 +274,35 @@ impl<'a> Sink<'a> {
             }
         }
         let mut stored = stream.finish(self, size)?;
-        collided.extend(self.settle()?);
+        collided.extend(self.sync_for_collisions()?);
         if !collided.is_empty() {
-            stored = self.reshape(&stored.0, &rescued, split)?;
+            stored = self.reblock(&stored.data, &colliding_leaves, split)?;
         }
-        self.stats.sent += size.min(stored.1 * u64::from(stored.0.dsize));
+        self.stats.sent += size.min(stored.leaves * u64::from(stored.data.dsize));
         let mut record = super::own_record(name, Kind::File, 0o644, Time::now());
-        record.leaves = Some(stored.1);
-        Ok(Item::file(record, stored.0))
+        record.leaves = Some(stored.leaves);
+        Ok(Item::file(record, stored.data))
     }
 
-    /// Stores a stream again in another shape, with the `rescued` leaves in place of Venti's.
-    fn reshape(
+    /// Stores a stream again with the block sizes of `shape`. The bytes come from Venti, except for
+    /// the `colliding_leaves`, for which Venti has other bytes.
+    fn reblock(
         &mut self,
         data: &Entry,
-        rescued: &BTreeMap<u64, Vec<u8>>,
+        colliding_leaves: &BTreeMap<u64, Vec<u8>>,
         shape: Entry,
-    ) -> Result<Stored> {
+    ) -> Result<StoredStream> {
         let blocks = self.context.reader.blocks();
         let dsize = usize::from(data.dsize);
-        // So many leaves make a whole number of the new ones.
+        // This many old leaves hold a whole number of new leaves.
         let run = usize::from(shape.dsize);
-        let mut stream = Stream::new(shape);
+        let mut stream = StreamWriter::new(shape);
         for first in (0..data.leaves()).step_by(run) {
             let mut bytes = tree::read(blocks, data, first * dsize as u64, run * dsize)?;
             for (index, leaf) in (first..).zip(bytes.chunks_mut(dsize)) {
-                rescued.get(&index).inspect(|own| leaf.copy_from_slice(own));
+                if let Some(own) = colliding_leaves.get(&index) {
+                    leaf.copy_from_slice(own);
+                }
             }
             for leaf in bytes.chunks(shape.dsize.into()) {
                 stream.push(self, leaf)?;
@@ -297,18 +315,18 @@ impl<'a> Sink<'a> {
 }
 
 /// The next run of leaves from `at` on that may hold data, cut off at the file's size.
-fn next_extent(source: &Opened, at: u64, dsize: u64) -> Option<Range<u64>> {
-    let seek = |to| rustix::fs::seek(&source.file, to);
-    let mut extent = at..source.size;
-    if source.sparse && at < source.size {
-        match seek(SeekFrom::Data(at)) {
-            Err(rustix::io::Errno::NXIO) => return None,
-            // A file system that cannot tell has its files read in full.
+fn next_extent(open_file: &OpenFile, at: u64, dsize: u64) -> Option<Range<u64>> {
+    let seek = |from: u64, to| lseek(&open_file.file, from as i64, to).map(|offset| offset as u64);
+    let mut extent = at..open_file.size;
+    if open_file.sparse && at < open_file.size {
+        match seek(at, Whence::SeekData) {
+            Err(Errno::ENXIO) => return None,
+            // If the file system cannot report holes, the file is read in full.
             Err(_) => {}
             Ok(data) => {
-                let hole = seek(SeekFrom::Hole(data)).ok().filter(|&hole| hole > data.max(at));
-                let end = hole.map_or(source.size, |hole| hole.next_multiple_of(dsize));
-                extent = at.max(data / dsize * dsize)..end.min(source.size);
+                let hole = seek(data, Whence::SeekHole).ok().filter(|&hole| hole > data.max(at));
+                let end = hole.map_or(open_file.size, |hole| hole.next_multiple_of(dsize));
+                extent = at.max(data / dsize * dsize)..end.min(open_file.size);
             }
         }
     }

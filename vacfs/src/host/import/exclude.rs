@@ -8,32 +8,48 @@ const DOT: u32 = b'.' as u32;
 
 enum Token {
     Literal(u32),
-    /// `?`, and whether it starts a name, where it takes no dot.
-    One(bool),
-    /// `*`, likewise.
-    Star(bool),
+    /// `?`. At the start of a name it does not match a dot.
+    One {
+        starts_name: bool,
+    },
+    /// `*`. At the start of a name it does not match a leading dot.
+    Star {
+        starts_name: bool,
+    },
     /// `...`
     Anything,
     /// `[a-z]`, or if negated `[~a-z]`.
-    Class(bool, Vec<RangeInclusive<u32>>),
+    Class {
+        negated: bool,
+        ranges: Vec<RangeInclusive<u32>>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Action {
+    Include,
+    Exclude,
 }
 
 struct Rule {
-    include: bool,
+    action: Action,
     tokens: Vec<Token>,
-    /// The pattern, if it came from `-e` and has the look of one meant for names at any depth.
+    /// The pattern, if it came from `-e` and has neither a slash nor `...`. The user may expect
+    /// such a pattern to match names at any depth, which it does not.
     bare: Option<String>,
     used: AtomicBool,
 }
 
+/// Patterns that include or exclude paths. The first that matches decides.
 #[derive(Default)]
 pub struct Rules(Vec<Rule>);
 
 impl Rules {
+    /// Adds a pattern that excludes. The error says what is wrong with it.
     pub fn exclude(&mut self, pattern: &[u8]) -> Result<(), String> {
         let text = String::from_utf8_lossy(pattern);
         self.add(
-            false,
+            Action::Exclude,
             pattern,
             (!text.contains('/') && !text.contains("...")).then(|| text.into()),
         )
@@ -45,9 +61,8 @@ impl Rules {
             let (word, pattern) = line.split_once(char::is_whitespace).unwrap_or_default();
             let added = match word.to_ascii_lowercase().as_str() {
                 _ if line.is_empty() || line.starts_with('#') => Ok(()),
-                word @ ("include" | "exclude") => {
-                    self.add(word == "include", pattern.trim().as_bytes(), None)
-                }
+                "include" => self.add(Action::Include, pattern.trim().as_bytes(), None),
+                "exclude" => self.add(Action::Exclude, pattern.trim().as_bytes(), None),
                 _ => Err(format!("{line:?} is not `include PATTERN` or `exclude PATTERN`")),
             };
             added.map_err(|why| format!("line {}: {why}", index + 1))?;
@@ -55,30 +70,35 @@ impl Rules {
         Ok(())
     }
 
-    fn add(&mut self, include: bool, pattern: &[u8], bare: Option<String>) -> Result<(), String> {
+    fn add(&mut self, action: Action, pattern: &[u8], bare: Option<String>) -> Result<(), String> {
         let tokens = parse(&symbols(&super::scan::clean(pattern))).ok_or_else(|| {
             format!("the pattern {:?} has a [ with no ]", String::from_utf8_lossy(pattern))
         })?;
-        self.0.push(Rule { include, tokens, bare, used: AtomicBool::new(false) });
+        self.0.push(Rule { action, tokens, bare, used: AtomicBool::new(false) });
         Ok(())
     }
 
-    pub fn admit(&self, path: &[u8]) -> bool {
+    /// Whether `path` goes into the archive.
+    pub fn includes(&self, path: &[u8]) -> bool {
         if self.0.is_empty() {
             return true;
         }
         let path = symbols(path);
         let first = self.0.iter().find(|rule| matches(&rule.tokens, &path));
-        first.inspect(|rule| rule.used.store(true, Relaxed)).is_none_or(|rule| rule.include)
+        first
+            .inspect(|rule| rule.used.store(true, Relaxed))
+            .is_none_or(|rule| rule.action == Action::Include)
     }
 
-    /// Patterns such as `*.o` that matched nothing. Venti never forgets, so the user should know.
+    /// Patterns such as `*.o` that matched nothing. The user should hear of them, because files
+    /// that were stored by mistake cannot be removed from Venti.
     pub fn unused_bare_patterns(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter(|rule| !rule.used.load(Relaxed)).filter_map(|r| r.bare.as_deref())
     }
 }
 
-/// Characters, with each byte that is not UTF-8 as a symbol of its own beyond them.
+/// The characters of `bytes`. Each byte that is not UTF-8 becomes a number of its own, above all
+/// characters.
 fn symbols(bytes: &[u8]) -> Vec<u32> {
     let mut symbols = Vec::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
@@ -94,8 +114,8 @@ fn parse(mut rest: &[u32]) -> Option<Vec<Token>> {
         let starts_name = matches!(tokens.last(), None | Some(Token::Literal(SLASH)));
         let (token, len) = match char::from_u32(first) {
             _ if rest.starts_with(&[DOT; 3]) => (Token::Anything, 3),
-            Some('*') => (Token::Star(starts_name), 1),
-            Some('?') => (Token::One(starts_name), 1),
+            Some('*') => (Token::Star { starts_name }, 1),
+            Some('?') => (Token::One { starts_name }, 1),
             Some('[') => {
                 let end = rest.iter().position(|&c| c == u32::from(b']'))?;
                 (class(&rest[1..end]), end + 1)
@@ -116,7 +136,7 @@ fn class(inside: &[u32]) -> Token {
         let (range, len) = match *rest {
             [low, dash, high, ..] if dash == u32::from(b'-') => (low..=high, 3),
             [only, ..] => (only..=only, 1),
-            [] => return Token::Class(negated.is_some(), ranges),
+            [] => return Token::Class { negated: negated.is_some(), ranges },
         };
         ranges.push(range);
         rest = &rest[len..];
@@ -124,22 +144,24 @@ fn class(inside: &[u32]) -> Token {
 }
 
 fn matches(tokens: &[Token], path: &[u32]) -> bool {
-    // Whether the tokens so far can match the path's first so many symbols.
+    // `reach[n]` says whether the tokens so far can match the first n symbols of the path.
     let mut reach = vec![false; path.len() + 1];
     reach[0] = true;
     for token in tokens {
         let wild = |c: u32, starts_name: bool| c != SLASH && !(starts_name && c == DOT);
         let mut before = reach[0];
         let mut within = false;
-        reach[0] &= matches!(token, Token::Star(_) | Token::Anything);
+        reach[0] &= matches!(token, Token::Star { .. } | Token::Anything);
         for (&c, reach) in path.iter().zip(&mut reach[1..]) {
-            let skips = *reach && matches!(token, Token::Star(_) | Token::Anything);
+            let skips = *reach && matches!(token, Token::Star { .. } | Token::Anything);
             within = match token {
                 Token::Literal(wanted) => before && c == *wanted,
-                Token::One(first) => before && wild(c, *first),
-                Token::Star(first) => before && wild(c, *first) || within && c != SLASH,
+                Token::One { starts_name } => before && wild(c, *starts_name),
+                Token::Star { starts_name } => {
+                    before && wild(c, *starts_name) || within && c != SLASH
+                }
                 Token::Anything => before || within,
-                Token::Class(negated, ranges) => {
+                Token::Class { negated, ranges } => {
                     before && c != SLASH && ranges.iter().any(|r| r.contains(&c)) != *negated
                 }
             };
@@ -175,7 +197,7 @@ mod tests {
             rules.exclude(pattern.as_bytes()).unwrap();
             for (paths, admitted) in [(excluded, false), (kept, true)] {
                 for path in paths.split(' ') {
-                    assert_eq!(rules.admit(path.as_bytes()), admitted, "{pattern} on {path}");
+                    assert_eq!(rules.includes(path.as_bytes()), admitted, "{pattern} on {path}");
                 }
             }
         }
@@ -186,7 +208,7 @@ mod tests {
         let mut rules = Rules::default();
         rules.read("# keep one\n\n  INCLUDE \t d/a b.o  \nexclude ....o\n").unwrap();
         assert_eq!(
-            ["d/a b.o", "d/c.o", "d"].map(|p| rules.admit(p.as_bytes())),
+            ["d/a b.o", "d/c.o", "d"].map(|p| rules.includes(p.as_bytes())),
             [true, false, true]
         );
         assert!(rules.read("\n*.o").unwrap_err().starts_with("line 2: \"*.o\" is not"));
@@ -198,6 +220,8 @@ mod tests {
         let mut rules = Rules::default();
         rules.exclude(b"\xfe").unwrap();
         rules.exclude(("...a".repeat(50) + "b").as_bytes()).unwrap();
-        assert!(!rules.admit(b"\xfe") && rules.admit(b"\xff") && rules.admit(&[b'a'; 5000]));
+        assert!(
+            !rules.includes(b"\xfe") && rules.includes(b"\xff") && rules.includes(&[b'a'; 5000])
+        );
     }
 }

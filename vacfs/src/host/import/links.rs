@@ -1,7 +1,8 @@
-//! Hard links: one qid and one content for all names of a file, and a link table for the files whose
-//! names are not all in the archive.
+//! Hard links. All names of a file get one qid and one content. A file that has names outside the
+//! archive also gets a record in the link table, with the corrected link count.
 //!
-//! Any number of files may wait for their other names, so they wait in a temporary file.
+//! A file is *pending* from its first name until its last. There can be any number of those, so
+//! their records spill to a temporary file.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -15,35 +16,36 @@ use crate::format::record::part;
 use crate::format::{Dir, DirWriter, Item, Qid, Reader, Record};
 use crate::host::sys::FileId;
 
-/// So many bytes of waiting files stay in memory.
+/// This many bytes of pending files' records stay in memory.
 const IN_MEMORY: usize = 4 << 20;
 
+/// Where a pending file's entries and record are kept, and how many of its names have been seen.
 #[derive(Clone, Copy)]
-struct Waiting {
+struct PendingFile {
     at: u64,
     len: u32,
     names: u32,
 }
 
 #[derive(Default)]
-pub(super) struct Links {
+pub(super) struct HardLinks {
     block_size: usize,
-    waiting: HashMap<FileId, Waiting>,
+    pending: HashMap<FileId, PendingFile>,
     spilled: Option<File>,
-    /// The length of that file, which `recent` continues.
+    /// The length of the temporary file. The bytes of `recent` come after those.
     spilled_len: u64,
     recent: Vec<u8>,
-    /// The tables of archives within this one, and what is added to their keys.
-    adopted: Vec<(Dir, u64)>,
+    /// The link tables of archives within this one, each with the number to add to its keys.
+    nested_tables: Vec<(Dir, u64)>,
 }
 
-fn trouble(cause: std::io::Error) -> Error {
+fn spill_failed(cause: std::io::Error) -> Error {
     ventistore::Error::io("cannot note hard links in a temporary file (set $TMPDIR)", cause).into()
 }
 
-impl Links {
-    pub fn new(block_size: usize) -> Links {
-        Links { block_size, ..Links::default() }
+impl HardLinks {
+    pub fn new(block_size: usize) -> HardLinks {
+        HardLinks { block_size, ..HardLinks::default() }
     }
 
     pub fn first_name(&mut self, id: FileId, item: &Item) -> Result<()> {
@@ -52,15 +54,17 @@ impl Links {
             self.recent.extend(item.streams[at].map_or([0; Entry::LEN], |entry| entry.encode()));
         }
         self.recent.extend(item.record.encode());
+        debug_assert!(!self.pending.contains_key(&id), "a file has one first name");
         let at = self.spilled_len + start as u64;
         let len = (self.recent.len() - start) as u32;
-        self.waiting.insert(id, Waiting { at, len, names: 1 });
+        self.pending.insert(id, PendingFile { at, len, names: 1 });
         if self.recent.len() >= IN_MEMORY {
-            let file = self.spilled.take().map_or_else(tempfile::tempfile, Ok).map_err(trouble)?;
+            let file =
+                self.spilled.take().map_or_else(tempfile::tempfile, Ok).map_err(spill_failed)?;
             self.spilled
                 .insert(file)
                 .write_all_at(&self.recent, self.spilled_len)
-                .map_err(trouble)?;
+                .map_err(spill_failed)?;
             self.spilled_len += self.recent.len() as u64;
             self.recent.clear();
         }
@@ -69,21 +73,21 @@ impl Links {
 
     /// The file as it was stored under an earlier name, if it was.
     pub fn another_name(&mut self, id: FileId) -> Result<Option<Item>> {
-        let Some(waiting) = self.waiting.get_mut(&id) else { return Ok(None) };
-        waiting.names += 1;
-        let waiting = *waiting;
-        let item = self.recall(waiting)?;
-        if waiting.names >= item.record.nlink {
-            self.waiting.remove(&id);
+        let Some(pending) = self.pending.get_mut(&id) else { return Ok(None) };
+        pending.names += 1;
+        let pending = *pending;
+        let item = self.load_pending(pending)?;
+        if pending.names >= item.record.nlink {
+            self.pending.remove(&id);
         }
         Ok(Some(item))
     }
 
-    fn recall(&self, Waiting { at, len, .. }: Waiting) -> Result<Item> {
+    fn load_pending(&self, PendingFile { at, len, .. }: PendingFile) -> Result<Item> {
         let mut bytes = vec![0; len as usize];
         match &self.spilled {
             Some(file) if at < self.spilled_len => {
-                file.read_exact_at(&mut bytes, at).map_err(trouble)?;
+                file.read_exact_at(&mut bytes, at).map_err(spill_failed)?;
             }
             _ => bytes
                 .copy_from_slice(&self.recent[(at - self.spilled_len) as usize..][..len as usize]),
@@ -95,15 +99,15 @@ impl Links {
         Ok(item)
     }
 
-    /// Takes over the table of an archive whose keys grow by `shift` in this one.
-    pub fn adopt(&mut self, table: Option<Dir>, shift: u64) {
-        self.adopted.extend(table.map(|table| (table, shift)));
+    /// Includes the link table of a nested archive, whose keys grow by `shift` in this one.
+    pub fn add_table(&mut self, table: Option<Dir>, shift: u64) {
+        self.nested_tables.extend(table.map(|table| (table, shift)));
     }
 
-    /// Writes the table. A file's key is its qid and `offset`.
+    /// Writes the link table. A file's key in it is its qid plus `offset`.
     pub fn finish(mut self, reader: &Reader, out: &mut dyn Writer, offset: u64) -> Result<Dir> {
         let mut table = DirWriter::new(self.block_size);
-        for (old, shift) in &self.adopted {
+        for (old, shift) in &self.nested_tables {
             for record in reader.index(old)?.records(reader.blocks(), old) {
                 let mut item = Item::load(reader.blocks(), &old.entries, record?)?;
                 let key = str::from_utf8(&item.record.name).ok();
@@ -113,12 +117,12 @@ impl Links {
                 }
             }
         }
-        let mut rest: Vec<Waiting> = std::mem::take(&mut self.waiting).into_values().collect();
-        rest.sort_unstable_by_key(|waiting| waiting.at);
-        for waiting in rest {
-            let mut item = self.recall(waiting)?;
+        let mut rest: Vec<PendingFile> = std::mem::take(&mut self.pending).into_values().collect();
+        rest.sort_unstable_by_key(|pending| pending.at);
+        for pending in rest {
+            let mut item = self.load_pending(pending)?;
             item.record.name = Qid(item.record.qid.0 + offset).table_name();
-            item.record.nlink = waiting.names;
+            item.record.nlink = pending.names;
             table.add(out, item)?;
         }
         table.finish(out, Record::default())?.dir()

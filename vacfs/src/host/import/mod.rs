@@ -1,7 +1,7 @@
-//! `vac`: files into an archive.
+//! Stores the host's files as an archive. This is the work of `vac`.
 //!
-//! One thread walks the tree and starts the disk's reads ([`scan`]); another reads, hashes and sends
-//! ([`build`]). The result depends on the files alone, so an unchanged tree gives the same score.
+//! One thread walks the tree and starts the disk's reads (`scan`). Another reads, hashes and sends
+//! (`build`). The result depends on the files alone, so an unchanged tree gives the same score.
 
 mod build;
 mod content;
@@ -22,64 +22,84 @@ use super::report::{Observer, Report};
 use crate::error::{Error, Result};
 use crate::format::archive::RootInfo;
 use crate::format::{Archive, DirContext, Item, Kind, Reader, Record, Time};
-use build::Build;
-use content::Sink;
+use build::TreeWriter;
+use content::ContentWriter;
 pub use exclude::Rules;
 use nested::Dump;
 
 const CACHE: usize = 24 << 20;
-/// Each pass over the files knows of the collisions that the ones before it met.
+/// How often the files are read before giving up. A pass is repeated when Venti reports a new SHA-1
+/// collision, and the next pass avoids all collisions known so far.
 const MAX_PASSES: usize = 4;
 
 /// The archive that a new one starts from.
 #[derive(Clone, Copy)]
 pub enum Base {
+    /// There is none.
     None,
-    /// One that has many of the same blocks.
+    /// An archive that probably has many of the same blocks, which need not be sent (`vac -d`).
     Diff(Score),
-    /// One that gets another day, if there is one yet.
+    /// An archive of days, to which the files are added under this date (`vac -a`). The score is
+    /// `None` for the first day.
     Dump(Option<Score>, NaiveDate),
 }
 
-pub struct Job {
+/// What to store, and how.
+pub struct Import {
+    /// Files and directories. Each is stored under its last name; `.`, `..` and `/` give their
+    /// contents.
     pub paths: Vec<PathBuf>,
+    /// Makes each of the paths give its contents, as `.` does. They must all be directories.
+    pub contents_only: bool,
+    /// Block devices or files whose contents are each stored as one plain file.
     pub images: Vec<PathBuf>,
+    /// The old archive, if any.
     pub base: Base,
+    /// The size of data blocks, in bytes.
     pub block_size: usize,
+    /// What to leave out.
     pub rules: Rules,
+    /// Replaces each `*.vac` file by the contents of the archive that it names.
     pub merge: bool,
+    /// Does not read files whose size, times and inode number are as in the old archive.
     pub quick: bool,
-    /// Takes nothing over from the old archive.
+    /// Sends every block, even those that the old archive has.
     pub full: bool,
-    /// The store being written, which is left out where it lies within the paths.
+    /// The directory of the store being written. It is left out if it lies within the paths.
     pub store: Option<PathBuf>,
-    /// The hash behind the Venti's scores, which tests weaken.
+    /// The hash function of the Venti's scores. Tests use a weak one to make collisions.
     pub hash: fn(&[u8]) -> Score,
 }
 
+/// The totals of one import.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
+    /// Names stored, other than directories.
     pub files: u64,
+    /// Directories stored.
     pub directories: u64,
-    /// Files that `-q` did not read.
+    /// Files that [`Import::quick`] did not read.
     pub unchanged: u64,
-    /// Bytes of content, and those of them that were neither zeros nor in the old archive.
+    /// Bytes of content that were read.
     pub read: u64,
+    /// Those of them that were neither zeros nor in the old archive.
     pub sent: u64,
 }
 
 /// What both threads work from.
 #[derive(Clone, Copy)]
-struct Context<'a> {
-    job: &'a Job,
+struct ImportContext<'a> {
+    job: &'a Import,
     reader: &'a Reader,
     report: &'a Report<'a>,
 }
 
-impl Job {
-    pub fn new(paths: Vec<PathBuf>) -> Job {
-        Job {
+impl Import {
+    /// Stores `paths` in 8 KiB blocks, with no old archive and no exclusions.
+    pub fn new(paths: Vec<PathBuf>) -> Import {
+        Import {
             paths,
+            contents_only: false,
             images: Vec::new(),
             base: Base::None,
             block_size: 8192,
@@ -92,7 +112,8 @@ impl Job {
         }
     }
 
-    /// Stores the files, and `input` under its name. Venti has synced the score that is returned.
+    /// Stores the files. If there is an `input`, all that it yields is stored too, as a file with
+    /// the name beside it. Venti has synced the archive when its score is returned.
     pub fn run(
         &self,
         venti: Arc<dyn Venti>,
@@ -102,7 +123,7 @@ impl Job {
         venti.ping()?;
         let report = &Report::new(observer);
         let reader = Reader::cached(venti.clone(), CACHE);
-        let context = Context { job: self, reader: &reader, report };
+        let context = ImportContext { job: self, reader: &reader, report };
         let (dump, old) = match self.base {
             Base::None => (None, None),
             Base::Diff(score) => {
@@ -114,62 +135,63 @@ impl Job {
                 (Some(dump), latest)
             }
         };
-        let mut sink = Sink::new(context, venti);
-        let input = input.map(|(name, from)| sink.input(name, from)).transpose()?;
-        let before = sink.stats;
+        let mut contents = ContentWriter::new(context, venti);
+        let input = input.map(|(name, from)| contents.input(name, from)).transpose()?;
+        let before = contents.stats;
         for _ in 0..MAX_PASSES {
-            sink.stats = before;
-            let score = context.pass(
-                &mut sink,
+            contents.stats = before;
+            let score = context.write_archive(
+                &mut contents,
                 input.clone(),
                 old.filter(|_| !self.full),
                 dump.as_ref(),
             )?;
-            if sink.settle()?.is_empty() {
-                return Ok((score, sink.stats));
+            if contents.sync_for_collisions()?.is_empty() {
+                return Ok((score, contents.stats));
             }
             report.warn("Venti met a SHA-1 collision; reading the files again to store them apart");
         }
         Err(Error::invalid("Venti keeps meeting new SHA-1 collisions; try another size with -b"))
     }
 
-    /// What `venti roots` shows.
+    /// The comment in the root, which `venti roots` shows.
     fn title(&self) -> String {
         let paths = self.paths.iter().chain(&self.images).map(|path| {
-            let whole = std::path::absolute(path).unwrap_or_else(|_| path.clone());
-            format!(" {}", crate::text::escape(whole.as_os_str().as_encoded_bytes()))
+            let absolute = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+            format!(" {}", crate::text::escape(absolute.as_os_str().as_encoded_bytes()))
         });
         format!("vac{}", paths.collect::<String>())
     }
 }
 
-impl<'a> Context<'a> {
-    fn pass(
+impl<'a> ImportContext<'a> {
+    fn write_archive(
         self,
-        sink: &mut Sink<'a>,
+        contents: &mut ContentWriter<'a>,
         input: Option<Item>,
         old: Option<DirContext>,
         dump: Option<&Dump>,
     ) -> Result<Score> {
         let failures = self.report.failures();
-        let mut build = Build::new(self, sink, dump.map_or(0, |dump| dump.offset));
+        let mut build = TreeWriter::new(self, contents, dump.map_or(0, |dump| dump.offset));
         if let Some(dump) = dump {
-            build.links.adopt(dump.links(), 0);
+            build.links.add_table(dump.links(), 0);
         }
-        input.map(|item| build.input(item)).transpose()?;
-        pipeline::run(|feed| scan::run(self, old, feed), |event| build.take(event))?;
+        if let Some(item) = input {
+            build.input(item)?;
+        }
+        pipeline::run(|events| scan::run(self, old, events), |event| build.handle(event))?;
         if build.is_empty() && self.report.failures() > failures {
             return Err(Error::invalid("nothing could be read, so there is no archive"));
         }
         let (mut children, mut top, table, mut max_qid) = build.finish()?;
         if let Some(dump) = dump {
-            (children, top) = dump.add_day(self, sink, (children, top), max_qid)?;
+            (children, top) = dump.add_day(self, contents, (children, top), max_qid)?;
             max_qid += dump.offset;
         }
         top.set_links(Some(table));
-        let heading =
-            RootInfo { name: self.job.title(), prev: dump.and_then(Dump::score), max_qid };
-        Archive::write(sink, children, top, heading)
+        let info = RootInfo { name: self.job.title(), prev: dump.and_then(Dump::score), max_qid };
+        Archive::write(contents, children, top, info)
     }
 }
 

@@ -1,37 +1,37 @@
-//! The walk over the host's files, in order of name. It opens them and starts their reads.
+//! Walks the host's files in order of name, opens them, and asks the kernel to start reading them.
 
 use std::fs::File;
 use std::io::Seek;
-use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{Advice, CWD, OFlags, Statx, StatxTimestamp};
-use rustix::io::Errno as Raw;
+use nix::fcntl::{AT_FDCWD, OFlag, readlinkat};
+use nix::sys::stat::Mode;
+use ventistore::entry::Entry;
 
-use super::Context;
+use super::ImportContext;
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
 use crate::format::{DirContext, Item, Kind, Record, Time, Xattrs};
-use crate::host::pipeline::{BATCH_BYTES, Feed};
-use crate::host::sys::{self, Descent, FileId};
+use crate::host::pipeline::{BATCH_BYTES, BatchSender};
+use crate::host::sys::{self, DirStack, FileId, Statx, StatxTimestamp};
 use crate::host::{MAX_DEPTH, extend_path};
 use crate::text::escape;
 
 /// The section with the inode number that a file had. It keeps `-q` from taking one file for another
 /// of the same size and times, as when two directories have swapped names.
-const ORIGIN: u8 = 0x90;
+const INODE_SECTION: u8 = 0x90;
 
 pub(super) enum Event {
     /// The directory whose contents are the whole archive.
-    Top(Box<Found>),
-    Enter(Box<Found>),
+    Top(Box<HostFile>),
+    Enter(Box<HostFile>),
     Leave,
-    File(Box<Found>),
+    File(Box<HostFile>),
 }
 
-pub(super) struct Found {
+pub(super) struct HostFile {
     /// For messages.
     pub path: Vec<u8>,
     pub item: Item,
@@ -41,23 +41,46 @@ pub(super) struct Found {
 }
 
 pub(super) enum Content {
-    /// The item has its streams, from the old archive.
-    Known,
+    /// Nothing is to be read: the item has its streams from the old archive, or is a directory.
+    Reused,
     Bytes(Vec<u8>),
-    Open(Opened),
+    Open(OpenFile),
 }
 
-pub(super) struct Opened {
+pub(super) struct OpenFile {
     pub file: File,
     pub size: u64,
-    /// Whether it pays to ask where the holes are.
+    /// Whether the file may have holes, so that it is worth asking where they are.
     pub sparse: bool,
     /// The same path's content in the old archive.
-    pub old: Option<ventistore::entry::Entry>,
-    /// Whether the metadata says that it has not changed since.
-    pub unchanged: bool,
-    /// What a change while it is being read would alter. A device has nothing of the kind.
+    pub old: Option<OldContent>,
+    /// The size and the time of modification at opening, which reveal a change during the read. A
+    /// device has none.
     pub stamp: Option<(u64, Time)>,
+}
+
+/// A file's content in the old archive.
+#[derive(Clone, Copy)]
+pub(super) enum OldContent {
+    /// The file's size, times and inode number are as they were then.
+    Unchanged(Entry),
+    MaybeChanged(Entry),
+}
+
+impl OldContent {
+    pub fn data(self) -> Entry {
+        let (OldContent::Unchanged(data) | OldContent::MaybeChanged(data)) = self;
+        data
+    }
+}
+
+/// How a path that the user gave goes into the archive.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Argument {
+    /// Under its last name.
+    Named,
+    /// Only its contents do, as for `.`, `..` and `/`.
+    Contents,
 }
 
 pub(super) fn stamp(stat: &Statx) -> (u64, Time) {
@@ -68,7 +91,7 @@ fn time(stamp: StatxTimestamp) -> Time {
     Time::new(stamp.tv_sec, stamp.tv_nsec)
 }
 
-struct Level {
+struct DirFrame {
     /// The names still to come, last first.
     names: Vec<Box<[u8]>>,
     old: Option<DirContext>,
@@ -76,33 +99,42 @@ struct Level {
 }
 
 struct Scan<'a> {
-    context: Context<'a>,
-    feed: &'a mut Feed<Event>,
-    dirs: Descent,
-    levels: Vec<Level>,
+    context: ImportContext<'a>,
+    events: &'a mut BatchSender<Event>,
+    dirs: DirStack,
+    frames: Vec<DirFrame>,
     path: Vec<u8>,
     store: Option<FileId>,
-    room: Vec<u8>,
+    buffer: Vec<u8>,
 }
 
-pub(super) fn run(context: Context, old: Option<DirContext>, feed: &mut Feed<Event>) -> Result<()> {
+pub(super) fn run(
+    context: ImportContext,
+    old: Option<DirContext>,
+    events: &mut BatchSender<Event>,
+) -> Result<()> {
     let job = context.job;
     let store = job.store.as_ref().and_then(|store| File::open(store).ok());
     let mut scan = Scan {
         context,
-        feed,
-        dirs: Descent::new(sys::open(CWD, b"/", OFlags::PATH)?),
-        levels: Vec::new(),
+        events,
+        dirs: DirStack::new(sys::open(AT_FDCWD, b"/", OFlag::O_PATH)?),
+        frames: Vec::new(),
         path: Vec::new(),
         store: store.and_then(|store| sys::stat(store, b"").ok()).map(|stat| FileId::of(&stat)),
-        room: vec![0; 64 << 10],
+        buffer: vec![0; 64 << 10],
     };
     for path in &job.images {
         scan.path = path.as_os_str().as_bytes().to_vec();
-        let found = scan.image(path, old);
-        scan.attempt(found)?.map(|found| scan.feed.send(Event::File(found), 0)).transpose()?;
+        let host_file = scan.image(path, old);
+        if let Some(host_file) = scan.report_failure(host_file)? {
+            scan.events.send(Event::File(host_file), 0)?;
+        }
     }
-    job.paths.iter().try_for_each(|path| scan.argument(path.as_os_str().as_bytes(), old))
+    for path in &job.paths {
+        scan.argument(path.as_os_str().as_bytes(), old)?;
+    }
+    Ok(())
 }
 
 /// `path` without repeated or final slashes and `.` elements. The current directory is empty.
@@ -119,8 +151,9 @@ fn last_name(path: &[u8]) -> &[u8] {
 }
 
 impl Scan<'_> {
-    /// Reports what went wrong with one file. Only the loss of Venti ends the walk.
-    fn attempt<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
+    /// Reports an error against the current path, and returns `None`. Only an unreachable Venti
+    /// ends the walk.
+    fn report_failure<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
             Err(error @ Error::Store(ventistore::Error::Unreachable(_))) => Err(error),
             Err(error) => {
@@ -136,114 +169,114 @@ impl Scan<'_> {
         let name = last_name(&self.path).to_vec();
         if given.is_empty() {
             self.context.report.fail(b"\"\"", "an empty path names no file");
-        } else if matches!(&name[..], b"" | b"..") {
-            let opened = self.directory(CWD, given, b"/");
-            let Some((top, dir, names)) = self.attempt(opened)? else { return Ok(()) };
+        } else if self.context.job.contents_only || matches!(&name[..], b"" | b"..") {
+            let opened = self.directory(AT_FDCWD, given, b"/");
+            let Some((top, dir, names)) = self.report_failure(opened)? else { return Ok(()) };
             let job = self.context.job;
             if job.paths.len() + job.images.len() == 1 {
-                self.feed.send(Event::Top(top), 0)?;
+                self.events.send(Event::Top(top), 0)?;
             }
             self.dirs.push(dir)?;
-            self.levels.push(Level { names, old, path_len: self.path.len() });
-            return self.walk(false);
+            self.frames.push(DirFrame { names, old, path_len: self.path.len() });
+            return self.walk(Argument::Contents);
         } else {
             self.visit(given, &name, old)?;
         }
-        self.walk(true)
+        self.walk(Argument::Named)
     }
 
-    /// Goes through the directories that are open. `named` says whether the first is in the archive.
-    fn walk(&mut self, named: bool) -> Result<()> {
-        while let Some(level) = self.levels.last_mut() {
-            self.path.truncate(level.path_len);
-            if let Some(name) = level.names.pop() {
-                let old = level.old;
+    /// Visits all that is below the directories that are open.
+    fn walk(&mut self, argument: Argument) -> Result<()> {
+        while let Some(frame) = self.frames.last_mut() {
+            self.path.truncate(frame.path_len);
+            if let Some(name) = frame.names.pop() {
+                let old = frame.old;
                 extend_path(&mut self.path, &name);
                 self.visit(&name, &name, old)?;
                 continue;
             }
-            self.levels.pop();
+            self.frames.pop();
             self.dirs.pop().map_err(|error| error.at(&self.path))?;
-            if named || !self.levels.is_empty() {
-                self.feed.send(Event::Leave, 0)?;
+            if argument == Argument::Named || !self.frames.is_empty() {
+                self.events.send(Event::Leave, 0)?;
             }
         }
         Ok(())
     }
 
-    /// Handles the file that is `local` to the current directory, and is to be called `name`.
+    /// Handles one file. `local` is its path from the current directory, and `name` its name in the
+    /// archive.
     fn visit(&mut self, local: &[u8], name: &[u8], old: Option<DirContext>) -> Result<()> {
-        if !self.context.job.rules.admit(&self.path) {
+        if !self.context.job.rules.includes(&self.path) {
             return Ok(());
         }
         let stat = sys::stat(self.here(), local).map_err(Error::from).and_then(|stat| {
             if is_valid_name(name) { Ok(stat) } else { Err(Errno::ENAMETOOLONG.into()) }
         });
-        let Some(stat) = self.attempt(stat)? else { return Ok(()) };
+        let Some(stat) = self.report_failure(stat)? else { return Ok(()) };
         let before = self.old_version(old, name)?;
         if Kind::from_mode(stat.stx_mode.into()) != Kind::Directory {
-            let found = self.file(local, name, &stat, before);
-            let Some(found) = self.attempt(found)? else { return Ok(()) };
+            let host_file = self.file(local, name, &stat, before);
+            let Some(host_file) = self.report_failure(host_file)? else { return Ok(()) };
             let mut ahead = 0;
-            if let Content::Open(Opened { file, size: size @ 1.., .. }) = &found.content {
+            if let Content::Open(OpenFile { file, size: size @ 1.., .. }) = &host_file.content {
                 ahead = BATCH_BYTES.min(*size);
-                let _ = rustix::fs::fadvise(file, 0, NonZeroU64::new(ahead), Advice::WillNeed);
+                sys::will_need(file, 0, ahead);
             }
-            return self.feed.send(Event::File(found), ahead);
+            return self.events.send(Event::File(host_file), ahead);
         }
-        if !self.levels.is_empty() && self.store == Some(FileId::of(&stat)) {
+        if !self.frames.is_empty() && self.store == Some(FileId::of(&stat)) {
             let path = escape(&self.path);
             self.context.report.warn(format_args!("{path}: left out: it is the store itself"));
             return Ok(());
         }
-        let opened = match self.levels.len() {
+        let opened = match self.frames.len() {
             MAX_DEPTH.. => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
             _ => open_directory(self.here(), local).and_then(|dir| self.list(dir, name)),
         };
-        let Some((found, dir, names)) = self.attempt(opened)? else { return Ok(()) };
-        let old = old.zip(before).and_then(|(place, before)| place.enter(&before).ok());
+        let Some((host_file, dir, names)) = self.report_failure(opened)? else { return Ok(()) };
+        let old = old.zip(before).and_then(|(dir_context, before)| dir_context.enter(&before).ok());
         self.dirs.push(dir)?;
-        self.levels.push(Level { names, old, path_len: self.path.len() });
-        self.feed.send(Event::Enter(found), 0)
+        self.frames.push(DirFrame { names, old, path_len: self.path.len() });
+        self.events.send(Event::Enter(host_file), 0)
     }
 
     fn here(&self) -> BorrowedFd<'_> {
-        if self.levels.is_empty() { CWD } else { self.dirs.here() }
+        if self.frames.is_empty() { AT_FDCWD } else { self.dirs.here() }
     }
 
-    /// Damage to the old archive costs only the saving that it would have brought.
+    /// The file called `name` in the old archive. Damage there counts as absence, so the file is
+    /// stored anew.
     fn old_version(&self, old: Option<DirContext>, name: &[u8]) -> Result<Option<Item>> {
-        match old.map_or(Ok(None), |place| self.context.reader.lookup(&place, name)) {
+        match old.map_or(Ok(None), |dir_context| self.context.reader.lookup(&dir_context, name)) {
             Err(error) if error.is_damage() => Ok(None),
             other => other,
         }
     }
 
-    fn directory(&mut self, at: BorrowedFd, local: &[u8], name: &[u8]) -> Result<Listing> {
+    fn directory(&mut self, at: BorrowedFd, local: &[u8], name: &[u8]) -> Result<ListedDir> {
         self.list(open_directory(at, local)?, name)
     }
 
-    fn list(&mut self, dir: File, name: &[u8]) -> Result<Listing> {
-        let mut names: Vec<Box<[u8]>> = Vec::new();
-        for entry in rustix::fs::Dir::new(dir.try_clone().map_err(sys::errno)?)? {
-            let entry = entry?;
-            let name = entry.file_name().to_bytes();
-            names.extend((name != b"." && name != b"..").then(|| Box::from(name)));
-        }
+    fn list(&mut self, dir: File, name: &[u8]) -> Result<ListedDir> {
+        let mut names = sys::read_dir(&dir)?.collect::<Result<Vec<_>, _>>()?;
         names.sort_unstable_by(|a, b| b.cmp(a));
         names.dedup();
-        let mut found = self.found(name, &sys::stat(&dir, b"")?, Content::Known);
-        found.xattrs = self.xattrs(&dir, false)?;
-        Ok((found, dir, names))
+        let mut host_file = self.describe(name, &sys::stat(&dir, b"")?, Content::Reused);
+        host_file.xattrs = self.xattrs(&dir, Kind::Directory)?;
+        Ok((host_file, dir, names))
     }
 
-    /// A file is worth having even if its attributes cannot be read.
-    fn xattrs(&mut self, file: &File, by_path: bool) -> Result<Option<Xattrs>> {
-        let all = sys::xattrs(file, by_path, &mut self.room);
-        self.attempt(all.map_err(|e| Error::invalid(format!("cannot read its attributes: {e}"))))
+    /// Reads a file's extended attributes. A failure is reported, and the file is stored without
+    /// them.
+    fn xattrs(&mut self, file: &File, kind: Kind) -> Result<Option<Xattrs>> {
+        let all = sys::xattrs(file, kind, &mut self.buffer);
+        self.report_failure(
+            all.map_err(|e| Error::invalid(format!("cannot read its attributes: {e}"))),
+        )
     }
 
-    fn found(&self, name: &[u8], stat: &Statx, content: Content) -> Box<Found> {
+    fn describe(&self, name: &[u8], stat: &Statx, content: Content) -> Box<HostFile> {
         let kind = Kind::from_mode(stat.stx_mode.into());
         let perm = stat.stx_mode & 0o7777;
         let mut record =
@@ -258,10 +291,10 @@ impl Scan<'_> {
             record.device = (stat.stx_rdev_major, stat.stx_rdev_minor);
         }
         if kind == Kind::File {
-            record.set_section(ORIGIN, Some(stat.stx_ino.to_be_bytes().into()));
+            record.set_section(INODE_SECTION, Some(stat.stx_ino.to_be_bytes().into()));
         }
         let item = Item { record, ..Item::default() };
-        Box::new(Found {
+        Box::new(HostFile {
             path: self.path.clone(),
             item,
             xattrs: None,
@@ -276,55 +309,60 @@ impl Scan<'_> {
         name: &[u8],
         stat: &Statx,
         old: Option<Item>,
-    ) -> Result<Box<Found>> {
-        let mut found = self.found(name, stat, Content::Known);
+    ) -> Result<Box<HostFile>> {
+        let mut host_file = self.describe(name, stat, Content::Reused);
         let job = self.context.job;
-        let kind = found.item.record.kind;
+        let kind = host_file.item.record.kind;
         let old = old.filter(|old| self.comparable(old));
-        let same = |found: &Found, size: u64| {
-            let marks = |r: &Record| (r.kind, r.mtime, r.ctime, r.section(ORIGIN).map(Vec::from));
+        let same = |host_file: &HostFile, size: u64| {
+            let signature =
+                |r: &Record| (r.kind, r.mtime, r.ctime, r.section(INODE_SECTION).map(Vec::from));
             old.as_ref().filter(|old| {
-                old.data().size == size && marks(&old.record) == marks(&found.item.record)
+                old.data().size == size
+                    && signature(&old.record) == signature(&host_file.item.record)
             })
         };
-        if let Some(old) = same(&found, stat.stx_size)
+        if let Some(old) = same(&host_file, stat.stx_size)
             && job.quick
             && !(job.merge && name.ends_with(b".vac"))
         {
-            found.item.set_data(old.data());
-            found.item.streams[part::XATTRS] = old.streams[part::XATTRS];
-            found.item.record.inline_xattrs = old.record.inline_xattrs.clone();
-            found.item.record.leaves = old.record.leaves;
-            return Ok(found);
+            host_file.item.set_data(old.data());
+            host_file.item.streams[part::XATTRS] = old.streams[part::XATTRS];
+            host_file.item.record.inline_xattrs = old.record.inline_xattrs.clone();
+            host_file.item.record.leaves = old.record.leaves;
+            return Ok(host_file);
         }
 
         let file = match kind {
-            Kind::File => open_gently(self.here(), local, OFlags::NONBLOCK | OFlags::NOCTTY)?,
-            _ => sys::open(self.here(), local, OFlags::PATH)?,
+            Kind::File => {
+                open_without_atime(self.here(), local, OFlag::O_NONBLOCK | OFlag::O_NOCTTY)?
+            }
+            _ => sys::open(self.here(), local, OFlag::O_PATH)?,
         };
-        // Reading a link may change its access time, so that comes before the look at the times.
-        let target =
-            (kind == Kind::Symlink).then(|| rustix::fs::readlinkat(&file, c"", Vec::new()));
+        // Reading a link may change its access time, so the link is read before its times are.
+        let target = (kind == Kind::Symlink).then(|| readlinkat(&file, c""));
         let stat = sys::stat(&file, b"")?;
-        let mut found = self.found(name, &stat, Content::Known);
-        if found.item.record.kind != kind {
+        let mut host_file = self.describe(name, &stat, Content::Reused);
+        if host_file.item.record.kind != kind {
             return Err(Error::invalid("it was replaced while it was being read"));
         }
-        found.xattrs = self.xattrs(&file, kind != Kind::File)?;
-        found.content = match target {
-            Some(target) => Content::Bytes(target?.into_bytes()),
-            None if kind.is_device() => Content::Bytes(found.item.record.device_text()),
+        host_file.xattrs = self.xattrs(&file, kind)?;
+        host_file.content = match target {
+            Some(target) => Content::Bytes(target?.into_encoded_bytes()),
+            None if kind.is_device() => Content::Bytes(host_file.item.record.device_text()),
             None if kind != Kind::File => Content::Bytes(Vec::new()),
-            None => Content::Open(Opened {
+            None => Content::Open(OpenFile {
                 file,
                 size: stat.stx_size,
                 sparse: stat.stx_blocks.saturating_mul(512) < stat.stx_size,
-                unchanged: same(&found, stat.stx_size).is_some(),
-                old: old.map(|old| old.data()),
+                old: match same(&host_file, stat.stx_size) {
+                    Some(old) => Some(OldContent::Unchanged(old.data())),
+                    None => old.as_ref().map(|old| OldContent::MaybeChanged(old.data())),
+                },
                 stamp: Some(stamp(&stat)),
             }),
         };
-        Ok(found)
+        Ok(host_file)
     }
 
     fn comparable(&self, old: &Item) -> bool {
@@ -332,9 +370,9 @@ impl Scan<'_> {
             && usize::from(old.data().dsize) == self.context.job.block_size
     }
 
-    fn image(&mut self, path: &Path, old: Option<DirContext>) -> Result<Box<Found>> {
-        let flags = OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let mut file = File::from(rustix::fs::open(path, flags, rustix::fs::Mode::empty())?);
+    fn image(&mut self, path: &Path, old: Option<DirContext>) -> Result<Box<HostFile>> {
+        let flags = OFlag::O_NONBLOCK | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let mut file = File::from(nix::fcntl::open(path, flags, Mode::empty())?);
         let stat = sys::stat(file.as_fd(), b"")?;
         let name = last_name(&self.path);
         let kind = Kind::from_mode(stat.stx_mode.into());
@@ -345,28 +383,28 @@ impl Scan<'_> {
         }
         let size = file.seek(std::io::SeekFrom::End(0)).map_err(sys::errno)?;
         let old = self.old_version(old, name)?.filter(|old| self.comparable(old));
-        let old = old.map(|old| old.data());
+        let old = old.map(|old| OldContent::MaybeChanged(old.data()));
         let sparse = kind == Kind::File;
         let stamp = sparse.then(|| stamp(&stat));
-        let content = Content::Open(Opened { file, size, sparse, old, unchanged: false, stamp });
-        let mut found = self.found(name, &stat, content);
+        let content = Content::Open(OpenFile { file, size, sparse, old, stamp });
+        let mut host_file = self.describe(name, &stat, content);
         let when = if sparse { time(stat.stx_mtime) } else { Time::now() };
-        let Record { perm, uid, gid, .. } = found.item.record;
-        found.item.record = Record::new(name, Kind::File, perm & 0o666, uid, gid, when);
-        Ok(found)
+        let Record { perm, uid, gid, .. } = host_file.item.record;
+        host_file.item.record = Record::new(name, Kind::File, perm & 0o666, uid, gid, when);
+        Ok(host_file)
     }
 }
 
-type Listing = (Box<Found>, File, Vec<Box<[u8]>>);
+type ListedDir = (Box<HostFile>, File, Vec<Box<[u8]>>);
 
 fn open_directory(at: BorrowedFd, name: &[u8]) -> Result<File> {
-    open_gently(at, name, OFlags::DIRECTORY)
+    open_without_atime(at, name, OFlag::O_DIRECTORY)
 }
 
-/// Opens for reading, without touching the access time where we may ask for that.
-fn open_gently(at: BorrowedFd, name: &[u8], flags: OFlags) -> Result<File> {
-    match sys::open(at, name, flags | OFlags::NOATIME) {
-        Err(Raw::PERM) => Ok(sys::open(at, name, flags)?),
+/// Opens for reading. The access time is left unchanged if we have the right to ask for that.
+fn open_without_atime(at: BorrowedFd, name: &[u8], flags: OFlag) -> Result<File> {
+    match sys::open(at, name, flags | OFlag::O_NOATIME) {
+        Err(Errno::EPERM) => Ok(sys::open(at, name, flags)?),
         other => Ok(other?),
     }
 }

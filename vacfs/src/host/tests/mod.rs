@@ -34,19 +34,19 @@ impl Observer for Recorder {
     }
 }
 
-struct Bench {
+struct Fixture {
     venti: Arc<MemoryVenti>,
     scratch: tempfile::TempDir,
     report: Recorder,
 }
 
-impl Bench {
-    fn new() -> Bench {
-        Bench::over(MemoryVenti::new())
+impl Fixture {
+    fn new() -> Fixture {
+        Fixture::over(MemoryVenti::new())
     }
 
-    fn over(venti: Arc<MemoryVenti>) -> Bench {
-        Bench { venti, scratch: tempfile::tempdir().unwrap(), report: Recorder::default() }
+    fn over(venti: Arc<MemoryVenti>) -> Fixture {
+        Fixture { venti, scratch: tempfile::tempdir().unwrap(), report: Recorder::default() }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -62,17 +62,28 @@ impl Bench {
         std::fs::read(self.path(name)).unwrap()
     }
 
-    fn job(&self, name: &str) -> import::Job {
-        import::Job::new(vec![self.path(name)])
+    fn job(&self, name: &str) -> import::Import {
+        import::Import::new(vec![self.path(name)])
     }
 
-    fn vac(&self, job: import::Job) -> (Score, import::Stats) {
+    fn vac(&self, job: import::Import) -> (Score, import::Stats) {
         job.run(self.venti.clone(), None, &self.report).unwrap()
     }
 
-    fn unvac(&self, score: Score, into: &str, diff: bool) -> Result<()> {
-        let target = export::Target { dir: self.path(into), diff, times: true };
-        export::Job { score, paths: Vec::new() }.extract(self.venti.clone(), &target, &self.report)
+    fn unvac(&self, score: Score, into: &str) -> Result<()> {
+        self.extract(score, export::Target { dir: self.path(into), diff: false, times: true })
+    }
+
+    fn unvac_diff(&self, score: Score, into: &str) -> Result<()> {
+        self.extract(score, export::Target { dir: self.path(into), diff: true, times: true })
+    }
+
+    fn extract(&self, score: Score, target: export::Target) -> Result<()> {
+        export::Export { score, paths: Vec::new() }.extract(
+            self.venti.clone(),
+            &target,
+            &self.report,
+        )
     }
 
     fn find(&self, score: Score, path: &str) -> (Item, DirContext) {
