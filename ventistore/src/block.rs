@@ -28,29 +28,21 @@ impl BlockType {
         self.0
     }
 
-    /// The type of the blocks `level` steps above the leaves of a tree.
-
     /// The type of the blocks `level` steps above the leaves of a tree. `dir` says whether the
     /// leaves hold entries. Not stable.
     pub fn in_tree(dir: bool, level: u8) -> BlockType {
         BlockType(u8::from(dir) * 8 + (level & 7))
     }
 
-    /// How far above the leaves such a block is: 0 for all but pointer blocks.
-
     /// How far above the leaves such a block is: 0 for all but pointer blocks. Not stable.
     pub fn level(self) -> u8 {
         self.0 & 7
     }
 
-    /// The type of the blocks that a pointer block of this type names.
-
     /// The type of the blocks that a pointer block of this type points to. Not stable.
     pub fn below(self) -> BlockType {
         BlockType(self.0 - self.level().min(1))
     }
-
-    /// The number on the wire, which does not tell the two kinds of pointer block apart.
 
     /// The type's number in the protocol. Pointer blocks of data and of directories have the same
     /// numbers there. Not stable.

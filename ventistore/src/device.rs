@@ -73,6 +73,7 @@ impl Device for File {
 
     fn begin_flush(&self, offset: u64, len: u64) {
         // This flag alone does not wait, so any write error is left for the flush to report.
+        // SAFETY: the call takes a descriptor that is open, and no memory.
         unsafe {
             libc::sync_file_range(
                 self.as_raw_fd(),

@@ -78,7 +78,6 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
     /// These blocks are not in the cache, and the caller asked not to wait. Not stable.
-
     #[error("the operation would have to wait")]
     WouldBlock(Vec<(Score, BlockType)>),
 }
@@ -98,7 +97,6 @@ impl Error {
     }
 
     /// Wraps a system error with what was being done. Not stable.
-
     pub fn io(what: impl ToString, cause: impl Into<io::Error>) -> Error {
         Error::Io { what: what.to_string(), cause: Arc::new(cause.into()) }
     }

@@ -315,10 +315,11 @@ impl Store {
             self.reader.remember(position, group.clone());
         }
         self.index.insert(position, group.table());
-        if position.offset == arena::HEADER_LEN && position.arena > 0 {
-            if let Some(uploader) = &self.uploader {
-                uploader.schedule(Duration::ZERO);
-            }
+        if position.offset == arena::HEADER_LEN
+            && position.arena > 0
+            && let Some(uploader) = &self.uploader
+        {
+            uploader.schedule(Duration::ZERO);
         }
         Ok(())
     }
