@@ -5,13 +5,13 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use fossil::SystemClock;
+use fossil::image::{self, Image};
+use fossil::{CheckDepth, Finding, Report};
+use fossil::{Fs, Options};
 use ventistore::BlockType;
 
 use crate::fossil::{show, values};
-use fossil::check::{self, Finding, Report};
-use fossil::clock::SystemClock;
-use fossil::fs::{Fs, Options};
-use fossil::image::{self, Image};
 
 const MEMORY: usize = 256 << 20;
 
@@ -58,7 +58,7 @@ fn run(args: Args) -> Result<ExitCode> {
     let state = image::peek(&image.path)?;
     let venti = values::venti(args.venti.as_deref(), &state.settings.venti)?;
     // Even a fast repair needs Venti, for its copies of damaged blocks.
-    let needed = (state.last.is_some() || state.witness.is_some()) && (args.repair || !args.fast);
+    let needed = state.needs_venti && (args.repair || !args.fast);
     let client = venti.client().filter(|_| needed);
     let open = || {
         let options = Options {
@@ -82,16 +82,17 @@ fn run(args: Args) -> Result<ExitCode> {
         }
         None => {}
     }
-    let remote = client.is_some() && !args.fast;
+    let depth = match &client {
+        _ if args.venti_lost => CheckDepth::ReplacedVenti,
+        Some(_) if !args.fast => CheckDepth::Venti,
+        _ => CheckDepth::Disk,
+    };
     anyhow::ensure!(
         client.is_some() || !needed || !args.repair,
         "the disk has archives, so a repair needs their Venti, or with --venti-lost a new one; give it with -h"
     );
-    let report = if args.repair {
-        check::repair(open, remote, args.venti_lost)
-    } else {
-        check::check(&open()?, remote)
-    }?;
+    let report =
+        if args.repair { fossil::repair(open, depth) } else { fossil::check(&open()?, depth) }?;
     if args.venti_lost {
         let address = venti.text()?;
         open()?.configure(|settings| settings.venti = address)?;
@@ -103,9 +104,9 @@ fn run(args: Args) -> Result<ExitCode> {
 fn print(report: &Report, repaired: bool) -> Result<()> {
     let Report { files, local_blocks, venti_blocks, problems, repairs, .. } = report;
     for (before, findings) in [("repaired: ", repairs), ("", problems)] {
-        findings.iter().try_for_each(|Finding { path, what }| {
-            show::line(&format!("{before}{path}: {what}"), b"")
-        })?;
+        for Finding { path, what } in findings.iter() {
+            show::line(&format!("{before}{path}: {what}"), b"")?;
+        }
     }
     let verdict = match problems.len() {
         0 => "no problems".into(),

@@ -5,17 +5,17 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::common::Usage;
 use anyhow::{Context, Result, bail};
+use fossil::Layout;
+use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::{FormatOptions, InitialArchive};
+use fossil::{MAX_LABEL, Settings};
 use ventistore::device::Device;
 use ventistore::text::parse_size;
 
+use crate::common::Usage;
 use crate::fossil::mount::DEFAULT_BLOCK_SIZE;
 use crate::fossil::values;
-use fossil::disk::Layout;
-use fossil::format::{Blueprint, Origin};
-use fossil::image::{self, DEFAULT_SIZE, Image};
-use fossil::state::{MAX_LABEL, Settings};
 
 /// Make a fossil disk: empty, or holding an archive, of which nothing is copied
 #[derive(clap::Parser)]
@@ -73,22 +73,26 @@ fn run(args: Args) -> Result<ExitCode> {
         let venti = values::venti(args.venti.as_deref(), remembered.unwrap_or_default())?;
         settings.venti = venti.text()?;
         let fetch = |score| {
-            Origin::fetch(venti.client().context("-v needs a Venti")?, score)
+            InitialArchive::fetch(venti.client().context("-v needs a Venti")?, score)
                 .context(settings.venti.clone())
         };
         origin = score.map(fetch).transpose()?;
-        origin.iter().for_each(|origin| eprintln!("{}", origin.summary()));
+        for origin in origin.iter() {
+            eprintln!("{}", origin.summary());
+        }
     }
 
     let device_size =
         old.as_ref().filter(|old| old.is_device()).map(|old| old.file.size()).transpose()?;
-    let blueprint = Blueprint {
+    let format_options = FormatOptions {
         layout,
         size: args.size.or(device_size).unwrap_or(DEFAULT_SIZE),
         settings,
         origin,
     };
-    let Some(old) = old else { return Image::create(&path, blueprint).map(|_| ExitCode::SUCCESS) };
+    let Some(old) = old else {
+        return Image::create(&path, format_options).map(|_| ExitCode::SUCCESS);
+    };
     if old.file.size()? > 0 && !args.yes {
         confirm(&format!(
             "{} {}",
@@ -96,7 +100,7 @@ fn run(args: Args) -> Result<ExitCode> {
             if was.is_some() { "holds a fossil file system" } else { "is not empty" }
         ))?;
     }
-    old.format(blueprint).map(|()| ExitCode::SUCCESS)
+    old.format(format_options).map(|()| ExitCode::SUCCESS)
 }
 
 fn confirm(fact: &str) -> Result<()> {

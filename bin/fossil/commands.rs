@@ -6,18 +6,18 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use crate::common;
 use anyhow::{Context, Result};
+use fossil::Progress;
+use fossil::control::{Call, call};
+use fossil::image;
+use fossil::{FileVersion, Restored, SnapRequest, Status};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
 use super::{mount, paths, show};
-use fossil::archiver::Progress;
-use fossil::control::{Call, call};
-use fossil::fs::{Request, Restored, Status, Version};
-use fossil::image;
+use crate::common;
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
 #[derive(clap::Parser)]
@@ -229,12 +229,12 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         }
         Command::History { path } => {
             let (mount, inside) = paths::place(&path, None)?;
-            let (versions, failures): (Vec<Version>, Vec<String>) =
+            let (versions, failures): (Vec<FileVersion>, Vec<String>) =
                 call(&mount, &Call::History(inside))?;
             show::history(&mount, &versions, json)?;
-            failures
-                .iter()
-                .for_each(|failure| eprintln!("fossil: some versions may be missing: {failure}"));
+            for failure in failures.iter() {
+                eprintln!("fossil: some versions may be missing: {failure}");
+            }
             well = failures.is_empty();
         }
         Command::Diff { from, to } => {
@@ -264,7 +264,7 @@ fn snap(args: Snap, json: bool) -> Result<()> {
     let mount = args.which.mount()?;
     let [source, destination] =
         [args.source, args.destination].map(|path| path.map(|path| paths::rooted(&mount, &path)));
-    let request = Request { archive: args.archive, automatic: false, source, destination };
+    let request = SnapRequest { archive: args.archive, automatic: false, source, destination };
     let wait = args.archive && !args.no_wait;
     let (done, waiting) = mpsc::channel::<()>();
     let (path, score): (Vec<u8>, Option<String>) = std::thread::scope(|scope| {
@@ -318,7 +318,7 @@ fn last(path: Option<&Path>) -> Result<Option<String>> {
             Some(image::locate(None)?).filter(|usual| !mounted && usual.exists()).ok_or(error)?
         }
     };
-    Ok(image::peek(&disk)?.last.map(|(score, _)| format!("vac:{score}")))
+    Ok(image::peek(&disk)?.last.map(|score| format!("vac:{score}")))
 }
 
 fn restore(from: &Path, to: Option<&Path>, force: bool, json: bool) -> Result<()> {
@@ -341,8 +341,8 @@ fn restore(from: &Path, to: Option<&Path>, force: bool, json: bool) -> Result<()
     if json {
         return show::json(&show::in_mount(json!({ "snapshot": snapshot }), &mount, &path));
     }
-    snapshot.iter().for_each(|snapshot| {
-        eprintln!("What was there is kept in {snapshot}, until you drop that")
-    });
+    for snapshot in snapshot.iter() {
+        eprintln!("What was there is kept in {snapshot}, until you drop that");
+    }
     show::path(&paths::openable(&mount, &path))
 }

@@ -5,24 +5,24 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::background;
-use crate::common::{self, Usage};
 use anyhow::{Result, bail};
 use clap::Parser;
-use vacfs::error::Error;
+use fossil::Error;
+use fossil::FormatOptions;
+use fossil::Layout;
+use fossil::SystemClock;
+use fossil::control::{self, Call, Connection, Reschedule};
+use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::{Daemon, VENTI_PATIENCE, probe_venti};
+use fossil::{Fs, Options};
+use fossil::{Settings, WhenFull};
 use vacfs::mount::{self, Mount, table};
 use ventistore::text::parse_size;
 
 use super::paths;
 use super::values::{self, OrNone};
-use fossil::clock::SystemClock;
-use fossil::control::{self, Call, Connection, Reschedule};
-use fossil::daemon::{Daemon, VENTI_PATIENCE, probe_venti};
-use fossil::disk::Layout;
-use fossil::format::Blueprint;
-use fossil::fs::{Fs, Options};
-use fossil::image::{self, DEFAULT_SIZE, Image};
-use fossil::state::{Settings, WhenFull};
+use crate::background;
+use crate::common::{self, Usage};
 
 pub const DEFAULT_BLOCK_SIZE: usize = 8192;
 const DEFAULT_MEMORY: u64 = 224 << 20;
@@ -153,7 +153,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             let size = args.size.unwrap_or(DEFAULT_SIZE);
             Image::create(
                 &path,
-                Blueprint { layout, size, settings: Settings::default(), origin: None },
+                FormatOptions { layout, size, settings: Settings::default(), origin: None },
             )?
         }
     };
@@ -180,7 +180,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         fs.configure(|settings| args.configure(settings, &address))?;
     }
-    fs.amend(false, |state| state.settings.venti = address);
+    fs.name_venti(address);
 
     if std::fs::read_dir(&point).is_ok_and(|mut names| names.next().is_some()) {
         eprintln!(
@@ -229,7 +229,7 @@ pub fn reschedule(
 fn check_venti(fs: &Arc<Fs>, address: &str, known: bool) -> Result<()> {
     match probe_venti(fs, if known { VENTI_PATIENCE } else { NEW_VENTI_PATIENCE }) {
         Ok(()) => Ok(()),
-        Err(error @ Error::Store(ventistore::Error::Invalid(_))) => bail!("{address}: {error}"),
+        Err(error @ Error::Invalid(_)) => bail!("{address}: {error}"),
         Err(error) if known => {
             eprintln!(
                 "fossil: warning: {address}: {error}; archives wait for it, and what is evicted cannot be read"

@@ -8,8 +8,6 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::Uid;
 use vacfs::mount::table::{self, Mounted};
 
-use fossil::live::top;
-
 fn around(path: &Path) -> Result<Option<Mounted>> {
     table::around(path).context("cannot read /proc/self/mountinfo")
 }
@@ -65,7 +63,7 @@ fn from_root(mount: &Mounted, absolute: &Path) -> Option<Vec<u8>> {
 }
 
 fn starts_at_a_top(path: &Path) -> bool {
-    top::NAMES[..top::VISIBLE].iter().any(|top| path.starts_with(Path::new("/").join(top)))
+    fossil::top_names().iter().any(|top| path.starts_with(Path::new("/").join(top)))
 }
 
 /// The mount that `path` is in, and the path from its root. The last name is not followed if it is a

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use fossil::Schedule;
+use fossil::{ChangeKind, Difference, FileVersion, SnapListing, Status};
+use fossil::{Clock, SystemClock};
 use serde_json::{Value, json};
 use vacfs::mount::table::Mounted;
 use ventistore::text::show_size;
 
 use super::paths::openable;
-use fossil::clock::{Clock, SystemClock};
-use fossil::fs::{Difference, Differs, Listing, Status, Version};
-use fossil::state::Schedule;
 
 /// Prints `before` and then a path: byte for byte, except what a terminal would obey or garble.
 pub fn line(before: &str, path: &[u8]) -> Result<()> {
@@ -73,16 +73,16 @@ pub fn schedule(schedule: &Schedule) -> String {
     format!("--snap-every {every} --archive-at {archive} --keep {keep}")
 }
 
-pub fn snaps(mount: &Mounted, all: &[Listing], as_json: bool) -> Result<()> {
-    let state = |one: &Listing| match one {
-        Listing { pending: true, .. } => "pending",
-        Listing { archive: true, .. } => "archived",
+pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> {
+    let state = |one: &SnapListing| match one {
+        SnapListing { pending: true, .. } => "pending",
+        SnapListing { archive: true, .. } => "archived",
         _ => "local",
     };
     if as_json {
-        let object = |one: &Listing| {
+        let object = |one: &SnapListing| {
             let kind = if one.archive { "archive" } else { "snapshot" };
-            let Listing { time, automatic, held, score, .. } = one;
+            let SnapListing { time, automatic, held, score, .. } = one;
             let object = json!({"kind": kind, "state": state(one), "time": time, "automatic": automatic, "held": held, "score": score});
             in_mount(object, mount, &one.path)
         };
@@ -111,10 +111,10 @@ pub fn snaps(mount: &Mounted, all: &[Listing], as_json: bool) -> Result<()> {
     Ok(())
 }
 
-pub fn history(mount: &Mounted, versions: &[Version], as_json: bool) -> Result<()> {
+pub fn history(mount: &Mounted, versions: &[FileVersion], as_json: bool) -> Result<()> {
     if as_json {
-        let object = |one: &Version| {
-            let Version { time, modified, size, is_dir, current, .. } = one;
+        let object = |one: &FileVersion| {
+            let FileVersion { time, modified, size, is_dir, current, .. } = one;
             let object = json!({"time": time, "modified": modified, "size": size, "directory": is_dir, "current": current});
             in_mount(object, mount, &one.path)
         };
@@ -138,10 +138,10 @@ pub fn diff(all: &[Difference], as_json: bool) -> Result<()> {
     }
     all.iter().try_for_each(|one| {
         let how = match one.how {
-            Differs::Added => "added     ",
-            Differs::Removed => "removed   ",
-            Differs::Changed => "changed   ",
-            Differs::Metadata => "metadata  ",
+            ChangeKind::Added => "added     ",
+            ChangeKind::Removed => "removed   ",
+            ChangeKind::Changed => "changed   ",
+            ChangeKind::Metadata => "metadata  ",
         };
         line(how, &[&one.path[..], if one.is_dir { b"/" } else { b"" }].concat())
     })

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::common::Usage;
 use anyhow::Result;
+use fossil::MAX_ADDRESS;
 use ventistore::{Addr, Client, Venti};
 
-use fossil::state::MAX_ADDRESS;
+use crate::common::Usage;
 
 /// A setting that can be switched off.
 #[derive(Clone, Copy, Debug)]

@@ -3,13 +3,16 @@
 use chrono::{DateTime, Local, NaiveDateTime};
 use vacfs::format::Time;
 
+/// A source of time.
 pub trait Clock: Send + Sync {
+    /// The present time.
     fn now(&self) -> Time;
 
     /// What a clock on the wall shows, or showed, at `secs` after 1970.
     fn local(&self, secs: i64) -> NaiveDateTime;
 }
 
+/// The operating system's clock.
 pub struct SystemClock;
 
 impl Clock for SystemClock {

@@ -11,16 +11,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
-use vacfs::error::{Errno, Error, Result};
 use vacfs::mount::{Kernel, Mount};
 use ventistore::Score;
 
 use crate::control::{self, Answer, Call, wire};
-use crate::fs::{Bell, Event, Fs, Request, Urgency};
+use crate::engine::Event;
+use crate::error::{Errno, Error, Result};
+use crate::fs::Fs;
 use crate::image::Image;
-use crate::live::Notice;
+use crate::live::Invalidation;
+use crate::snapshots::{self, SnapRequest};
+use crate::wakeup::{Urgency, Wakeup};
+use crate::{archiver, diff, history};
 
-/// How long a change waits for company. With the time that a commit takes, it stays under 5 seconds.
+/// How long a change waits, so that others can share its commit.
+/// With the time that a commit takes, it stays under 5 seconds.
 const COMMIT_DELAY: Duration = Duration::from_secs(2);
 /// The longest wait before work that failed is tried again.
 const MAX_RETRY: Duration = Duration::from_secs(15);
@@ -29,37 +34,38 @@ pub const VENTI_PATIENCE: Duration = Duration::from_secs(3);
 /// How many bytes of empty disk keep their space on the host, for the writes to come.
 const SPARE: u64 = 256 << 20;
 
-enum News {
-    Changed(Notice),
-    /// Dropped once all before it has been told.
-    Mark(#[expect(dead_code)] mpsc::Sender<()>),
+enum Notification {
+    Changed(Invalidation),
+    /// Dropped once the kernel has been told of all that was sent before it.
+    Barrier(#[expect(dead_code)] mpsc::Sender<()>),
 }
 
+/// The threads that serve one mounted file system.
 pub struct Daemon {
     fs: Arc<Fs>,
     image: Image,
     kernel: Kernel,
-    news: mpsc::Sender<News>,
-    rescheduled: Bell,
+    notifications: mpsc::Sender<Notification>,
+
     ending: AtomicBool,
     /// Commands that wait for the disk to be released.
-    mourners: Mutex<Vec<UnixStream>>,
+    end_waiters: Mutex<Vec<UnixStream>>,
 }
 
 /// The outcome of [`Fs::check_venti`], unless that takes longer than `limit`.
 pub fn probe_venti(fs: &Arc<Fs>, limit: Duration) -> Result<()> {
     let (done, outcome) = mpsc::channel();
     let probed = fs.clone();
-    std::thread::spawn(move || done.send(probed.check_venti().map(drop)));
+    std::thread::spawn(move || done.send(probed.check_venti()));
     outcome.recv_timeout(limit).unwrap_or_else(|_| {
         let silent = || {
             format!(
                 "the Venti at {} does not answer",
-                fs.state(|state| state.settings.venti.clone())
+                fs.engine().state(|state| state.settings.venti.clone())
             )
         };
         Err(ventistore::Error::Unreachable(
-            fs.source.venti().and_then(|venti| venti.trouble()).unwrap_or_else(silent),
+            fs.engine().source.venti().and_then(|venti| venti.trouble()).unwrap_or_else(silent),
         )
         .into())
     })
@@ -78,60 +84,72 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
-/// Does `work` whenever `bell` has been rung, and until it succeeds.
-fn persist(bell: &Bell, work: impl Fn() -> Result<()>) {
+/// Does `work` whenever `wakeup` is woken, and until it succeeds.
+fn retry_on_wakeup(wakeup: &Wakeup, work: impl Fn() -> Result<()>) {
     loop {
         let mut pause = Duration::from_secs(1);
-        bell.reset();
+        wakeup.reset();
         while work().is_err() {
             std::thread::sleep(pause);
             pause = MAX_RETRY.min(2 * pause);
         }
-        bell.wait(Urgency::Soon, None);
+        wakeup.wait(Urgency::Soon, None);
     }
 }
 
 impl Daemon {
+    /// Starts the threads, and listens for commands.
     pub fn start(fs: Arc<Fs>, image: Image, mount: &Mount) -> std::io::Result<Arc<Daemon>> {
         let listener = control::listen(&mount.mounted)?;
-        let (news, inbox) = mpsc::channel();
-        let outbox = news.clone();
+        let (notifications, inbox) = mpsc::channel();
+        let outbox = notifications.clone();
         let scores = image.beside("scores");
-        fs.listener.get_or_init(|| {
-            Box::new(move |event| match event {
-                Event::Changed(notice) => drop(outbox.send(News::Changed(notice))),
-                Event::Archived { path, score } => append_score(&scores, &path, score)
-                    .unwrap_or_else(|error| {
-                        tracing::error!("cannot add vac:{score} to {}: {error}", scores.display())
-                    }),
-            })
+        fs.engine().listen(move |event| match event {
+            Event::Changed(invalidation) => drop(outbox.send(Notification::Changed(invalidation))),
+            Event::Archived { path, score } => {
+                append_score(&scores, &path, score).unwrap_or_else(|error| {
+                    tracing::error!("cannot add vac:{score} to {}: {error}", scores.display())
+                })
+            }
         });
         let kernel = mount.kernel.clone();
-        let (rescheduled, ending, mourners) = Default::default();
-        let daemon = Arc::new(Daemon { fs, image, kernel, news, rescheduled, ending, mourners });
+        let daemon = Arc::new(Daemon {
+            fs,
+            image,
+            kernel,
+            notifications,
+            ending: AtomicBool::new(false),
+            end_waiters: Mutex::default(),
+        });
 
         let run = |name: &str, work: fn(&Daemon)| {
             let daemon = daemon.clone();
             spawn(name, move || work(&daemon))
         };
-        if daemon.fs.may_write().is_ok() {
+        if daemon.fs.engine().may_write().is_ok() {
             run("commit", Daemon::commit)?;
             run("schedule", Daemon::keep_schedule)?;
-            run("reap", |daemon| persist(&daemon.fs.knell, || daemon.fs.reap()))?;
-            if daemon.fs.source.venti().is_some() {
+            run("reap", |daemon| {
+                retry_on_wakeup(&daemon.fs.engine().reap_wakeup, || daemon.fs.engine().reap())
+            })?;
+            if daemon.fs.engine().source.venti().is_some() {
                 run("archive", |daemon| {
-                    persist(&daemon.fs.archiver.bell, || daemon.fs.archive_pending())
+                    retry_on_wakeup(&daemon.fs.archiver().wakeup, || {
+                        daemon.fs.archiver().archive_pending()
+                    })
                 })?;
             }
         }
         // The kernel may make a notice wait for a request, so no thread that requests wait for sends one.
         let kernel = daemon.kernel.clone();
         spawn("notify", move || {
-            for news in inbox {
-                match news {
-                    News::Changed(Notice::Name(dir, name)) => kernel.name_changed(dir, &name),
-                    News::Changed(Notice::File(ino)) => kernel.file_changed(ino),
-                    News::Mark(_) => {}
+            for notifications in inbox {
+                match notifications {
+                    Notification::Changed(Invalidation::Name(dir, name)) => {
+                        kernel.name_changed(dir, &name)
+                    }
+                    Notification::Changed(Invalidation::File(ino)) => kernel.file_changed(ino),
+                    Notification::Barrier(_) => {}
                 }
             }
         })?;
@@ -150,16 +168,16 @@ impl Daemon {
 
     fn commit(&self) {
         let fs = &self.fs;
-        while fs.disk().failure().is_none() {
-            fs.bell.wait(Urgency::Soon, None);
-            fs.bell.wait(Urgency::Now, Some(COMMIT_DELAY));
-            fs.bell.reset();
-            match fs.commit() {
-                Ok(()) => fs.disk().trim(SPARE / fs.disk().block_size() as u64),
+        while fs.engine().disk().check_writable().is_ok() {
+            fs.engine().commit_wakeup.wait(Urgency::Soon, None);
+            fs.engine().commit_wakeup.wait(Urgency::Now, Some(COMMIT_DELAY));
+            fs.engine().commit_wakeup.reset();
+            match fs.engine().commit() {
+                Ok(()) => fs.engine().disk().trim(SPARE / fs.engine().disk().block_size() as u64),
                 Err(error) => {
                     tracing::error!("cannot commit: {error}");
                     std::thread::sleep(COMMIT_DELAY);
-                    fs.bell.ring(Urgency::Now);
+                    fs.engine().commit_wakeup.wake(Urgency::Now);
                 }
             }
         }
@@ -167,13 +185,13 @@ impl Daemon {
 
     fn keep_schedule(&self) {
         loop {
-            self.rescheduled.reset();
+            self.fs.scheduler().wakeup.reset();
             let flush = || self.flush().unwrap_or_else(|error| tracing::warn!("{error}"));
             let pause = self.fs.tick(&flush).unwrap_or_else(|error| {
                 tracing::error!("the schedule cannot be kept: {error}");
                 60
             });
-            self.rescheduled.wait(Urgency::Now, Some(Duration::from_secs(pause)));
+            self.fs.scheduler().wakeup.wait(Urgency::Now, Some(Duration::from_secs(pause)));
         }
     }
 
@@ -186,8 +204,8 @@ impl Daemon {
 
     /// Returns once the kernel has been told of all changes so far, so that they show when the command ends.
     fn reply<T: Serialize>(&self, stream: &UnixStream, result: Result<T>) {
-        let (mark, passed) = mpsc::channel();
-        let _ = self.news.send(News::Mark(mark));
+        let (barrier, passed) = mpsc::channel();
+        let _ = self.notifications.send(Notification::Barrier(barrier));
         // A notice can wait for a request that waits for Venti; it will be delivered all the same.
         let _ = passed.recv_timeout(Duration::from_secs(30));
         let answer: Answer<T> = result.map_err(|error| match error {
@@ -204,32 +222,42 @@ impl Daemon {
         let (Some(call), fs, to) = (control::accept(&stream), &self.fs, &stream) else { return };
         let text = |score: Score| format!("vac:{score}");
         match call {
-            Call::Sync => self.reply(to, self.flush().and_then(|()| fs.commit())),
+            Call::Sync => self.reply(to, self.flush().and_then(|()| fs.engine().commit())),
             Call::Snap { request, wait } => self
                 .reply(to, self.snap(&request, wait).map(|(path, score)| (path, score.map(text)))),
-            Call::Snaps => self.reply(to, fs.listings()),
-            Call::Snapclean(age) => {
-                self.reply(to, fs.snapclean(age).inspect(|_| fs.disk().trim(0)))
-            }
+            Call::Snaps => self.reply(to, snapshots::listings(fs.engine())),
+            Call::Snapclean(age) => self.reply(
+                to,
+                snapshots::snapclean(fs.engine(), age).inspect(|_| fs.engine().disk().trim(0)),
+            ),
             Call::DropSnapshot(path) => {
-                self.reply(to, fs.drop_snapshot(&path).inspect(|_| fs.disk().trim(0)))
+                self.reply(to, fs.drop_snapshot(&path).inspect(|_| fs.engine().disk().trim(0)))
             }
             Call::Snaptime(change) => {
                 let changed = fs.configure(|settings| change.apply(&mut settings.schedule));
-                self.rescheduled.ring(Urgency::Now);
-                self.reply(to, changed.map(|()| fs.state(|state| state.settings.schedule)));
+                self.fs.scheduler().wakeup.wake(Urgency::Now);
+                self.reply(
+                    to,
+                    changed.map(|()| fs.engine().state(|state| state.settings.schedule)),
+                );
             }
             Call::Status => {
-                let trouble = fs.source.venti().and_then(|_| probe_venti(fs, VENTI_PATIENCE).err());
+                let trouble =
+                    fs.engine().source.venti().and_then(|_| probe_venti(fs, VENTI_PATIENCE).err());
                 self.reply(to, Ok(fs.status(trouble.map(|error| error.to_string()))));
             }
-            Call::Progress => self.reply(to, Ok(fs.archiver.progress())),
+            Call::Progress => self.reply(to, Ok(fs.archiver().progress())),
             Call::Last => self.reply(to, Ok(fs.last().map(text))),
-            Call::Vac(path) => self.reply(to, fs.vac(&path).map(text)),
-            Call::History(path) => self.reply(to, self.flush().and_then(|()| fs.history(&path))),
-            Call::Diff(from, other) => {
-                self.reply(to, self.flush().and_then(|()| fs.diff(&from, other.as_deref())))
+            Call::Vac(path) => {
+                self.reply(to, archiver::write_directory_root(fs.engine(), &path).map(text))
             }
+            Call::History(path) => {
+                self.reply(to, self.flush().and_then(|()| history::history(fs.engine(), &path)))
+            }
+            Call::Diff(from, other) => self.reply(
+                to,
+                self.flush().and_then(|()| diff::diff(fs.engine(), &from, other.as_deref())),
+            ),
             Call::Restore { from, to: place, force } => {
                 self.reply(
                     to,
@@ -237,24 +265,27 @@ impl Daemon {
                 );
             }
             Call::Evict => {
-                let bytes = |blocks: u64| blocks * fs.disk().block_size() as u64;
-                self.reply(to, fs.evict().map(bytes).inspect(|_| fs.disk().trim(0)));
+                let bytes = |blocks: u64| blocks * fs.engine().disk().block_size() as u64;
+                self.reply(
+                    to,
+                    fs.reclaimer().evict().map(bytes).inspect(|_| fs.engine().disk().trim(0)),
+                );
             }
             Call::Grow(size) => {
-                let extended = fs.may_write().and_then(|()| self.enlarge(size));
+                let extended = fs.engine().may_write().and_then(|()| self.enlarge(size));
                 self.reply(to, extended.and_then(|()| fs.grow()).map(|()| fs.status(None).size));
             }
             Call::AwaitEnd => {
-                let mut mourners = self.mourners.lock();
+                let mut end_waiters = self.end_waiters.lock();
                 let _ = wire::send(to, &Answer::Ok(()));
-                mourners.push(stream);
+                end_waiters.push(stream);
             }
         }
     }
 
     fn enlarge(&self, size: u64) -> Result<()> {
-        let layout = self.fs.disk().medium.layout;
-        if u64::from(layout.blocks_in(size)?) < self.fs.disk().usage().blocks {
+        let layout = self.fs.engine().disk().medium.layout;
+        if u64::from(layout.blocks_in(size)?) < self.fs.engine().disk().usage().blocks {
             return Err(Error::invalid(format!(
                 "{} is larger already, and cannot shrink; `flfmt -v` makes a smaller one",
                 self.image.name()
@@ -263,12 +294,14 @@ impl Daemon {
         self.image.extend(size).map_err(|error| Error::invalid(format!("{error:#}")))
     }
 
-    fn snap(&self, request: &Request, wait: bool) -> Result<(Vec<u8>, Option<Score>)> {
+    fn snap(&self, request: &SnapRequest, wait: bool) -> Result<(Vec<u8>, Option<Score>)> {
         self.flush()?;
         let taken = self.fs.snap(request)?;
         Ok((
             taken.path,
-            (request.archive && wait).then(|| self.fs.await_archive(taken.qid)).transpose()?,
+            (request.archive && wait)
+                .then(|| self.fs.archiver().await_archive(taken.qid))
+                .transpose()?,
         ))
     }
 
@@ -277,7 +310,7 @@ impl Daemon {
         self.ending.store(true, Ordering::SeqCst);
         let closed = self.fs.close();
         self.image.release();
-        for stream in self.mourners.lock().drain(..) {
+        for stream in self.end_waiters.lock().drain(..) {
             let _ = wire::send(&stream, &closed.as_ref().map_err(ToString::to_string));
         }
         closed

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use nix::unistd::{Gid, Uid};
-use vacfs::error::{Errno, Error, Result};
 use vacfs::format::{Archive, Dir, DirContext, Item, Kind, Qid, Reader, Record};
 use ventistore::device::Device;
 use ventistore::{Score, Venti};
@@ -11,11 +10,12 @@ use ventistore::{Score, Venti};
 use crate::archiver::ROOT_NAME;
 use crate::clock::Clock;
 use crate::disk::{Disk, Layout};
-use crate::fs::{Fs, Options};
-use crate::live::spine::{Info, MAX_DEPTH};
+use crate::engine::{Engine, Options};
+use crate::error::{Errno, Error, Result};
+use crate::live::catalog::{IfTaken, MAX_DEPTH, SnapshotInfo};
 use crate::live::top;
-use crate::source::screened;
-use crate::state::{Chore, Settings, State};
+use crate::source::filtered_cache;
+use crate::state::{Settings, State, Task};
 
 /// Smaller qids are the root's and the tops'.
 const FIRST_QID: u64 = 16;
@@ -24,7 +24,7 @@ const MAX_ARCHIVES: usize = 365_000;
 const MEMORY: usize = 64 << 20;
 
 /// What a new disk takes from an archive.
-pub struct Origin {
+pub struct InitialArchive {
     score: Score,
     active: Item,
     /// Each with its names below `/archive`, oldest first.
@@ -32,43 +32,48 @@ pub struct Origin {
     next_qid: u64,
 }
 
-pub struct Blueprint {
+/// What a new disk is to be.
+pub struct FormatOptions {
+    /// Its block size.
     pub layout: Layout,
+    /// In bytes.
     pub size: u64,
+    /// What it starts with.
     pub settings: Settings,
-    pub origin: Option<Origin>,
+    /// The archive to start from, if it is not to be empty.
+    pub origin: Option<InitialArchive>,
 }
 
-impl Origin {
+impl InitialArchive {
     /// Reads all that formatting will need, so that a bad score fails before a disk is touched.
-    pub fn fetch(venti: Arc<dyn Venti>, score: Score) -> Result<Origin> {
-        let reader = Reader::new(Arc::new(screened(venti, MEMORY)), MEMORY);
+    pub fn fetch(venti: Arc<dyn Venti>, score: Score) -> Result<InitialArchive> {
+        let reader = Reader::new(Arc::new(filtered_cache(venti, MEMORY)), MEMORY);
         let Archive { root, top } = Archive::open(reader.blocks(), score)?;
         // Plan 9 needs this section, and we can do without.
         let used = top
             .record
             .qid_space
             .map_or(1 << 40, |space| space.offset.wrapping_add(space.max) % (1 << 60));
-        let mut origin = Origin {
+        let mut origin = InitialArchive {
             score,
             active: top.clone(),
             archives: Vec::new(),
             next_qid: FIRST_QID.max(used + 1),
         };
 
-        let place = DirContext::top(&top)?;
-        let index = reader.index(&place.dir)?;
-        index.check().map_err(|error| error.at(format!("vac:{score}").as_bytes()))?;
+        let context = DirContext::top(&top)?;
+        let index = reader.index(&context.dir)?;
+        index.check().map_err(|error| Error::from(error).at(format!("vac:{score}").as_bytes()))?;
         let dir = |name: &str| {
             reader
-                .lookup(&place, name.as_bytes())
+                .lookup(&context, name.as_bytes())
                 .map(|item| item.filter(|item| item.record.is_dir()))
         };
         let whole = root.name.split(' ').next() == Some(ROOT_NAME) && index.len() == top::VISIBLE;
         match (dir("active")?, dir("archive")?, dir("snapshot")?) {
             (Some(active), Some(archive), Some(_)) if whole => {
                 origin.active = active;
-                origin.gather(&reader, &place.enter(&archive)?, &mut Vec::new(), &mut 0)?;
+                origin.gather(&reader, &context.enter(&archive)?, &mut Vec::new(), &mut 0)?;
                 origin.archives.sort_by_key(|(_, item)| item.record.qid);
             }
             _ => origin.active.record.unix = false,
@@ -85,12 +90,12 @@ impl Origin {
     fn gather(
         &mut self,
         reader: &Reader,
-        place: &DirContext,
+        context: &DirContext,
         names: &mut Vec<Vec<u8>>,
         seen: &mut usize,
     ) -> Result<()> {
-        for record in reader.index(&place.dir)?.records(reader.blocks(), &place.dir) {
-            let item = reader.load(place, record?)?;
+        for record in reader.index(&context.dir)?.records(reader.blocks(), &context.dir) {
+            let item = reader.load(context, record?)?;
             *seen += 1;
             if !item.record.is_dir() || *seen > MAX_ARCHIVES {
                 return Err(Error::damaged(format!(
@@ -102,7 +107,7 @@ impl Origin {
             if item.record.snapshot || names.len() == MAX_DEPTH {
                 self.archives.push((names.clone(), item));
             } else {
-                self.gather(reader, &place.enter(&item)?, names, seen)?;
+                self.gather(reader, &context.enter(&item)?, names, seen)?;
             }
             names.pop();
         }
@@ -118,19 +123,21 @@ impl Origin {
     }
 
     /// Adds the archives that the disk does not list, and returns their paths. It does not commit.
-    pub fn list_archives(&self, fs: &Fs) -> Result<Vec<Vec<u8>>> {
-        let Origin { score, archives, .. } = self;
+    pub(crate) fn list_archives(&self, engine: &Engine) -> Result<Vec<Vec<u8>>> {
+        let InitialArchive { score, archives, .. } = self;
         let mut added = Vec::new();
         let unscored =
-            archives.iter().rposition(|(_, item)| Info::of(&item.record).score.is_none());
+            archives.iter().rposition(|(_, item)| SnapshotInfo::of(&item.record).score.is_none());
         for (at, (names, mut item)) in archives.iter().cloned().enumerate() {
-            let info = Info::of(&item.record);
+            let info = SnapshotInfo::of(&item.record);
             // A root cannot hold its own score.
             let score = info.score.or((Some(at) == unscored).then_some(*score));
             item.record.sections.clear();
-            Info { epoch: None, pending: false, score, ..info }.store(&mut item.record);
+            SnapshotInfo { epoch: None, pending: false, score, ..info }.store(&mut item.record);
             let names: Vec<&[u8]> = names.iter().map(Vec::as_slice).collect();
-            match fs.attempt(|live| live.record_past(top::ARCHIVE, &names, false, &item, None)) {
+            match engine.access(|live| {
+                live.catalog().record(top::ARCHIVE, &names, IfTaken::Fail, &item, None)
+            }) {
                 Err(Error::Errno(Errno::EEXIST)) => {}
                 recorded => added.push(recorded?.path),
             }
@@ -139,12 +146,12 @@ impl Origin {
     }
 
     /// Fills an empty file system, in one commit.
-    fn plant(self, fs: &Fs) -> Result<()> {
-        fs.amend(true, |state| state.next_qid = self.next_qid);
-        self.list_archives(fs)?;
-        let Origin { score, mut active, .. } = self;
-        let now = fs.clock.now().secs;
-        fs.amend(true, |state| {
+    fn install(self, engine: &Engine) -> Result<()> {
+        engine.update_state(|state| state.next_qid = self.next_qid);
+        self.list_archives(engine)?;
+        let InitialArchive { score, mut active, .. } = self;
+        let now = engine.clock.now().secs;
+        engine.update_state(|state| {
             if let Some(links) = active.links() {
                 state.tops[top::index(top::LINKS)].set_dir(links);
             }
@@ -163,7 +170,7 @@ impl Origin {
             *top = active;
             state.last = Some((score, now));
         });
-        fs.commit()
+        engine.commit()
     }
 }
 
@@ -171,10 +178,10 @@ impl Origin {
 pub fn format(
     device: Arc<dyn Device>,
     name: &str,
-    blueprint: Blueprint,
+    format_options: FormatOptions,
     clock: Arc<dyn Clock>,
 ) -> Result<()> {
-    let Blueprint { layout, size, settings, origin } = blueprint;
+    let FormatOptions { layout, size, settings, origin } = format_options;
     let now = clock.now();
     let tops = top::ALL.map(|ino| {
         let name = top::NAMES[top::index(ino)];
@@ -183,18 +190,18 @@ pub fn format(
         let record = Record::new(name.as_bytes(), Kind::Directory, 0o755, uid, gid, now);
         Item::directory(Record { qid: Qid(ino.0), ..record }, Dir::empty(layout.block_size))
     });
-    let chore = Chore { time: now.secs, needed: false };
+    let task = Task { time: now.secs, changed: false };
     let state = State {
         tops,
         next_qid: FIRST_QID,
-        snapshots: chore,
-        archives: chore,
+        snapshots: task,
+        archives: task,
         settings,
         ..State::default()
     };
     Disk::format(device.clone(), name, layout, size, state.encode())?;
     let Some(origin) = origin else { return Ok(()) };
-    origin.plant(&Fs::open(
+    origin.install(&Engine::open(
         device,
         name,
         Options { venti: None, clock, memory: MEMORY, read_only: false },

@@ -2,7 +2,6 @@
 
 use std::sync::{Arc, LazyLock};
 
-use vacfs::error::Result;
 use vacfs::format::{Kind, Record};
 use vacfs::volume::{Ino, NewFile, Rename, SetAttr, Volume, XattrChange};
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
@@ -10,12 +9,13 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::clock::SystemClock;
 use crate::control::{Call, wire};
-use crate::disk::{Addr, Label, Layout, Ptr, Superblock};
-use crate::format::{Blueprint, format};
-use crate::fs::{Fs, Options, Request};
-use crate::live::spine::Info;
+use crate::disk::{BlockAddr, Label, Layout, Ptr, Superblock};
+use crate::error::Result;
+use crate::format::{FormatOptions, format};
+use crate::live::catalog::SnapshotInfo;
 use crate::live::{Acl, top};
 use crate::state::State;
+use crate::{Fs, Options, SnapRequest};
 
 const LAYOUT: Layout = Layout { block_size: 1024 };
 
@@ -30,15 +30,15 @@ pub fn parsers(bytes: &[u8]) {
         acl.set_perm(perm);
     }
     let _ = Superblock::decode(bytes);
-    let _ = bytes.first_chunk().map(|bytes| Label::decode(Addr(0), bytes));
+    let _ = bytes.first_chunk().map(|bytes| Label::decode(BlockAddr(0), bytes));
     let _ = wire::receive::<Call, { wire::MAX_CALL }>(
         &[&(bytes.len() as u32).to_be_bytes(), bytes].concat()[..],
     );
-    Info::of(&Record { sections: vec![(0x84, bytes.to_vec())], ..Record::default() });
+    SnapshotInfo::of(&Record { sections: vec![(0x84, bytes.to_vec())], ..Record::default() });
 }
 
 /// Makes the checksum of a header or a superblock right again.
-pub(crate) fn reseal(page: &mut [u8; 4096]) {
+pub(crate) fn fix_checksum(page: &mut [u8; 4096]) {
     let end = 12 + usize::from(u16::from_be_bytes([page[10], page[11]])).min(4076);
     let sum = xxh3_64(&page[..end]);
     page[end..end + 8].copy_from_slice(&sum.to_be_bytes());
@@ -54,11 +54,12 @@ fn open(device: &Arc<TestDevice>) -> Result<Fs> {
     Fs::open(device.clone(), "fuzz.disk", options)
 }
 
-fn sample() -> Result<(Image, Vec<(Addr, Label)>)> {
+fn sample() -> Result<(Image, Vec<(BlockAddr, Label)>)> {
     let size = LAYOUT.size_of(600);
     let device = TestDevice::new(Image::zeroed(size));
-    let blueprint = Blueprint { layout: LAYOUT, size, settings: Default::default(), origin: None };
-    format(device.clone(), "fuzz.disk", blueprint, Arc::new(SystemClock))?;
+    let format_options =
+        FormatOptions { layout: LAYOUT, size, settings: Default::default(), origin: None };
+    format(device.clone(), "fuzz.disk", format_options, Arc::new(SystemClock))?;
     let fs = open(&device)?;
     let new = |kind| NewFile { kind, target: b"target".into(), ..NewFile::default() };
     let dir = fs.create(top::ACTIVE, b"d", &new(Kind::Directory))?.ino;
@@ -66,19 +67,23 @@ fn sample() -> Result<(Image, Vec<(Addr, Label)>)> {
     fs.create(dir, b"s", &new(Kind::Symlink))?;
     fs.write(file, 60_000, b"data")?;
     fs.change_xattr(dir, b"user.a", XattrChange::Set(&[1; 300]), true)?;
-    fs.snap(&Request::default())?;
+    fs.snap(&SnapRequest::default())?;
     fs.link(file, top::ACTIVE, b"l")?;
     fs.close()?;
     Ok((
         device.image(),
-        fs.disk().in_use().filter_map(|(addr, label)| Some((addr, label.ok()??))).collect(),
+        fs.engine()
+            .disk()
+            .in_use()
+            .filter_map(|(addr, label)| Some((addr, label.ok()??)))
+            .collect(),
     ))
 }
 
 /// Changes bytes of a small disk, four bytes of input for each, and makes the checksums agree. Then reads,
 /// changes, archives, checks and repairs it.
 pub fn disk(input: &[u8]) {
-    static SAMPLE: LazyLock<(Image, Vec<(Addr, Label)>)> =
+    static SAMPLE: LazyLock<(Image, Vec<(BlockAddr, Label)>)> =
         LazyLock::new(|| sample().expect("the sample disk"));
     let mut image = SAMPLE.0.clone();
     let blocks = &SAMPLE.1;
@@ -89,7 +94,7 @@ pub fn disk(input: &[u8]) {
                 let mut page = [0; 4096];
                 image.read(offset, &mut page);
                 page[at % 2048] = value;
-                reseal(&mut page);
+                fix_checksum(&mut page);
                 image.write(offset, &page);
             }
             continue;
@@ -104,14 +109,18 @@ pub fn disk(input: &[u8]) {
     let device = TestDevice::new(image.clone());
     if let Ok(fs) = open(&device) {
         exercise(&fs, Ino::ROOT, 0);
-        let _ = fs.diff(b"/active/d", Some(b"/active"));
+        let _ = crate::diff::diff(fs.engine(), b"/active/d", Some(b"/active"));
         let _ = fs
-            .snap(&Request { archive: true, ..Request::default() })
-            .and_then(|_| fs.archive_pending());
-        let _ = fs.evict().and(fs.snapclean(Some(0))).and(fs.tick(&|| {}));
+            .snap(&SnapRequest { archive: true, ..SnapRequest::default() })
+            .and_then(|_| fs.archiver().archive_pending());
+        let _ = fs
+            .reclaimer()
+            .evict()
+            .and(crate::snapshots::snapclean(fs.engine(), Some(0)))
+            .and(fs.tick(&|| {}));
     }
     let device = TestDevice::new(image);
-    let _ = crate::check::repair(|| open(&device), false, false);
+    let _ = crate::check::repair(|| open(&device), crate::CheckDepth::Disk);
 }
 
 fn exercise(fs: &Fs, dir: Ino, depth: u32) {

@@ -8,20 +8,24 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use vacfs::mount::table;
+use ventistore::Score;
 use ventistore::device::Device;
 
 use crate::clock::SystemClock;
 use crate::disk::Disk;
-use crate::format::{Blueprint, format};
-use crate::state::State;
+use crate::format::{FormatOptions, format};
+use crate::state::{Settings, State};
 
 /// The size of a new disk. The file is sparse, so it takes only what is stored.
 pub const DEFAULT_SIZE: u64 = 64 << 30;
 /// A daemon that has just been unmounted holds the lock until its last commit is done.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
+/// An open, locked disk file or block device.
 pub struct Image {
+    /// Its absolute path.
     pub path: PathBuf,
+    /// The open file.
     pub file: Arc<File>,
 }
 
@@ -45,10 +49,26 @@ pub fn mounted_at(path: &Path) -> Option<PathBuf> {
         .map(|mount| mount.point)
 }
 
-/// The state in the newest superblock, whether or not the disk is mounted.
-pub fn peek(path: &Path) -> Result<State> {
+/// What the newest superblock of a disk says.
+pub struct DiskSummary {
+    /// The disk's settings.
+    pub settings: Settings,
+    /// The score of the last archive.
+    pub last: Option<Score>,
+    /// Whether the disk relies on a Venti for some of its blocks.
+    pub needs_venti: bool,
+}
+
+/// Reads the newest superblock, whether or not the disk is mounted.
+pub fn peek(path: &Path) -> Result<DiskSummary> {
     let file = Image::open_file(path, false)?;
-    Ok(State::decode(&Disk::peek(Arc::new(file), &path.display().to_string())?.1.state)?)
+    let State { settings, last, witness, .. } =
+        State::decode(&Disk::peek(Arc::new(file), &path.display().to_string())?.1.state)?;
+    Ok(DiskSummary {
+        settings,
+        last: last.map(|(score, _)| score),
+        needs_venti: last.is_some() || witness.is_some(),
+    })
 }
 
 impl Image {
@@ -66,7 +86,7 @@ impl Image {
         file.with_context(|| format!("cannot open the disk {}", path.display()))
     }
 
-    /// Opens and locks: alone to `write`, else with other readers.
+    /// Opens and locks it. To `write` needs it alone; readers can share it.
     pub fn open(path: &Path, write: bool) -> Result<Image> {
         let start = Instant::now();
         loop {
@@ -102,39 +122,41 @@ impl Image {
     }
 
     /// Makes a disk where there is nothing. It appears whole or not at all.
-    pub fn create(path: &Path, blueprint: Blueprint) -> Result<Image> {
+    pub fn create(path: &Path, format_options: FormatOptions) -> Result<Image> {
         let dir = path.parent().unwrap_or(Path::new("/"));
         let failed = || format!("cannot create the disk {}", path.display());
-        blueprint.layout.blocks_in(blueprint.size)?;
+        format_options.layout.blocks_in(format_options.size)?;
         ventistore::dirs::make_private_dir(dir)?;
         let draft =
             tempfile::Builder::new().prefix(".new-disk-").tempfile_in(dir).with_context(failed)?;
         let image = Image { path: path.into(), file: Arc::new(draft.as_file().try_clone()?) };
         image.file.lock().with_context(failed)?;
-        image.format(blueprint)?;
+        image.format(format_options)?;
         draft.persist_noclobber(path).map_err(|error| error.error).with_context(failed)?;
         File::open(dir).and_then(|dir| dir.sync_all()).with_context(failed)?;
         Ok(image)
     }
 
+    /// Its path, for messages.
     pub fn name(&self) -> String {
         self.path.display().to_string()
     }
 
+    /// Whether it is a block device.
     pub fn is_device(&self) -> bool {
         self.file.metadata().is_ok_and(|metadata| !metadata.is_file())
     }
 
-    /// Erases all that it holds.
-    pub fn format(&self, blueprint: Blueprint) -> Result<()> {
-        blueprint.layout.blocks_in(blueprint.size)?;
+    /// Makes it a new disk, which erases all that it holds.
+    pub fn format(&self, format_options: FormatOptions) -> Result<()> {
+        format_options.layout.blocks_in(format_options.size)?;
         // A size that the host refuses must be refused before anything is erased.
-        self.extend(blueprint.size)?;
+        self.extend(format_options.size)?;
         if !self.is_device() {
             self.file.set_len(0).with_context(|| format!("cannot erase {}", self.name()))?;
-            self.extend(blueprint.size)?;
+            self.extend(format_options.size)?;
         }
-        Ok(format(self.file.clone(), &self.name(), blueprint, Arc::new(SystemClock))?)
+        Ok(format(self.file.clone(), &self.name(), format_options, Arc::new(SystemClock))?)
     }
 
     /// Makes it at least `size` bytes long, durably.
@@ -165,7 +187,7 @@ impl Image {
             .with_added_extension(extension)
     }
 
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         // The end of the process would release it anyway, only later.
         let _ = self.file.unlock();
     }

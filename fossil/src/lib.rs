@@ -1,27 +1,54 @@
 //! A file system that remembers: epochs and snapshots on a local disk, archives in Venti.
 //!
-//! This crate serves the programs of its workspace. Its modules may change in any release; the supported
-//! interfaces are the commands and the stored formats. `docs/architecture.md` is the map.
+//! No item of this crate is stable yet: it serves the programs of its workspace, and may change in any
+//! release. `docs/architecture.md` explains the modules and defines their terms.
 
-pub mod archiver;
-pub mod check;
+#![warn(missing_docs)]
 
-pub mod clock;
+mod archiver;
+mod check;
+mod clock;
 pub mod control;
-pub mod daemon;
-pub mod disk;
-pub mod format;
-pub mod fs;
-#[doc(hidden)]
+mod cow;
+mod daemon;
+mod diff;
+mod disk;
+mod engine;
+mod error;
+mod format;
+mod frozen;
+mod fs;
+#[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod history;
 pub mod image;
-pub mod live;
-mod pen;
+mod live;
+mod path;
+mod reclaim;
+mod restore;
 mod schedule;
+mod snapshots;
 mod source;
-pub mod state;
+mod state;
 #[cfg(test)]
 mod tests;
+mod wakeup;
+
+pub use archiver::Progress;
+pub use check::{CheckDepth, Finding, Report, check, repair};
+pub use clock::{Clock, SystemClock};
+pub use daemon::{Daemon, VENTI_PATIENCE, probe_venti};
+pub use diff::{ChangeKind, Difference};
+pub use disk::Layout;
+pub use engine::Options;
+pub use error::{Error, Result};
+pub use format::{FormatOptions, InitialArchive};
+pub use fs::{Fs, Status};
+pub use history::FileVersion;
+pub use path::top_names;
+pub use restore::Restored;
+pub use snapshots::{SnapListing, SnapRequest};
+pub use state::{MAX_ADDRESS, MAX_LABEL, Schedule, Settings, WhenFull};
 
 /// Runs a step of a recursion whose depth users decide.
 fn deeper<T>(step: impl FnOnce() -> T) -> T {

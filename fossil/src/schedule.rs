@@ -1,18 +1,18 @@
 //! When snapshots and archives are due, and when snapshots expire.
 //!
-//! A chore is due when the clock shows another period than it did at the last run, so a run that was
+//! A task is due when the clock shows another period than it did at the last run, so a run that was
 //! missed is made up once, and a clock that was set back delays nothing.
 
-use std::sync::atomic::Ordering;
-
 use chrono::{NaiveDate, TimeDelta};
-use vacfs::error::Result;
+use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::fs::{Fs, Request};
-use crate::live::spine::Past;
+use crate::engine::Engine;
+use crate::error::Result;
 use crate::live::top;
-use crate::state::{Chore, State};
+use crate::snapshots::{self, SnapRequest, expired};
+use crate::state::{State, Task};
+use crate::wakeup::Wakeup;
 
 /// The longest sleep between looks at the clock, which can be set, and runs on while the machine sleeps.
 const MAX_SLEEP: u64 = 60;
@@ -28,76 +28,88 @@ fn archive_day(clock: &dyn Clock, time: i64, minute: u16) -> NaiveDate {
     (clock.local(time) - TimeDelta::minutes(minute.into())).date()
 }
 
-/// The automatic snapshots among `all`, which is in the order of their taking, that are older than `keep`.
-///
-/// The newest never expires, whatever the clock says. One that was taken while the clock was set back
-/// counts as no older than the one before it.
-pub fn expired(mut all: Vec<Past>, now: i64, keep: Option<u64>) -> Vec<Past> {
-    all.retain(|past| past.info.automatic);
-    all.pop();
-    let mut latest = i64::MIN;
-    all.retain(|past| {
-        let time = past.info.time;
-        latest = if time <= now { latest.max(time) } else { latest };
-        keep.is_some_and(|keep| time <= now && now.abs_diff(latest) > keep)
-    });
-    all
+/// What the scheduler asks of the file system.
+pub struct Actions<'a> {
+    /// Fetches mapped pages from the kernel. It is called before it is decided whether anything has changed.
+    pub flush: &'a dyn Fn(),
+    /// Takes a snapshot, or queues an archive.
+    pub snap: &'a dyn Fn(&SnapRequest) -> Result<()>,
 }
 
-impl Fs {
-    /// Does what is due. `flush` is called before it is decided whether anything has changed. Returns the
-    /// seconds until the next call.
-    pub fn tick(&self, flush: &dyn Fn()) -> Result<u64> {
-        let outcome = self.do_chores(flush);
-        *self.schedule_trouble.lock() =
+#[derive(Default)]
+pub struct Scheduler {
+    /// Woken when the schedule changes.
+    pub wakeup: Wakeup,
+    /// The period in which it last looked for expired snapshots.
+    expiry_period: Mutex<Option<i64>>,
+    failure: Mutex<Option<String>>,
+}
+
+impl Scheduler {
+    /// Why the last run failed, if it did.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
+
+    /// Does what is due. Returns the seconds until the next call.
+    pub fn tick(&self, engine: &Engine, actions: &Actions) -> Result<u64> {
+        let outcome = self.run_due_tasks(engine, actions);
+        *self.failure.lock() =
             outcome.as_ref().err().map(|error| format!("the schedule cannot be kept: {error}"));
         outcome
     }
 
-    fn do_chores(&self, flush: &dyn Fn()) -> Result<u64> {
-        let clock = &*self.clock;
-        let now = self.clock.now().secs;
+    fn run_due_tasks(&self, engine: &Engine, actions: &Actions) -> Result<u64> {
+        let clock = &*engine.clock;
+        let now = engine.clock.now().secs;
         let (schedule, snapshots, archives) =
-            self.state(|s| (s.settings.schedule, s.snapshots, s.archives));
+            engine.state(|s| (s.settings.schedule, s.snapshots, s.archives));
         let snap_due = schedule
             .snap_every
             .is_some_and(|every| period(now, every) != period(snapshots.time, every));
         // When daylight saving ends the day on the wall may step back, but the time itself does not.
         let later =
             |minute| archive_day(clock, now, minute) > archive_day(clock, archives.time, minute);
-        let archive_due = self.source.venti().is_some() && schedule.archive_at.is_some_and(later);
+        let archive_due = engine.source.venti().is_some() && schedule.archive_at.is_some_and(later);
         if now < archives.time {
-            self.amend(false, |state| state.archives.time = now);
+            engine.note_state(|state| state.archives.time = now);
         }
         if snap_due || archive_due {
-            flush();
+            (actions.flush)();
         }
-        let chore = |archive: bool| {
-            fn of(state: &mut State, archive: bool) -> &mut Chore {
+        let task = |archive: bool| {
+            fn of(state: &mut State, archive: bool) -> &mut Task {
                 if archive { &mut state.archives } else { &mut state.snapshots }
             }
-            let mut before = Chore::default();
-            self.amend(false, |state| {
+            let mut before = Task::default();
+            engine.note_state(|state| {
                 before = *of(state, archive);
                 of(state, archive).time = now;
             });
-            if before.needed {
-                let taken = self.snap(&Request { archive, automatic: true, ..Request::default() });
+            if before.changed {
+                let taken = (actions.snap)(&SnapRequest {
+                    archive,
+                    automatic: true,
+                    ..SnapRequest::default()
+                });
                 taken.inspect_err(|_| {
-                    self.amend(false, |state| of(state, archive).time = before.time)
+                    engine.note_state(|state| of(state, archive).time = before.time)
                 })?;
             }
             Result::<()>::Ok(())
         };
         // Looking for expired snapshots reads them all, which an idle mount should do seldom.
         let round = period(now, schedule.keep.unwrap_or(MAX_OVERSTAY).min(MAX_OVERSTAY));
-        let look = self.expiry_round.swap(round, Ordering::Relaxed) != round;
-        let doomed =
-            expired(if look { self.past(top::SNAPSHOT)? } else { Vec::new() }, now, schedule.keep);
+        let look = self.expiry_period.lock().replace(round) != Some(round);
+        let old = expired(
+            if look { engine.list(top::SNAPSHOT)? } else { Vec::new() },
+            now,
+            schedule.keep,
+        );
         let outcomes = [
-            if doomed.is_empty() { Ok(()) } else { self.drop_snapshots(&doomed).map(drop) },
-            if snap_due { chore(false) } else { Ok(()) },
-            if archive_due { chore(true) } else { Ok(()) },
+            if old.is_empty() { Ok(()) } else { snapshots::drop_snapshots(engine, &old).map(drop) },
+            if snap_due { task(false) } else { Ok(()) },
+            if archive_due { task(true) } else { Ok(()) },
         ];
         outcomes.into_iter().collect::<Result<()>>()?;
         let until = |every: u64| every.max(1) - now.unsigned_abs() % every.max(1);

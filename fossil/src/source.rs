@@ -7,21 +7,20 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use vacfs::error::Error;
 use ventistore::cache::Cache;
 use ventistore::entry::Entry;
 use ventistore::tree::{self, Block, Blocks};
 use ventistore::{BlockType, ReadDone, Result, Score, Venti, Writer};
 
-use crate::disk::{Addr, Disk, Ptr, is_local};
+use crate::disk::{BlockAddr, Disk, Ptr, is_local};
 
 /// How many damaged blocks are remembered for `fossil status`.
 const MAX_NOTED: usize = 10_000;
 
-pub struct Source {
+pub struct BlockSource {
     pub disk: Disk,
     remote: Option<Cache>,
-    damaged: Mutex<BTreeSet<Addr>>,
+    damaged: Mutex<BTreeSet<BlockAddr>>,
 }
 
 /// The pointers in a block, holes included.
@@ -34,23 +33,15 @@ pub fn pointers(kind: BlockType, block: &[u8]) -> Vec<Score> {
 }
 
 /// A cache over `venti` that lets no local pointer through.
-pub fn screened(venti: Arc<dyn Venti>, memory: usize) -> Cache {
-    Cache::new(Arc::new(Screen(venti)), memory)
+pub fn filtered_cache(venti: Arc<dyn Venti>, memory: usize) -> Cache {
+    Cache::new(Arc::new(PointerFilter(venti)), memory)
 }
 
-/// An error as the tree code takes it.
-pub fn plain(error: Error) -> ventistore::Error {
-    match error {
-        Error::Store(error) => error,
-        Error::Errno(errno) => ventistore::Error::io("the disk", errno),
-    }
-}
-
-impl Source {
-    pub fn new(disk: Disk, venti: Option<Arc<dyn Venti>>, memory: usize) -> Source {
-        Source {
+impl BlockSource {
+    pub fn new(disk: Disk, venti: Option<Arc<dyn Venti>>, memory: usize) -> BlockSource {
+        BlockSource {
             disk,
-            remote: venti.map(|venti| screened(venti, memory)),
+            remote: venti.map(|venti| filtered_cache(venti, memory)),
             damaged: Mutex::default(),
         }
     }
@@ -73,12 +64,12 @@ impl Source {
     }
 }
 
-impl Blocks for Source {
+impl Blocks for BlockSource {
     fn get(&self, score: Score, kind: BlockType) -> Result<Block> {
         let Some(ptr) = Ptr::of(score) else { return self.remote()?.get(score, kind) };
         let error = match self.disk.read(ptr, kind) {
             Ok(block) => return Ok(block),
-            Err(error) => plain(error),
+            Err(error) => ventistore::Error::from(error),
         };
         // With no label to match, the pointer may just be stale: the reader will look again.
         let Ok(label) = self.disk.label(ptr) else { return Err(error) };
@@ -119,9 +110,9 @@ impl Blocks for Source {
     }
 }
 
-struct Screen(Arc<dyn Venti>);
+struct PointerFilter(Arc<dyn Venti>);
 
-fn screen(score: Score, kind: BlockType, block: Vec<u8>) -> Result<Vec<u8>> {
+fn refuse_local_pointers(score: Score, kind: BlockType, block: Vec<u8>) -> Result<Vec<u8>> {
     if kind != BlockType::DATA && pointers(kind, &block).into_iter().any(is_local) {
         return Err(ventistore::Error::damaged(format!(
             "block {score} holds a pointer that is no score"
@@ -130,14 +121,16 @@ fn screen(score: Score, kind: BlockType, block: Vec<u8>) -> Result<Vec<u8>> {
     Ok(block)
 }
 
-impl Venti for Screen {
+impl Venti for PointerFilter {
     fn read_later(&self, score: Score, kind: BlockType, done: ReadDone) {
-        let screened = move |read: Result<Vec<u8>>| done(read.and_then(|b| screen(score, kind, b)));
-        self.0.read_later(score, kind, Box::new(screened));
+        let filtered_cache = move |read: Result<Vec<u8>>| {
+            done(read.and_then(|b| refuse_local_pointers(score, kind, b)))
+        };
+        self.0.read_later(score, kind, Box::new(filtered_cache));
     }
 
     fn read(&self, score: Score, kind: BlockType) -> Result<Vec<u8>> {
-        screen(score, kind, self.0.read(score, kind)?)
+        refuse_local_pointers(score, kind, self.0.read(score, kind)?)
     }
 
     fn writer(&self) -> Box<dyn Writer> {

@@ -1,15 +1,18 @@
 //! What the superblock says of the file system: the tops of its trees, its last archive and its settings.
 
 use serde::{Deserialize, Serialize};
-use vacfs::error::{Error, Result};
 use vacfs::format::{Item, Record};
 use ventistore::Score;
 use ventistore::codec::{Fields, Put};
 use ventistore::entry::Entry;
 
+use crate::error::{Error, Result};
+
 /// The number of trees; [`crate::live::top`] names them.
 pub const TOPS: usize = 6;
+/// The longest label, in bytes.
 pub const MAX_LABEL: usize = 100;
+/// The longest address of a Venti, in bytes.
 pub const MAX_ADDRESS: usize = 1024;
 
 /// What to do when evicting and expiring leave no room.
@@ -23,6 +26,7 @@ pub enum WhenFull {
     Fail,
 }
 
+/// When snapshots and archives are taken. `None` switches a part off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Schedule {
     /// Seconds between snapshots.
@@ -39,22 +43,26 @@ impl Default for Schedule {
     }
 }
 
+/// What a disk remembers of how it is to be used.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Settings {
+    /// A name for the file system, which its archives carry.
     pub label: String,
     /// An address, `none`, or empty if none has been chosen yet.
     pub venti: String,
+    /// When snapshots and archives are taken.
     pub schedule: Schedule,
+    /// What happens when the disk is full.
     pub when_full: WhenFull,
 }
 
 /// One of the schedule's two jobs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Chore {
+pub struct Task {
     /// When it was last done or found needless.
     pub time: i64,
     /// Whether `/active` has changed since its last snapshot, or its last archive.
-    pub needed: bool,
+    pub changed: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -63,11 +71,11 @@ pub struct State {
     pub next_qid: u64,
     /// The root of the last archive, and when it was finished.
     pub last: Option<(Score, i64)>,
-    /// A data block that was synced along with all that labels note beyond the last archive. A Venti
-    /// that lacks it is not the one that those notes speak of.
+    /// The score of a random data block. The archiver writes one at each checkpoint, before it notes scores in
+    /// labels. A Venti that lacks this block is not the one that has the blocks with those scores.
     pub witness: Option<Score>,
-    pub snapshots: Chore,
-    pub archives: Chore,
+    pub snapshots: Task,
+    pub archives: Task,
     pub settings: Settings,
 }
 
@@ -79,9 +87,9 @@ impl State {
         out.put(&last.0);
         out.put_u64(time as u64);
         out.put(&self.witness.unwrap_or(Score::ZERO).0);
-        for chore in [self.snapshots, self.archives] {
-            out.put_u64(chore.time as u64);
-            out.put_u8(chore.needed.into());
+        for task in [self.snapshots, self.archives] {
+            out.put_u64(task.time as u64);
+            out.put_u8(task.changed.into());
         }
         let Settings { label, venti, schedule, when_full } = &self.settings;
         for field in [schedule.snap_every, schedule.archive_at.map(u64::from), schedule.keep] {
@@ -104,8 +112,8 @@ impl State {
         let mut state = State { next_qid: fields.u64()?, ..State::default() };
         state.last = Some((fields.score()?, fields.u64()? as i64)).filter(|last| !last.0.is_zero());
         state.witness = Some(fields.score()?).filter(|score| !score.is_zero());
-        for chore in [&mut state.snapshots, &mut state.archives] {
-            *chore = Chore { time: fields.u64()? as i64, needed: fields.u8()? != 0 };
+        for task in [&mut state.snapshots, &mut state.archives] {
+            *task = Task { time: fields.u64()? as i64, changed: fields.u8()? != 0 };
         }
         let mut optional = || fields.u64().map(|value| (value != u64::MAX).then_some(value));
         let snap_every = optional()?;

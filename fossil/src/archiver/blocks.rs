@@ -4,10 +4,9 @@
 //! sent is noted in the labels every so often, after a sync, so that an interrupted archive resumes.
 
 use std::collections::HashSet;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use hashbrown::HashMap;
-use vacfs::error::{Error, Result};
 use vacfs::format::metablock::MetaBlock;
 use ventistore::Error::Collision;
 use ventistore::builder::{self, Builder};
@@ -15,48 +14,51 @@ use ventistore::entry::{Entry, MIN_BLOCK};
 use ventistore::tree::{self, Blocks};
 use ventistore::{BlockType, Score, Writer};
 
-use crate::disk::Ptr;
-use crate::fs::Fs;
+use crate::disk::{Ptr, is_local};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
 use crate::live::STUB;
+use crate::source::pointers;
 
 /// How many blocks are sent between two checkpoints.
 const CHECKPOINT: usize = if cfg!(test) { 64 } else { 1 << 17 };
 /// How many leaves are read from the disk at once.
 const RUN: usize = 128;
 
-/// The blocks of the directories that are written anew for each archive, by content and type, which
-/// need not be sent again.
-pub type Sent = HashMap<(Score, BlockType), Score>;
+/// The blocks of the directories that are written anew for each archive, by content and type.
+/// Those that the last archive had need not be sent again.
+pub type SentBlocks = HashMap<(Score, BlockType), Score>;
 
 /// Why a tree cannot be copied block by block.
-pub enum Snag {
-    /// It holds a stub, though its marks say otherwise. Another program may have dropped them.
+pub enum CopyError {
+    /// It holds the stub of a hard link, although its count of special names is 0. Another program may
+    /// have dropped that count.
     Stub,
     /// A leaf of this file has the score of different bytes.
     Collides,
     Failed(Error),
 }
 
-impl<E: Into<Error>> From<E> for Snag {
-    fn from(error: E) -> Snag {
-        Snag::Failed(error.into())
+impl<E: Into<Error>> From<E> for CopyError {
+    fn from(error: E) -> CopyError {
+        CopyError::Failed(error.into())
     }
 }
 
 /// What a finished copy leaves to be remembered.
 #[derive(Default)]
-pub struct Learnt {
+pub struct CopyResult {
     pub notes: HashMap<Ptr, Score>,
-    pub sent: Sent,
+    pub sent: SentBlocks,
 }
 
 /// Refuses at once the blocks whose scores are known to collide, so that no tree comes to point to one.
-struct Wary<'a> {
+struct CollisionGuard<'a> {
     out: Box<dyn Writer>,
     avoid: &'a HashSet<Score>,
 }
 
-impl Writer for Wary<'_> {
+impl Writer for CollisionGuard<'_> {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
         let score = self.out.write(kind, data)?;
         if self.avoid.contains(&score) { Err(Collision(vec![score])) } else { Ok(score) }
@@ -72,52 +74,69 @@ impl Writer for Wary<'_> {
     }
 }
 
+/// What a running copy shares with other threads.
+#[derive(Default)]
+pub struct Control {
+    /// The bytes sent so far.
+    pub bytes: AtomicU64,
+    pub stopping: AtomicBool,
+}
+
 pub struct Copier<'a> {
-    pub fs: &'a Fs,
-    out: Wary<'a>,
-    sent_before: &'a Sent,
-    learnt: Learnt,
+    control: &'a Control,
+    pub engine: &'a Engine,
+    out: CollisionGuard<'a>,
+    sent_before: &'a SentBlocks,
+    result: CopyResult,
     leaves: Vec<u8>,
 }
 
 impl<'a> Copier<'a> {
     pub fn new(
-        fs: &'a Fs,
+        engine: &'a Engine,
+        control: &'a Control,
         out: Box<dyn Writer>,
-        sent_before: &'a Sent,
+        sent_before: &'a SentBlocks,
         avoid: &'a HashSet<Score>,
     ) -> Copier<'a> {
         Copier {
-            fs,
-            out: Wary { out, avoid },
+            engine,
+            control,
+            out: CollisionGuard { out, avoid },
             sent_before,
-            learnt: Learnt::default(),
+            result: CopyResult::default(),
             leaves: Vec::new(),
         }
     }
 
     /// Returns once Venti has it all.
-    pub fn finish(mut self) -> Result<Learnt> {
+    pub fn finish(mut self) -> Result<CopyResult> {
         self.out.sync()?;
-        Ok(self.learnt)
+        Ok(self.result)
     }
 
     fn known(&self, score: Score) -> Option<Score> {
-        self.fs.disk().score_of(score).or_else(|| self.learnt.notes.get(&Ptr::of(score)?).copied())
+        self.engine
+            .disk()
+            .score_of(score)
+            .or_else(|| self.result.notes.get(&Ptr::of(score)?).copied())
     }
 
-    fn send(&mut self, local: Score, kind: BlockType, block: &[u8]) -> Result<Score, Snag> {
-        let archiver = &self.fs.archiver;
-        if archiver.stopping.load(Ordering::Relaxed) {
+    fn send(&mut self, local: Score, kind: BlockType, block: &[u8]) -> Result<Score, CopyError> {
+        debug_assert!(
+            !pointers(kind, block).into_iter().any(is_local),
+            "a local pointer is sent to Venti"
+        );
+        if self.control.stopping.load(Ordering::Relaxed) {
             return Err(Error::invalid("the file system is being unmounted").into());
         }
         let score = match builder::put(&mut self.out, kind, block) {
-            Err(Collision(_)) if kind == BlockType::DATA => return Err(Snag::Collides),
+            Err(Collision(_)) if kind == BlockType::DATA => return Err(CopyError::Collides),
             written => written?,
         };
-        archiver.bytes.fetch_add(self.fs.disk().block_size() as u64, Ordering::Relaxed);
-        self.learnt.notes.extend(Ptr::of(local).zip(Some(score)));
-        if self.learnt.notes.len() >= CHECKPOINT {
+        self.control.bytes.fetch_add(self.engine.disk().block_size() as u64, Ordering::Relaxed);
+        self.result.notes.extend(Ptr::of(local).zip(Some(score)));
+        if self.result.notes.len() >= CHECKPOINT {
             self.checkpoint()?;
         }
         Ok(score)
@@ -127,28 +146,31 @@ impl<'a> Copier<'a> {
         let unique = format!("fossil checkpoint {:032x}", fastrand::u128(..));
         let witness = self.out.write(BlockType::DATA, unique.as_bytes())?;
         self.out.sync()?;
-        self.fs.amend(true, |state| state.witness = Some(witness));
-        self.fs.commit()?;
-        self.learnt.notes.drain().try_for_each(|(ptr, score)| self.fs.disk().note(ptr, Some(score)))
+        self.engine.update_state(|state| state.witness = Some(witness));
+        self.engine.commit()?;
+        self.result
+            .notes
+            .drain()
+            .try_for_each(|(ptr, score)| self.engine.disk().set_score(ptr, Some(score)))
     }
 
     /// `entry` as it is in Venti.
-    pub fn stream(&mut self, entry: Entry) -> Result<Entry, Snag> {
+    pub fn stream(&mut self, entry: Entry) -> Result<Entry, CopyError> {
         if entry == STUB {
-            return Err(Snag::Stub);
+            return Err(CopyError::Stub);
         }
         match self.block(&entry, entry.depth, entry.score) {
-            Err(Snag::Collides) => Ok(self.split(&entry)?),
+            Err(CopyError::Collides) => Ok(self.split(&entry)?),
             score => Ok(Entry { score: score?, ..entry }),
         }
     }
 
-    fn block(&mut self, entry: &Entry, level: u8, score: Score) -> Result<Score, Snag> {
+    fn block(&mut self, entry: &Entry, level: u8, score: Score) -> Result<Score, CopyError> {
         if let Some(known) = self.known(score) {
             return Ok(known);
         }
         let kind = entry.kind(level);
-        let source = &*self.fs.source;
+        let source = &*self.engine.source;
         if kind == BlockType::DATA {
             let mut one = [score];
             return self.data(entry, &mut one).map(|()| one[0]);
@@ -164,7 +186,9 @@ impl<'a> Copier<'a> {
         } else {
             let mut children: Vec<Score> = tree::children(entry, &block).collect();
             if kind.below() == BlockType::DATA {
-                children.chunks_mut(RUN).try_for_each(|run| self.data(entry, run))?;
+                for run in children.chunks_mut(RUN) {
+                    self.data(entry, run)?;
+                }
             } else {
                 for child in &mut children {
                     *child = self.block(entry, level - 1, *child)?;
@@ -176,33 +200,33 @@ impl<'a> Copier<'a> {
     }
 
     /// Sends a run of data leaves, and puts their scores in place of their pointers.
-    fn data(&mut self, entry: &Entry, run: &mut [Score]) -> Result<(), Snag> {
+    fn data(&mut self, entry: &Entry, run: &mut [Score]) -> Result<(), CopyError> {
         let mut fresh = Vec::new();
-        for place in run {
-            match self.known(*place) {
-                Some(known) => *place = known,
-                None => fresh.push(place),
+        for pointer in run {
+            match self.known(*pointer) {
+                Some(known) => *pointer = known,
+                None => fresh.push(pointer),
             }
         }
         let size = usize::from(entry.dsize);
         let mut leaves = std::mem::take(&mut self.leaves);
         leaves.clear();
         leaves.resize(fresh.len() * size, 0);
-        self.fs.source.fill(
-            &fresh.iter().map(|place| **place).collect::<Vec<_>>(),
+        self.engine.source.fill(
+            &fresh.iter().map(|pointer| **pointer).collect::<Vec<_>>(),
             size,
             &mut leaves,
         )?;
-        for (place, leaf) in fresh.into_iter().zip(leaves.chunks(size)) {
-            *place = self.send(*place, BlockType::DATA, leaf)?;
+        for (pointer, leaf) in fresh.into_iter().zip(leaves.chunks(size)) {
+            *pointer = self.send(*pointer, BlockType::DATA, leaf)?;
         }
         self.leaves = leaves;
         Ok(())
     }
 
-    /// Writes a file in the smallest blocks, which cut through the known collisions.
+    /// Writes a file in the smallest blocks. The known SHA-1 collisions are longer, so the pieces do not collide.
     fn split(&mut self, entry: &Entry) -> Result<Entry> {
-        let source = &*self.fs.source;
+        let source = &*self.engine.source;
         // A directory's records are found by their blocks, so those cannot be cut differently.
         let first = tree::read(source, entry, 0, entry.dsize.into())?;
         if MetaBlock::decode(&first).is_ok_and(|block| !block.records.is_empty()) {
@@ -227,11 +251,11 @@ impl<'a> Copier<'a> {
 impl Writer for Copier<'_> {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
         let key = (Score::of(data), kind);
-        let score = match self.sent_before.get(&key).or(self.learnt.sent.get(&key)) {
+        let score = match self.sent_before.get(&key).or(self.result.sent.get(&key)) {
             Some(score) => *score,
             None => self.out.write(kind, data)?,
         };
-        self.learnt.sent.insert(key, score);
+        self.result.sent.insert(key, score);
         Ok(score)
     }
 

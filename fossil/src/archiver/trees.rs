@@ -1,16 +1,16 @@
 //! The directories that an archive cannot take as they are: those with hard links or unarchived
-//! directories below them, and the spine. They are written anew, and so stay on the disk.
+//! directories below them, and the catalog. They are written anew, and so stay on the disk.
 //!
 //! Each name of a linked file gets a full copy of its record and entry, for readers that know no link
 //! table. The archive's table only corrects the counts of files that have names elsewhere.
 
 use std::collections::BTreeMap;
 
-use vacfs::error::{Error, Result};
 use vacfs::format::record::part;
 use vacfs::format::{DirContext, DirWriter, Item, Qid, Record};
 
-use super::blocks::{Copier, Snag};
+use super::blocks::{Copier, CopyError};
+use crate::error::{Error, Result};
 
 /// Linked files that have not been seen under all their names yet, with the number seen.
 type Links = BTreeMap<Qid, (Item, u32)>;
@@ -26,14 +26,14 @@ impl Copier<'_> {
             return Ok(copy);
         }
         let (children, top) = self.open_tree(top)?;
-        children.finish_item(self, top)
+        Ok(children.finish_item(self, top)?)
     }
 
     /// The children of `top`, and `top` with its other streams in Venti.
     pub fn open_tree(&mut self, top: Item) -> Result<(DirWriter, Item)> {
         let mut links = Links::new();
         let (children, mut top) = self.open(&DirContext::top(&top)?, top, &mut links)?;
-        let mut table = DirWriter::new(self.fs.disk().block_size());
+        let mut table = DirWriter::new(self.engine.disk().block_size());
         for (key, (mut item, names)) in links {
             item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
             table.add(self, item)?;
@@ -48,8 +48,8 @@ impl Copier<'_> {
         for stream in copy.streams[first..].iter_mut().flatten() {
             *stream = match self.stream(*stream) {
                 Ok(stream) => stream,
-                Err(Snag::Stub | Snag::Collides) => return Ok(None),
-                Err(Snag::Failed(error)) => return Err(error),
+                Err(CopyError::Stub | CopyError::Collides) => return Ok(None),
+                Err(CopyError::Failed(error)) => return Err(error),
             };
         }
         Ok(Some(copy))
@@ -57,17 +57,17 @@ impl Copier<'_> {
 
     fn open(
         &mut self,
-        place: &DirContext,
+        context: &DirContext,
         mut item: Item,
         links: &mut Links,
     ) -> Result<(DirWriter, Item)> {
-        let reader = &self.fs.reader;
-        let block_size = self.fs.disk().block_size();
-        let slots = place.dir.entries.slots().try_into().unwrap_or(u32::MAX);
+        let reader = &self.engine.reader;
+        let block_size = self.engine.disk().block_size();
+        let slots = context.dir.entries.slots().try_into().unwrap_or(u32::MAX);
         let mut children = DirWriter::keeping_slots(block_size, slots);
         if !item.record.no_archive {
-            for record in reader.index(&place.dir)?.records(reader.blocks(), &place.dir) {
-                let child = crate::deeper(|| self.child(place, record?, links))?;
+            for record in reader.index(&context.dir)?.records(reader.blocks(), &context.dir) {
+                let child = crate::deeper(|| self.child(context, record?, links))?;
                 children.put_back(self, child)?;
             }
         }
@@ -79,13 +79,13 @@ impl Copier<'_> {
         ))
     }
 
-    fn child(&mut self, place: &DirContext, record: Record, links: &mut Links) -> Result<Item> {
-        let key = place.key(&record);
-        let item = self.fs.reader.load(place, record)?;
+    fn child(&mut self, context: &DirContext, record: Record, links: &mut Links) -> Result<Item> {
+        let key = context.key(&record);
+        let item = self.engine.reader.load(context, record)?;
         let plain = !item.record.is_dir() || item.record.special_names() == 0;
         let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
-            let (children, item) = self.open(&place.enter(&item)?, item, links)?;
-            return children.finish_item(self, item);
+            let (children, item) = self.open(&context.enter(&item)?, item, links)?;
+            return Ok(children.finish_item(self, item)?);
         };
         if copy.record.linked {
             let seen = &mut links.entry(key).or_insert_with(|| (copy.clone(), 0)).1;
@@ -97,22 +97,22 @@ impl Copier<'_> {
         Ok(copy)
     }
 
-    /// A directory of the spine, with the archives below it, each under the records on the way to it.
-    pub fn folder(&mut self, record: Record, below: Vec<(&[Record], &Item)>) -> Result<Item> {
-        let mut children = DirWriter::new(self.fs.disk().block_size());
-        let mut folders: BTreeMap<&[u8], (&Record, Vec<_>)> = BTreeMap::new();
+    /// A directory of the catalog, with the archives below it, each under the records on the way to it.
+    pub fn catalog_dir(&mut self, record: Record, below: Vec<(&[Record], &Item)>) -> Result<Item> {
+        let mut children = DirWriter::new(self.engine.disk().block_size());
+        let mut dirs: BTreeMap<&[u8], (&Record, Vec<_>)> = BTreeMap::new();
         for (above, item) in below {
             match above {
                 [] => children.add(self, item.clone())?,
                 [first, rest @ ..] => {
-                    folders.entry(&first.name).or_insert((first, Vec::new())).1.push((rest, item))
+                    dirs.entry(&first.name).or_insert((first, Vec::new())).1.push((rest, item))
                 }
             }
         }
-        for (record, below) in folders.into_values() {
-            let folder = self.folder(record.clone(), below)?;
-            children.add(self, folder)?;
+        for (record, below) in dirs.into_values() {
+            let dir = self.catalog_dir(record.clone(), below)?;
+            children.add(self, dir)?;
         }
-        children.finish(self, record)
+        Ok(children.finish(self, record)?)
     }
 }

@@ -6,24 +6,40 @@
 mod blocks;
 mod names;
 mod repair;
-mod strays;
+mod salvage;
 
 use hashbrown::HashSet;
 use serde::Serialize;
-use vacfs::error::Result;
 
-use self::blocks::Survey;
-use self::names::Walk;
-use crate::disk::{Addr, Ptr};
-use crate::format::Origin;
+use self::blocks::BlockCheck;
+use self::names::NameCheck;
+use crate::disk::{BlockAddr, Ptr};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::format::InitialArchive;
 use crate::fs::Fs;
 
 /// Each round of a repair looks into what the one before has salvaged.
 const MAX_ROUNDS: usize = 100;
 
+/// How far a check or a repair looks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CheckDepth {
+    /// Only at the blocks on the disk.
+    Disk,
+    /// At the blocks in Venti too.
+    Venti,
+    /// The same, when the disk's Venti is gone and this is a new one. A repair gives up what only the old
+    /// one had.
+    ReplacedVenti,
+}
+
+/// A problem, or a repair.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize)]
 pub struct Finding {
+    /// The file or the disk that it concerns.
     pub path: String,
+    /// What is wrong, or what was done.
     pub what: String,
 }
 
@@ -33,11 +49,16 @@ impl Finding {
     }
 }
 
+/// What a check found.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Report {
+    /// How many names were checked.
     pub files: u64,
+    /// How many blocks of the disk were read.
     pub local_blocks: u64,
+    /// How many blocks were read from Venti.
     pub venti_blocks: u64,
+    /// How many blocks are in use, but belong to nothing.
     pub leaked_blocks: u64,
     /// Empty if the disk is sound.
     pub problems: Vec<Finding>,
@@ -46,35 +67,35 @@ pub struct Report {
 }
 
 /// `None` for damage.
-fn readable<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
+fn readable<T>(result: Result<T, impl Into<Error>>) -> Result<Option<T>> {
+    match result.map_err(Into::into) {
         Err(error) if error.is_damage() => Ok(None),
         other => other.map(Some),
     }
 }
 
-/// What is in use by its label and by nothing else: blocks, and labels that cannot be read.
-fn leaks(fs: &Fs, survey: &Survey) -> (Vec<Ptr>, Vec<Addr>) {
+/// The blocks that are in use although nothing points to them, and the damaged labels of such blocks.
+fn leaks(engine: &Engine, block_check: &BlockCheck) -> (Vec<Ptr>, Vec<BlockAddr>) {
     let mut blocks = Vec::new();
     let mut labels = Vec::new();
-    for (addr, label) in fs.disk().in_use() {
+    for (addr, label) in engine.disk().in_use() {
         match label {
-            Ok(Some(label)) if label.closed.is_none() && !survey.owns(addr) => {
+            Ok(Some(label)) if label.closed.is_none() && !block_check.owns(addr) => {
                 blocks.push(Ptr { addr, tag: label.tag })
             }
-            Err(_) if !survey.reached(addr) => labels.push(addr),
+            Err(_) if !block_check.reached(addr) => labels.push(addr),
             _ => {}
         }
     }
     (blocks, labels)
 }
 
-fn report(fs: &Fs, walk: &Walk) -> Result<Report> {
-    let mut problems = walk.findings.clone();
-    let (blocks, labels) = leaks(fs, &walk.survey);
+fn report(engine: &Engine, names_check: &NameCheck) -> Result<Report> {
+    let mut problems = names_check.findings.clone();
+    let (blocks, labels) = leaks(engine, &names_check.block_check);
     let mut of_disk =
-        |what: String| problems.push(Finding::new(fs.disk().medium.name.as_bytes(), what));
-    if !fs.disk().check_header(false)? {
+        |what: String| problems.push(Finding::new(engine.disk().medium.name.as_bytes(), what));
+    if !engine.disk().header_is_whole()? {
         of_disk("one of the two copies of the header is damaged".into());
     }
     if let [first, ..] = blocks[..] {
@@ -91,37 +112,44 @@ fn report(fs: &Fs, walk: &Walk) -> Result<Report> {
         ));
     }
     Ok(Report {
-        files: walk.files,
-        local_blocks: walk.survey.local_blocks,
-        venti_blocks: walk.survey.venti_blocks,
+        files: names_check.files,
+        local_blocks: names_check.block_check.local_blocks,
+        venti_blocks: names_check.block_check.venti_blocks,
         leaked_blocks: (blocks.len() + labels.len()) as u64,
         problems,
         repairs: Vec::new(),
     })
 }
 
-/// Blocks in Venti are read only if `remote`.
-pub fn check(fs: &Fs, remote: bool) -> Result<Report> {
-    report(fs, &Walk::run(fs, remote)?)
+/// Checks a file system, and changes nothing.
+pub fn check(fs: &Fs, depth: CheckDepth) -> Result<Report> {
+    report(fs.engine(), &NameCheck::run(fs.engine(), depth)?)
 }
 
-/// Repairs the disk that `open` opens, and checks it again. With `venti_lost`, the Venti is a new one, and
-/// what only the old one had is given up.
-pub fn repair(open: impl Fn() -> Result<Fs>, remote: bool, venti_lost: bool) -> Result<Report> {
+/// Repairs the disk that `open` opens, and checks it again.
+pub fn repair(open: impl Fn() -> Result<Fs>, depth: CheckDepth) -> Result<Report> {
+    let venti_lost = depth == CheckDepth::ReplacedVenti;
     let fs = open()?;
-    let walk = Walk::run(&fs, remote)?;
-    let before = report(&fs, &walk)?;
+    let engine = fs.engine();
+    let names_check = NameCheck::run(engine, depth)?;
+    let before = report(engine, &names_check)?;
     if before.problems.is_empty() && !venti_lost {
         return Ok(before);
     }
-    let leaked = if walk.findings.is_empty() { Vec::new() } else { leaks(&fs, &walk.survey).0 };
-    let (mut repairs, mut more) = repair::mend(&fs, &walk, &leaked, venti_lost)?;
-    drop(walk);
+    let leaked = if names_check.findings.is_empty() {
+        Vec::new()
+    } else {
+        leaks(engine, &names_check.block_check).0
+    };
+    let (mut repairs, mut more) = repair::repair_once(engine, &names_check, &leaked, depth)?;
+    drop(names_check);
     drop(fs);
     for _ in 0..MAX_ROUNDS {
         if std::mem::take(&mut more) {
             let fs = open()?;
-            let (done, again) = repair::mend(&fs, &Walk::run(&fs, remote)?, &[], venti_lost)?;
+            let engine = fs.engine();
+            let (done, again) =
+                repair::repair_once(engine, &NameCheck::run(engine, depth)?, &[], depth)?;
             let said: HashSet<Finding> = repairs.iter().cloned().collect();
             repairs.extend(done.into_iter().filter(|finding| !said.contains(finding)));
             more = again;
@@ -129,29 +157,33 @@ pub fn repair(open: impl Fn() -> Result<Fs>, remote: bool, venti_lost: bool) -> 
     }
 
     let fs = open()?;
-    if let Some((venti, last)) = fs.source.venti().zip(fs.last())
-        && let Some(origin) = readable(Origin::fetch(venti.clone(), last))?
+    let engine = fs.engine();
+    if let Some((venti, last)) = engine.source.venti().zip(engine.last())
+        && let Some(origin) = readable(InitialArchive::fetch(venti.clone(), last))?
     {
-        let listed = origin.list_archives(&fs)?;
+        let listed = origin.list_archives(engine)?;
         repairs.extend(listed.iter().map(|path| Finding::new(path, "listed again, from Venti")));
-        fs.commit()?;
+        engine.commit()?;
     }
-    let (blocks, labels) = leaks(&fs, &Walk::run(&fs, false)?.survey);
+    let (blocks, labels) = leaks(engine, &NameCheck::run(engine, CheckDepth::Disk)?.block_check);
     for &ptr in &blocks {
-        fs.upkeep(|_| {
-            fs.disk().release(ptr);
+        engine.modify(|_| {
+            engine.disk().release(ptr);
             Ok(())
         })?;
     }
-    labels.iter().try_for_each(|&addr| fs.disk().discard(addr))?;
-    fs.commit()?;
+    for &addr in labels.iter() {
+        engine.disk().discard(addr)?;
+    }
+    engine.commit()?;
     let mut of_disk =
-        |what: String| repairs.push(Finding::new(fs.disk().medium.name.as_bytes(), what));
+        |what: String| repairs.push(Finding::new(engine.disk().medium.name.as_bytes(), what));
     if let count @ 1.. = blocks.len() + labels.len() {
         of_disk(format!("freed {count} block(s) that nothing uses any more"));
     }
-    if !fs.disk().check_header(true)? {
+    if !engine.disk().header_is_whole()? {
+        engine.disk().rewrite_header()?;
         of_disk("wrote the header again".into());
     }
-    Ok(Report { repairs, ..check(&fs, remote)? })
+    Ok(Report { repairs, ..check(&fs, depth)? })
 }

@@ -1,21 +1,21 @@
 //! The pass over names: records, counts of links, and the paths that bad blocks belong to.
 
 use hashbrown::{HashMap, HashSet};
-use vacfs::error::{Error, Result};
 use vacfs::format::record::part;
 use vacfs::format::{Dir, DirContext, Item, Qid, Record};
 use ventistore::entry::Entry;
 
-use super::blocks::{Survey, Verdict};
-use super::{Finding, strays};
-use crate::disk::{Epoch, Life, is_local};
-use crate::fs::Fs;
-use crate::live::spine::Info;
+use super::blocks::{BlockCheck, Damage};
+use super::{CheckDepth, Finding, salvage};
+use crate::disk::{Epoch, Lifetime, is_local};
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::live::catalog::SnapshotInfo;
 use crate::live::top;
 
-pub struct Walk<'a> {
-    fs: &'a Fs,
-    pub survey: Survey<'a>,
+pub struct NameCheck<'a> {
+    engine: &'a Engine,
+    pub block_check: BlockCheck<'a>,
     pub findings: Vec<Finding>,
     pub files: u64,
     /// The directories with a finding at or below them.
@@ -25,10 +25,17 @@ pub struct Walk<'a> {
     pub names: Option<HashMap<Qid, u32>>,
 }
 
-/// Which snapshots hold the blocks of the tree under a record of the spine. One that is all in Venti has
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum TreeKind {
+    /// Its counts of links and subdirectories must be right.
+    Live,
+    Frozen,
+}
+
+/// Which snapshots hold the blocks of the tree under a record of the catalog. One that is all in Venti has
 /// no local blocks, and so no epoch that could be right.
-pub fn life_of(record: &Record) -> Life {
-    Life::Frozen(Info::of(record).epoch.unwrap_or(Epoch::NEVER))
+pub fn lifetime_of(record: &Record) -> Lifetime {
+    Lifetime::Frozen(SnapshotInfo::of(record).epoch.unwrap_or(Epoch::NEVER))
 }
 
 pub fn join(path: &[u8], name: &[u8]) -> Vec<u8> {
@@ -36,42 +43,46 @@ pub fn join(path: &[u8], name: &[u8]) -> Vec<u8> {
 }
 
 /// The places inside `/active` and among the orphans, which share the link table.
-pub fn live_places(tops: &[Item]) -> Result<[DirContext; 2]> {
+pub fn live_contexts(tops: &[Item]) -> Result<[DirContext; 2]> {
     let links = Some(tops[top::index(top::LINKS)].dir()?);
-    let place = |top| {
+    let context = |top| {
         Ok::<_, Error>(DirContext { links, tree: 1, ..DirContext::top(&tops[top::index(top)])? })
     };
-    Ok([place(top::ACTIVE)?, place(top::ORPHANS)?])
+    Ok([context(top::ACTIVE)?, context(top::ORPHANS)?])
 }
 
-impl<'a> Walk<'a> {
-    /// Unless `remote`, what is in Venti is left out.
-    pub fn run(fs: &'a Fs, remote: bool) -> Result<Walk<'a>> {
-        let survey = Survey::new(&fs.source, remote);
-        let (findings, unsound, sound) = Default::default();
-        let mut walk =
-            Walk { fs, survey, findings, files: 0, unsound, sound, names: Some(HashMap::new()) };
-        let tops = fs.state(|state| state.tops.clone());
+impl<'a> NameCheck<'a> {
+    pub fn run(engine: &'a Engine, depth: CheckDepth) -> Result<NameCheck<'a>> {
+        let block_check = BlockCheck::new(&engine.source, depth != CheckDepth::Disk);
+
+        let mut names_check = NameCheck {
+            engine,
+            block_check,
+            findings: Vec::new(),
+            files: 0,
+            unsound: HashSet::new(),
+            sound: HashSet::new(),
+            names: Some(HashMap::new()),
+        };
+        let tops = engine.state(|state| state.tops.clone());
         let of = |top| &tops[top::index(top)];
         for top in [top::ACTIVE, top::LINKS, top::ORPHANS] {
-            of(top)
-                .streams
-                .iter()
-                .flatten()
-                .try_for_each(|stream| walk.survey.stream(stream, Life::Active).map(drop))?;
+            for stream in of(top).streams.iter().flatten() {
+                names_check.block_check.stream(stream, Lifetime::Active)?;
+            }
         }
-        let [active, orphans] = live_places(&tops)?;
-        walk.directory(b"/active", of(top::ACTIVE), &active, true)?;
-        walk.directory(b"(deleted files)", of(top::ORPHANS), &orphans, true)?;
-        walk.table(of(top::LINKS))?;
+        let [active, orphans] = live_contexts(&tops)?;
+        names_check.directory(b"/active", of(top::ACTIVE), &active, TreeKind::Live)?;
+        names_check.directory(b"(deleted files)", of(top::ORPHANS), &orphans, TreeKind::Live)?;
+        names_check.table(of(top::LINKS))?;
         for (top, path) in [
             (top::SNAPSHOT, "/snapshot"),
             (top::ARCHIVE, "/archive"),
             (top::QUEUE, "(archive queue)"),
         ] {
-            walk.spine(path.as_bytes(), of(top))?;
+            names_check.catalog(path.as_bytes(), of(top))?;
         }
-        Ok(walk)
+        Ok(names_check)
     }
 
     fn note(&mut self, path: &[u8], what: impl ToString) {
@@ -79,15 +90,19 @@ impl<'a> Walk<'a> {
     }
 
     /// Turns damage into a finding, and passes on other errors.
-    fn survive<T>(&mut self, path: &[u8], result: Result<T>) -> Result<Option<T>> {
-        match result {
+    fn note_damage<T>(
+        &mut self,
+        path: &[u8],
+        result: Result<T, impl Into<Error>>,
+    ) -> Result<Option<T>> {
+        match result.map_err(Into::into) {
             Err(error) if error.is_damage() => Ok(None).inspect(|_| self.note(path, error)),
             other => other.map(Some),
         }
     }
 
-    fn verdict(&self, stream: &Entry) -> Verdict {
-        self.survey.verdict(stream, stream.depth, stream.score).cloned().unwrap_or_default()
+    fn damage(&self, stream: &Entry) -> Damage {
+        self.block_check.damage(stream, stream.depth, stream.score).cloned().unwrap_or_default()
     }
 
     /// Reports a fault in an item's own streams.
@@ -95,7 +110,7 @@ impl<'a> Walk<'a> {
         if let Some(fault) = item.streams[..=part::XATTRS]
             .iter()
             .flatten()
-            .find_map(|stream| self.verdict(stream).fault)
+            .find_map(|stream| self.damage(stream).fault)
         {
             self.note(path, fault);
         }
@@ -103,18 +118,21 @@ impl<'a> Walk<'a> {
 
     /// Whether an error only says that a block is in Venti, when that is to be left out.
     fn left_out(&self, error: &Error) -> bool {
-        !self.survey.remote && matches!(error, Error::Store(ventistore::Error::Unreachable(_)))
+        !self.block_check.remote && matches!(error, Error::Store(ventistore::Error::Unreachable(_)))
     }
 
     fn out_of_reach(&self, dir: &Dir) -> bool {
-        !self.survey.remote
+        !self.block_check.remote
             && [dir.entries, dir.meta].iter().any(|s| !is_local(s.score) && !s.score.is_zero())
     }
 
     /// Only a repair makes a directory with entries and no names, and goes on to name them.
-    fn has_strays(&self, item: &Item, dir: &Dir) -> Result<bool> {
+    fn has_lost_streams(&self, item: &Item, dir: &Dir) -> Result<bool> {
         let salvaged = item.record.unix && dir.meta.size == 0 && is_local(dir.entries.score);
-        Ok(salvaged && strays::of_directory(self.fs, dir, false)?.iter().any(|one| one.1.size > 0))
+        Ok(salvaged
+            && salvage::of_directory(self.engine, dir, CheckDepth::Disk)?
+                .iter()
+                .any(|one| one.1.size > 0))
     }
 
     /// Calls `visit` with each record. False if some could not be read.
@@ -124,13 +142,13 @@ impl<'a> Walk<'a> {
         dir: &Dir,
         mut visit: impl FnMut(&mut Self, Record) -> Result<()>,
     ) -> Result<bool> {
-        let fs = self.fs;
+        let engine = self.engine;
         let before = self.findings.len();
         let mut all = || -> Result<bool> {
-            let index = fs.reader.index(dir)?;
-            index
-                .records(&*fs.source, dir)
-                .try_for_each(|record| crate::deeper(|| visit(self, record?)))?;
+            let index = engine.reader.index(dir)?;
+            for record in index.records(&*engine.source, dir) {
+                crate::deeper(|| visit(self, record?))?;
+            }
             Ok(true)
         };
         let result = all();
@@ -138,39 +156,39 @@ impl<'a> Walk<'a> {
             self.findings[..before].last().is_some_and(|last| last.path.as_bytes() == path);
         match result {
             Err(error) if error.is_damage() && reported || self.left_out(&error) => Ok(false),
-            other => Ok(self.survive(path, other)?.unwrap_or(false)),
+            other => Ok(self.note_damage(path, other)?.unwrap_or(false)),
         }
     }
 
-    /// `live` says whether the tree is one whose counts must be right.
     fn directory(
         &mut self,
         path: &[u8],
         item: &Item,
-        place: &DirContext,
-        live: bool,
+        context: &DirContext,
+        tree: TreeKind,
     ) -> Result<()> {
         let before = self.findings.len();
+        let live = tree == TreeKind::Live;
         let record = &item.record;
         self.streams(path, item);
-        let mut marks = 0u64;
+        let mut special = 0u64;
         let mut subdirs = 0u32;
         let mut complete = false;
-        if !live && record.special_below == 0 && self.sound.contains(&place.dir) {
+        if !live && record.special_below == 0 && self.sound.contains(&context.dir) {
             return Ok(());
-        } else if !self.out_of_reach(&place.dir) {
-            complete = self.each(path, &place.dir, |walk, child| {
-                marks = marks.saturating_add(child.special_names());
-                subdirs = subdirs + u32::from(child.is_dir());
-                walk.child(&join(path, &child.name), place, child, live)
+        } else if !self.out_of_reach(&context.dir) {
+            complete = self.each(path, &context.dir, |names_check, child| {
+                special = special.saturating_add(child.special_names());
+                subdirs += u32::from(child.is_dir());
+                names_check.child(&join(path, &child.name), context, child, tree)
             })?;
         }
         if self.findings.len() == before
-            && let Some(fault) = self.verdict(&place.dir.entries).below
+            && let Some(fault) = self.damage(&context.dir.entries).below
         {
             self.note(path, fault);
         }
-        if complete && self.findings.len() == before && self.has_strays(item, &place.dir)? {
+        if complete && self.findings.len() == before && self.has_lost_streams(item, &context.dir)? {
             self.note(path, "it holds files that have no name");
             complete = false;
         }
@@ -179,35 +197,42 @@ impl<'a> Walk<'a> {
         }
         let counted = live && complete && record.unix && path.starts_with(b"/");
         if counted
-            && (record.special_below != marks
+            && (record.special_below != special
                 || record.nlink > 1 && record.nlink != subdirs.saturating_add(2))
         {
             self.note(path, "the directory's counts of subdirectories or hard links are wrong");
         }
         if self.findings.len() == before { &mut self.sound } else { &mut self.unsound }
-            .insert(place.dir);
+            .insert(context.dir);
         Ok(())
     }
 
-    fn child(&mut self, path: &[u8], place: &DirContext, record: Record, live: bool) -> Result<()> {
+    fn child(
+        &mut self,
+        path: &[u8],
+        context: &DirContext,
+        record: Record,
+        tree: TreeKind,
+    ) -> Result<()> {
+        let live = tree == TreeKind::Live;
         self.files += 1;
-        let key = place.key(&record);
+        let key = context.key(&record);
         let linked = record.linked;
-        let marks = record.special_below;
-        let loaded = self.fs.reader.load(place, record);
+        let special = record.special_below;
+        let loaded = self.engine.reader.load(context, record).map_err(Error::from);
         if loaded.as_ref().is_err_and(|error| self.left_out(error)) {
             self.names.take_if(|_| live);
             return Ok(());
         }
-        let Some(item) = self.survive(path, loaded)? else {
-            self.names.take_if(|_| live && marks > 0);
+        let Some(item) = self.note_damage(path, loaded)? else {
+            self.names.take_if(|_| live && special > 0);
             return Ok(());
         };
         if let Some(names) = self.names.as_mut().filter(|_| live && linked) {
             *names.entry(key).or_default() += 1;
         }
         if item.record.is_dir() {
-            return self.directory(path, &item, &place.enter(&item)?, live);
+            return self.directory(path, &item, &context.enter(&item)?, tree);
         }
         self.streams(path, &item);
         Ok(())
@@ -218,11 +243,13 @@ impl<'a> Walk<'a> {
         let dir = table.dir()?;
         let before = self.findings.len();
         self.streams(path, table);
-        self.each(path, &dir, |walk, record| {
-            let names =
-                walk.names.as_ref().map(|names| names.get(&record.qid).copied().unwrap_or(0));
+        self.each(path, &dir, |names_check, record| {
+            let names = names_check
+                .names
+                .as_ref()
+                .map(|names| names.get(&record.qid).copied().unwrap_or(0));
             if let Some(names) = names.filter(|&names| names != record.nlink) {
-                walk.note(
+                names_check.note(
                     path,
                     format!(
                         "file {} has {names} name(s), but counts {}",
@@ -232,25 +259,25 @@ impl<'a> Walk<'a> {
             }
             Ok(())
         })?;
-        if self.findings.len() > before || self.verdict(&dir.entries).below.is_some() {
+        if self.findings.len() > before || self.damage(&dir.entries).below.is_some() {
             self.unsound.insert(dir);
         }
         Ok(())
     }
 
-    fn spine(&mut self, path: &[u8], folder: &Item) -> Result<()> {
-        let dir = folder.dir()?;
+    fn catalog(&mut self, path: &[u8], parent: &Item) -> Result<()> {
+        let dir = parent.dir()?;
         let before = self.findings.len();
-        [dir.entries, dir.meta]
-            .iter()
-            .try_for_each(|stream| self.survey.stream(stream, Life::Spine).map(drop))?;
-        self.streams(path, folder);
-        self.each(path, &dir, |walk, record| {
+        for stream in &[dir.entries, dir.meta] {
+            self.block_check.stream(stream, Lifetime::Catalog)?;
+        }
+        self.streams(path, parent);
+        self.each(path, &dir, |names_check, record| {
             let path = join(path, &record.name);
-            let loaded = Item::load(&*walk.fs.source, &dir.entries, record);
-            match walk.survive(&path, loaded)? {
-                Some(item) if item.record.snapshot => walk.snapshot(&path, &item),
-                Some(item) => walk.spine(&path, &item),
+            let loaded = Item::load(&*names_check.engine.source, &dir.entries, record);
+            match names_check.note_damage(&path, loaded)? {
+                Some(item) if item.record.snapshot => names_check.snapshot(&path, &item),
+                Some(item) => names_check.catalog(&path, &item),
                 None => Ok(()),
             }
         })?;
@@ -262,14 +289,14 @@ impl<'a> Walk<'a> {
 
     fn snapshot(&mut self, path: &[u8], item: &Item) -> Result<()> {
         for stream in item.streams.iter().flatten() {
-            self.survey.stream(stream, life_of(&item.record))?;
+            self.block_check.stream(stream, lifetime_of(&item.record))?;
         }
         let before = self.findings.len();
-        self.directory(path, item, &DirContext::top(item)?, false)?;
+        self.directory(path, item, &DirContext::top(item)?, TreeKind::Frozen)?;
         if let Some(table) = item.links() {
             let fault = [table.entries, table.meta]
                 .iter()
-                .map(|s| self.verdict(s))
+                .map(|s| self.damage(s))
                 .find_map(|v| v.fault.or(v.below));
             if let Some(fault) = fault {
                 self.unsound.insert(table);

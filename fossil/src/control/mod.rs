@@ -4,7 +4,7 @@
 //! never goes stale. The daemon serves only its owner and root, and a command talks only to a daemon of
 //! the mount's owner.
 
-pub mod wire;
+pub(crate) mod wire;
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -17,22 +17,26 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use vacfs::mount::table::Mounted;
 
-use crate::fs::Request;
+use crate::snapshots::SnapRequest;
 use crate::state::Schedule;
 
 /// Raised with every change to a call or to an answer.
 const VERSION: u32 = 1;
 const GREETING_TIME: Duration = Duration::from_secs(10);
 
-/// Changes to a [`Schedule`].
+/// Changes to a [`Schedule`]. `None` leaves a part as it is.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Reschedule {
+    /// The new [`Schedule::snap_every`].
     pub snap_every: Option<Option<u64>>,
+    /// The new [`Schedule::archive_at`].
     pub archive_at: Option<Option<u16>>,
+    /// The new [`Schedule::keep`].
     pub keep: Option<Option<u64>>,
 }
 
 impl Reschedule {
+    /// Makes the changes.
     pub fn apply(self, schedule: &mut Schedule) {
         schedule.snap_every = self.snap_every.unwrap_or(schedule.snap_every);
         schedule.archive_at = self.archive_at.unwrap_or(schedule.archive_at);
@@ -40,36 +44,57 @@ impl Reschedule {
     }
 }
 
-/// Paths are from the mount's root. [`crate::daemon`] shows what answers each.
+/// What a command asks of the daemon. Paths are from the mount's root.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Call {
+    /// Commits.
     Sync,
+    /// Takes a snapshot or an archive. The answer is its path, and its score if it was waited for.
     Snap {
-        request: Request,
+        /// What to take.
+        request: SnapRequest,
+        /// Whether to answer only once Venti has the archive.
         wait: bool,
     },
+    /// The answer is a list of [`crate::SnapListing`].
     Snaps,
+    /// Drops the snapshots that are this many seconds old, or else those that have expired. The answer is
+    /// their paths.
     Snapclean(Option<u64>),
+    /// Drops one snapshot or queued archive. The answer is as for [`Call::Snapclean`].
     DropSnapshot(Vec<u8>),
+    /// Changes the schedule. The answer is the new [`Schedule`].
     Snaptime(Reschedule),
+    /// The answer is a [`crate::Status`].
     Status,
+    /// The answer is the [`crate::Progress`] of the running archive, if there is one.
     Progress,
+    /// The answer is the last archive's score, if there is one.
     Last,
+    /// The answer is a score for one archived directory.
     Vac(Vec<u8>),
+    /// The answer is a list of [`crate::FileVersion`], and one of what could not be searched.
     History(Vec<u8>),
+    /// Compares two directories. The answer is a list of [`crate::Difference`].
     Diff(Vec<u8>, Option<Vec<u8>>),
+    /// The answer is a [`crate::Restored`].
     Restore {
+        /// What to restore.
         from: Vec<u8>,
+        /// Where to put it, if not where it was.
         to: Option<Vec<u8>>,
+        /// Whether to replace what is there.
         force: bool,
     },
+    /// Evicts all that is archived. The answer is the number of bytes.
     Evict,
+    /// Makes the disk this many bytes long. The answer is the size of its blocks together.
     Grow(u64),
     /// Answered at once, and again when the disk has been released.
     AwaitEnd,
 }
 
-pub type Answer<T> = Result<T, String>;
+pub(crate) type Answer<T> = Result<T, String>;
 
 fn prefix(mount: &Mounted) -> String {
     format!("fossil/{}/", mount.device)
@@ -80,18 +105,19 @@ fn peer(stream: &UnixStream) -> Option<u32> {
 }
 
 /// Anyone may take any abstract name, so this one has a part that nobody can guess.
-pub fn listen(mount: &Mounted) -> std::io::Result<UnixListener> {
+pub(crate) fn listen(mount: &Mounted) -> std::io::Result<UnixListener> {
     let name = format!("{}{:016x}", prefix(mount), fastrand::u64(..));
     UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
 }
 
 /// Greets a command, and returns its call if it may make one.
-pub fn accept(stream: &UnixStream) -> Option<Call> {
+pub(crate) fn accept(stream: &UnixStream) -> Option<Call> {
     let allowed = peer(stream).is_some_and(|uid| uid == 0 || uid == Uid::effective().as_raw());
     wire::send(stream, &(VERSION, allowed)).ok().filter(|()| allowed)?;
     wire::receive::<_, { wire::MAX_CALL }>(stream).ok()
 }
 
+/// A connection to the daemon of a mount. It takes one call.
 pub struct Connection(UnixStream);
 
 impl Connection {
@@ -129,11 +155,13 @@ impl Connection {
         Ok(None)
     }
 
+    /// Makes a call, and waits for its answer.
     pub fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
         wire::send(&self.0, call).context("cannot reach the daemon")?;
         self.answer(None)
     }
 
+    /// Waits for a further answer, for at most `limit`.
     pub fn answer<T: DeserializeOwned>(&self, limit: Option<Duration>) -> Result<T> {
         self.0.set_read_timeout(limit)?;
         let answer: Answer<T> =

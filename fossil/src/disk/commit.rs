@@ -5,19 +5,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use vacfs::error::{Error, Result};
 use ventistore::tree::Block;
 
 use super::labels::PER_PAGE;
-use super::{Addr, Dirty, Disk, Epoch, Label, Layout, Ptr, Superblock};
+use super::{BlockAddr, DirtyBlock, Disk, Epoch, Label, Layout, Ptr, Superblock};
+use crate::error::{Error, Result};
 
 /// The most blocks in one write. The device can start on one while the next is copied.
 const RUN: usize = 256;
 
 /// All that changed between two cuts. One batch at a time may be between its cut and its end.
 pub struct Batch {
-    blocks: Arc<HashMap<Addr, Dirty>>,
-    closed: Vec<(Addr, Range<Epoch>)>,
+    blocks: Arc<HashMap<BlockAddr, DirtyBlock>>,
+    closed: Vec<(BlockAddr, Range<Epoch>)>,
     unpinned: Vec<Epoch>,
     superblock: Superblock,
 }
@@ -25,71 +25,76 @@ pub struct Batch {
 impl Disk {
     /// The memory that the open batch takes.
     pub fn backlog(&self) -> usize {
-        let pool = self.pool.lock();
-        let lists = size_of_val(&pool.closed[..]) + size_of_val(&pool.unpinned[..]);
-        pool.open.len() * self.block_size() + pool.labels.dirty_bytes() + lists
+        let inner = self.inner.lock();
+        let lists = size_of_val(&inner.closed[..]) + size_of_val(&inner.unpinned[..]);
+        inner.open.len() * self.block_size() + inner.labels.dirty_bytes() + lists
     }
 
     /// Ends the open batch. The caller sees to it that the trees under `state` are consistent, and do not
     /// change during the call.
     pub fn cut(&self, state: Vec<u8>) -> Batch {
-        let pool = &mut *self.pool.lock();
-        let commit = pool.commit;
-        let epoch = pool.epoch;
-        let space = &pool.space;
+        let inner = &mut *self.inner.lock();
+        let commit = inner.commit;
+        let epoch = inner.epoch;
+        let space = &inner.space;
         let superblock =
             Superblock { commit, epoch, blocks: space.blocks(), chunks: space.chunks(), state };
-        pool.commit += 1;
-        pool.writing = Arc::new(std::mem::take(&mut pool.open));
-        let closed = std::mem::take(&mut pool.closed);
-        let unpinned = std::mem::take(&mut pool.unpinned);
-        Batch { blocks: pool.writing.clone(), closed, unpinned, superblock }
+        debug_assert!(
+            inner.writing.is_empty(),
+            "a batch is cut while the one before is not durable"
+        );
+        inner.commit += 1;
+        inner.writing = Arc::new(std::mem::take(&mut inner.open));
+        let closed = std::mem::take(&mut inner.closed);
+        let unpinned = std::mem::take(&mut inner.unpinned);
+        Batch { blocks: inner.writing.clone(), closed, unpinned, superblock }
     }
 
     /// Makes a batch durable. If the host had no room for it, the same batch may be tried again. Any
-    /// other failure ends all writing, as a kernel drops the pages that it could not flush.
+    /// other failure ends all writing. A second flush could not be trusted, because Linux drops the pages
+    /// that it failed to write.
     pub fn commit(&self, batch: &Batch) -> Result<()> {
-        if let Some(failure) = self.failure() {
-            return Err(failure);
-        }
+        self.check_writable()?;
         let fatal = |error: Error| {
             tracing::error!(
                 "{error}; nothing more will be written until the disk is mounted again"
             );
             // Whatever the cause, waiting for space will not help.
-            self.fail(Error::damaged(format!("{error}; mend that, then mount the disk again")));
+            self.fail(format!("{error}; mend that, then mount the disk again"));
             error
         };
         let slot = batch.superblock.encode().map_err(fatal)?;
         let offset = Layout::superblock(batch.superblock.commit);
-        // A power cut may have left most of a superblock here. Our own sectors can equal the ones that it
-        // lacks, so a second cut could complete it, after its blocks have been given away.
-        if !self.pool.lock().slots_are_ours {
+        // A power cut may have left a torn superblock in this slot. The sectors that it lacks can be equal
+        // to ours. If a second cut let only those through, the torn superblock would become whole, although
+        // its blocks have been reused by then. So the first commit of a mount zeroes the slot.
+        if !self.inner.lock().slots_are_ours {
             match self.medium.write(offset, &[&vec![0; slot.len()]]) {
-                Err(error) if super::is_full(&error) => return Err(error),
+                Err(error) if error.is_full() => return Err(error),
                 other => other.and_then(|()| self.medium.flush()).map_err(fatal)?,
             }
-            self.pool.lock().slots_are_ours = true;
+            self.inner.lock().slots_are_ours = true;
         }
         match self.write_blocks(batch).and_then(|()| self.write_labels()) {
-            Err(error) if super::is_full(&error) => return Err(error),
+            Err(error) if error.is_full() => return Err(error),
             other => other.map_err(fatal)?,
         }
         self.medium.flush().map_err(fatal)?;
         self.medium.write(offset, &[&slot]).map_err(fatal)?;
         self.medium.flush().map_err(fatal)?;
 
-        let pool = &mut *self.pool.lock();
-        pool.labels.written();
+        let inner = &mut *self.inner.lock();
+        inner.labels.written();
         for (&addr, dirty) in
-            std::mem::take(&mut pool.writing).iter().filter(|(_, dirty)| dirty.hot)
+            std::mem::take(&mut inner.writing).iter().filter(|(_, dirty)| dirty.hot)
         {
-            pool.cache.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone(), dirty.data.len());
+            inner.cache.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone(), dirty.data.len());
         }
-        pool.space.unpin(&batch.unpinned);
+        inner.space.unpin(&batch.unpinned);
         for (addr, epochs) in &batch.closed {
-            pool.space.retire(*addr, epochs.clone());
+            inner.space.retire(*addr, epochs.clone());
         }
+        inner.space.assert_consistent();
         Ok(())
     }
 
@@ -99,23 +104,23 @@ impl Disk {
         let layout = self.medium.layout;
         self.write_runs(blocks.iter().map(|(addr, dirty)| (layout.block(*addr), &dirty.data)))?;
         for group in blocks.chunks(PER_PAGE as usize) {
-            let ptr = |&(addr, dirty): &(Addr, &Dirty)| Ptr { addr, tag: dirty.tag };
+            let ptr = |&(addr, dirty): &(BlockAddr, &DirtyBlock)| Ptr { addr, tag: dirty.tag };
             let sums: Vec<_> = group
                 .iter()
                 .map(|block| (ptr(block), ptr(block).checksum(&block.1.data)))
                 .collect();
-            let mut pool = self.pool.lock();
+            let mut inner = self.inner.lock();
             for (ptr, checksum) in sums {
-                let label = pool.label(&self.medium, ptr)?;
-                pool.labels.set(ptr.addr, Some(&Label { checksum, ..label }))?;
+                let label = inner.label(&self.medium, ptr)?;
+                inner.labels.set(ptr.addr, Some(&Label { checksum, ..label }))?;
             }
         }
         Ok(())
     }
 
     fn write_labels(&self) -> Result<()> {
-        let pages = self.pool.lock().labels.start_writing();
-        let offset = |number: u32| self.medium.layout.label(Addr(number * PER_PAGE));
+        let pages = self.inner.lock().labels.start_writing();
+        let offset = |number: u32| self.medium.layout.label(BlockAddr(number * PER_PAGE));
         self.write_runs(pages.iter().map(|(number, page)| (offset(*number), page)))
     }
 

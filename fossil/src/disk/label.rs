@@ -1,4 +1,4 @@
-//! Labels, and the pointers that they vouch for.
+//! Labels, which describe the blocks of the disk, and the pointers to those blocks.
 //!
 //! A label names the commit that made its block and the one that closed it. Labels may therefore reach
 //! the disk at any time: what they say of commits that never became durable is ignored.
@@ -15,11 +15,11 @@ const USED: u8 = 1;
 const CLOSED: u8 = 2;
 const ARCHIVED: u8 = 4;
 /// A local pointer starts with this many zeros.
-const MARK: usize = 12;
+const PREFIX: usize = 12;
 
 /// The number of a block on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Addr(pub u32);
+pub struct BlockAddr(pub u32);
 
 /// The time between two snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,22 +33,22 @@ impl Epoch {
 /// A pointer to a local block. The tag, new for each use of the block, exposes stale pointers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ptr {
-    pub addr: Addr,
+    pub addr: BlockAddr,
     pub tag: u32,
 }
 
 impl Ptr {
     /// The pointer that `score` stands for, unless it is a Venti score.
     pub fn of(score: Score) -> Option<Ptr> {
-        let mut fields = Fields::new(score.0.strip_prefix(&[0; MARK])?, "a pointer");
+        let mut fields = Fields::new(score.0.strip_prefix(&[0; PREFIX])?, "a pointer");
         let tag = fields.u32().ok()?;
-        let addr = Addr(fields.u32().ok()?);
+        let addr = BlockAddr(fields.u32().ok()?);
         (tag != 0).then_some(Ptr { addr, tag })
     }
 
     pub fn score(self) -> Score {
         let mut score = [0; Score::LEN];
-        let mut out = &mut score[MARK..];
+        let mut out = &mut score[PREFIX..];
         out.put_u32(self.tag);
         out.put_u32(self.addr.0);
         Score(score)
@@ -59,7 +59,7 @@ impl Ptr {
     }
 }
 
-impl fmt::Display for Addr {
+impl fmt::Display for BlockAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "block {}", self.0)
     }
@@ -90,11 +90,11 @@ pub struct Label {
     pub score: Option<Score>,
 }
 
-/// The bytes in a label's place are no label.
+/// The bytes in a label's place fail their checksum.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Illegible;
+pub struct DamagedLabel;
 
-fn check(addr: Addr, body: &[u8]) -> u32 {
+fn check(addr: BlockAddr, body: &[u8]) -> u32 {
     xxh3_64_with_seed(body, addr.0.into()) as u32
 }
 
@@ -103,10 +103,13 @@ impl Label {
     const BODY: usize = Label::LEN - 4;
 
     /// `None` is the label of a block that was never used.
-    pub fn decode(addr: Addr, bytes: &[u8; Label::LEN]) -> Result<Option<Label>, Illegible> {
+    pub fn decode(
+        addr: BlockAddr,
+        bytes: &[u8; Label::LEN],
+    ) -> Result<Option<Label>, DamagedLabel> {
         let (body, sum) = bytes.split_at(Label::BODY);
         if sum != check(addr, body).to_be_bytes() || body[..2] != *MAGIC || body[2] != VERSION {
-            return Err(Illegible);
+            return Err(DamagedLabel);
         }
         let read = |mut fields: Fields| -> ventistore::Result<Option<Label>> {
             let state = fields.u8()?;
@@ -124,10 +127,10 @@ impl Label {
             let kind = BlockType::from_number(kind).filter(|_| state & USED != 0);
             Ok(kind.map(|kind| Label { kind, tag, epoch, commit, closed, checksum, score }))
         };
-        read(Fields::new(&body[3..], "a label")).map_err(|_| Illegible)
+        read(Fields::new(&body[3..], "a label")).map_err(|_| DamagedLabel)
     }
 
-    pub fn encode(addr: Addr, label: Option<&Label>) -> [u8; Label::LEN] {
+    pub fn encode(addr: BlockAddr, label: Option<&Label>) -> [u8; Label::LEN] {
         let mut bytes = [0; Label::LEN];
         let mut out = &mut bytes[..];
         out.put(MAGIC);

@@ -4,24 +4,24 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use vacfs::error::{Error, Result};
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 
 use super::Medium;
-use super::label::{Addr, Epoch, Label};
+use super::label::{BlockAddr, Epoch, Label};
 use super::layout::{CHUNK, PAGE};
+use crate::error::{Error, Result};
 
 pub const PER_PAGE: u32 = (PAGE / Label::LEN) as u32;
 
 /// How many blocks of users' files are in the live tree.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct BlockCounts {
     pub archived: u64,
     pub unarchived: u64,
 }
 
-impl Tally {
+impl BlockCounts {
     pub fn count(&mut self, label: Option<&Label>, by: i64) {
         if let Some(label) = label.filter(|l| l.closed.is_none() && l.epoch != Epoch::NEVER) {
             let count =
@@ -37,13 +37,18 @@ pub struct Labels {
     dirty: HashMap<u32, Block>,
     writing: BTreeMap<u32, Block>,
     clean: ByteLru<u32, Block>,
-    pub tally: Tally,
+    pub counts: BlockCounts,
 }
 
 impl Labels {
     pub fn new(medium: Arc<Medium>, budget: usize) -> Labels {
-        let (dirty, writing, tally) = Default::default();
-        Labels { medium, dirty, writing, clean: ByteLru::new(budget), tally }
+        Labels {
+            medium,
+            dirty: HashMap::new(),
+            writing: BTreeMap::new(),
+            clean: ByteLru::new(budget),
+            counts: BlockCounts::default(),
+        }
     }
 
     fn page(&mut self, number: u32) -> Result<Block> {
@@ -54,13 +59,13 @@ impl Labels {
             return Ok(page.clone());
         }
         let mut page = [0; PAGE];
-        self.medium.read(self.medium.layout.label(Addr(number * PER_PAGE)), &mut page)?;
+        self.medium.read(self.medium.layout.label(BlockAddr(number * PER_PAGE)), &mut page)?;
         let page = Block::from(page);
         self.clean.insert(number, page.clone(), PAGE);
         Ok(page)
     }
 
-    pub fn get(&mut self, addr: Addr) -> Result<Option<Label>> {
+    pub fn get(&mut self, addr: BlockAddr) -> Result<Option<Label>> {
         let page = self.page(addr.0 / PER_PAGE)?;
         Label::decode(addr, &page.as_chunks().0[(addr.0 % PER_PAGE) as usize]).map_err(|_| {
             let name = &self.medium.name;
@@ -69,7 +74,7 @@ impl Labels {
         })
     }
 
-    pub fn set(&mut self, addr: Addr, label: Option<&Label>) -> Result<()> {
+    pub fn set(&mut self, addr: BlockAddr, label: Option<&Label>) -> Result<()> {
         let number = addr.0 / PER_PAGE;
         if !self.dirty.contains_key(&number) {
             let page = self.page(number)?;
@@ -78,8 +83,8 @@ impl Labels {
         }
         let page = Arc::make_mut(self.dirty.entry(number).or_default());
         let place = &mut page.as_chunks_mut().0[(addr.0 % PER_PAGE) as usize];
-        self.tally.count(Label::decode(addr, place).unwrap_or(None).as_ref(), -1);
-        self.tally.count(label, 1);
+        self.counts.count(Label::decode(addr, place).unwrap_or(None).as_ref(), -1);
+        self.counts.count(label, 1);
         *place = Label::encode(addr, label);
         Ok(())
     }
@@ -87,7 +92,7 @@ impl Labels {
     /// Gives a chunk that was never used its first labels. What the disk has there means nothing.
     pub fn start_chunk(&mut self, chunk: u32) {
         for number in chunk * CHUNK / PER_PAGE..(chunk + 1) * CHUNK / PER_PAGE {
-            let addrs = (number * PER_PAGE..(number + 1) * PER_PAGE).map(Addr);
+            let addrs = (number * PER_PAGE..(number + 1) * PER_PAGE).map(BlockAddr);
             let page: Vec<_> = addrs.map(|addr| Label::encode(addr, None)).collect();
             self.dirty.insert(number, page.as_flattened().into());
         }
@@ -97,7 +102,7 @@ impl Labels {
         self.dirty.len() * PAGE
     }
 
-    /// The pages to write, in order. They stay at hand until [`Labels::written`].
+    /// The pages to write, in order. They can still be read from memory until [`Labels::written`].
     pub fn start_writing(&mut self) -> Vec<(u32, Block)> {
         self.writing.extend(self.dirty.drain());
         self.writing.iter().map(|(number, page)| (*number, page.clone())).collect()

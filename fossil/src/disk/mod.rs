@@ -1,32 +1,34 @@
-//! The local disk: labelled blocks, written once.
+//! The local disk: blocks with labels, each written once.
 //!
-//! A block can be changed only in the batch and the epoch that allocated it. Nothing that a durable
-//! superblock reaches is ever written again, and no block is returned that does not match its label.
+//! Changes collect in memory, in the *open batch*. A commit cuts that batch off and makes it durable. A block
+//! can be changed only in the batch and the epoch that allocated it. So nothing that a durable superblock
+//! reaches is ever written again. No block is returned that does not match its label.
 
+mod allocator;
 mod commit;
 mod label;
 mod labels;
 mod layout;
 mod open;
 mod read;
-mod space;
 mod superblock;
 
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use vacfs::error::{Error, Result};
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 use ventistore::{BlockType, Score};
 
+use crate::error::{Errno, Error, Result};
+use labels::{BlockCounts, Labels};
+
+pub use allocator::{Allocator, Priority};
 pub use commit::Batch;
-pub use label::{Addr, Closed, Epoch, Label, Ptr, is_local};
-use labels::{Labels, Tally};
+pub use label::{BlockAddr, Closed, Epoch, Label, Ptr, is_local};
 pub use layout::Layout;
-pub use space::{Claim, Space};
 pub use superblock::Superblock;
 
 /// The device, with errors that name it.
@@ -38,7 +40,11 @@ pub struct Medium {
 
 impl Medium {
     fn fault(&self, doing: &str, cause: std::io::Error) -> Error {
-        ventistore::Error::io(format!("{doing} {}", self.name), cause).into()
+        let what = format!("{doing} {}", self.name);
+        match cause.raw_os_error().map(Errno::from_raw) {
+            Some(cause @ (Errno::ENOSPC | Errno::EDQUOT)) => Error::Full { what, cause },
+            _ => ventistore::Error::io(what, cause).into(),
+        }
     }
 
     fn read(&self, offset: u64, buf: &mut [u8]) -> Result<()> {
@@ -56,23 +62,23 @@ impl Medium {
     }
 }
 
-/// Which snapshots will hold a new block.
+/// Which snapshots will hold a new block. That decides the epochs in its label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Life {
+pub enum Lifetime {
     /// Those taken from now until it is released: a block of `/active`.
     Active,
     /// None: a block of the directories that list the snapshots.
-    Spine,
+    Catalog,
     /// Those of one epoch, alone. Repairs to a snapshot are made of these.
     Frozen(Epoch),
 }
 
 /// What a new block is to be.
 #[derive(Clone, Copy)]
-pub struct Wanted {
+pub struct NewBlock {
     pub kind: BlockType,
-    pub life: Life,
-    pub claim: Claim,
+    pub lifetime: Lifetime,
+    pub priority: Priority,
     /// A score that Venti has an equal tree under.
     pub score: Option<Score>,
     /// Whether it is worth caching once it is written. File data is not: the kernel has it.
@@ -81,7 +87,7 @@ pub struct Wanted {
 
 /// A block that is not yet on the disk.
 #[derive(Clone)]
-struct Dirty {
+struct DirtyBlock {
     data: Block,
     tag: u32,
     epoch: Epoch,
@@ -89,15 +95,15 @@ struct Dirty {
     hot: bool,
 }
 
-struct Pool {
+struct Inner {
     labels: Labels,
-    space: Space,
+    space: Allocator,
     /// The blocks of the open batch, and of the one being written.
-    open: HashMap<Addr, Dirty>,
-    writing: Arc<HashMap<Addr, Dirty>>,
+    open: HashMap<BlockAddr, DirtyBlock>,
+    writing: Arc<HashMap<BlockAddr, DirtyBlock>>,
     cache: ByteLru<Ptr, Block>,
     /// What the open batch gives up, once it is durable.
-    closed: Vec<(Addr, std::ops::Range<Epoch>)>,
+    closed: Vec<(BlockAddr, std::ops::Range<Epoch>)>,
     unpinned: Vec<Epoch>,
     /// The number that the open batch will commit under.
     commit: u64,
@@ -106,7 +112,7 @@ struct Pool {
     /// Whether neither superblock slot can hold part of a commit that an earlier mount did not finish.
     slots_are_ours: bool,
     /// Why nothing more may be written.
-    failure: Option<Error>,
+    failure: Option<String>,
     /// Whether the host refused the last request for space.
     host_full: bool,
     /// The size of the last request for blocks that could not be met.
@@ -115,7 +121,7 @@ struct Pool {
 
 /// Counts of blocks.
 #[derive(Clone, Copy, Debug)]
-pub struct Usage {
+pub struct DiskUsage {
     pub blocks: u64,
     pub used: u64,
     /// What ordinary writes can have.
@@ -128,20 +134,26 @@ pub struct Usage {
 
 pub struct Disk {
     pub medium: Arc<Medium>,
-    pool: Mutex<Pool>,
+    inner: Mutex<Inner>,
 }
 
-impl Pool {
-    fn epoch_of(&self, life: Life) -> Epoch {
-        match life {
-            Life::Active => self.epoch,
-            Life::Spine => Epoch::NEVER,
-            Life::Frozen(epoch) => epoch,
+impl Inner {
+    fn epoch_of(&self, lifetime: Lifetime) -> Epoch {
+        match lifetime {
+            Lifetime::Active => self.epoch,
+            Lifetime::Catalog => Epoch::NEVER,
+            Lifetime::Frozen(epoch) => epoch,
         }
     }
 
+    /// The block, if it belongs to the open batch and to the epoch that new blocks of `lifetime` get.
+    fn open_block(&mut self, ptr: Ptr, lifetime: Lifetime) -> Option<&mut DirtyBlock> {
+        let epoch = self.epoch_of(lifetime);
+        self.open.get_mut(&ptr.addr).filter(|dirty| dirty.tag == ptr.tag && dirty.epoch == epoch)
+    }
+
     /// Asks the host for one more chunk.
-    fn back(&mut self, medium: &Medium) -> bool {
+    fn back_chunk(&mut self, medium: &Medium) -> bool {
         let Some(chunk) = self.space.unbacked_chunk() else { return false };
         let start = medium.layout.chunk(chunk);
         let len = medium.layout.size_of(self.space.range(chunk).end) - start;
@@ -155,15 +167,18 @@ impl Pool {
         !self.host_full
     }
 
-    fn ensure(&mut self, medium: &Medium, blocks: u64, claim: Claim) -> Result<()> {
+    fn ensure(&mut self, medium: &Medium, blocks: u64, priority: Priority) -> Result<()> {
         if let Some(failure) = &self.failure {
-            return Err(failure.clone());
+            return Err(Error::Failed(failure.clone()));
         }
-        while self.space.at_hand(Claim::Grow) < blocks && self.back(medium) {}
-        if self.space.at_hand(claim) < blocks {
+        while self.space.allocatable(Priority::Write) < blocks && self.back_chunk(medium) {}
+        if self.space.allocatable(priority) < blocks {
             self.refused = blocks;
             let what = if self.host_full { "the file system that holds" } else { "the disk" };
-            return Err(medium.fault(what, std::io::Error::from_raw_os_error(libc::ENOSPC)));
+            return Err(Error::Full {
+                what: format!("{what} {}", medium.name),
+                cause: Errno::ENOSPC,
+            });
         }
         Ok(())
     }
@@ -177,67 +192,65 @@ impl Pool {
     }
 }
 
-/// Whether an error says that there is no room on the disk.
-pub fn is_full(error: &Error) -> bool {
-    matches!(error, Error::Store(_)) && error.errno() == vacfs::error::Errno::ENOSPC
-}
-
 impl Disk {
     pub fn block_size(&self) -> usize {
         self.medium.layout.block_size
     }
 
     /// Fails unless `blocks` more can be allocated.
-    pub fn ensure(&self, blocks: u64, claim: Claim) -> Result<()> {
-        self.pool.lock().ensure(&self.medium, blocks, claim)
+    pub fn ensure(&self, blocks: u64, priority: Priority) -> Result<()> {
+        self.inner.lock().ensure(&self.medium, blocks, priority)
     }
 
     /// Adds `data`, which has the disk's block size, to the open batch.
-    pub fn allocate(&self, data: Block, wanted: Wanted) -> Result<Ptr> {
+    pub fn allocate(&self, data: Block, wanted: NewBlock) -> Result<Ptr> {
         debug_assert_eq!(data.len(), self.block_size());
-        let pool = &mut *self.pool.lock();
-        pool.ensure(&self.medium, 1, wanted.claim)?;
-        let addr = pool.space.take(false).or_else(|| {
-            pool.back(&self.medium);
-            pool.space.take(false).or_else(|| pool.space.take(true))
+        let inner = &mut *self.inner.lock();
+        inner.ensure(&self.medium, 1, wanted.priority)?;
+        let addr = inner.space.take_contiguous().or_else(|| {
+            inner.back_chunk(&self.medium);
+            inner.space.take_contiguous().or_else(|| inner.space.take_any())
         });
         let addr = addr.ok_or_else(|| Error::damaged("the count of free blocks is wrong"))?;
-        pool.last_tag = pool.last_tag.checked_add(1).unwrap_or(1);
-        let tag = pool.last_tag;
-        let epoch = pool.epoch_of(wanted.life);
-        let commit = pool.commit;
-        let frozen = matches!(wanted.life, Life::Frozen(_));
+        debug_assert!(
+            !inner.open.contains_key(&addr) && !inner.writing.contains_key(&addr),
+            "{addr} is handed out twice"
+        );
+        debug_assert!(!wanted.score.is_some_and(is_local), "a label's score is a local pointer");
+        inner.last_tag = inner.last_tag.checked_add(1).unwrap_or(1);
+        let tag = inner.last_tag;
+        let epoch = inner.epoch_of(wanted.lifetime);
+        let commit = inner.commit;
+        let frozen = matches!(wanted.lifetime, Lifetime::Frozen(_));
         let closed = frozen.then(|| Closed { epoch: Epoch(epoch.0.saturating_add(1)), commit });
-        let Wanted { kind, score, hot, .. } = wanted;
-        pool.labels
+        let NewBlock { kind, score, hot, .. } = wanted;
+        inner
+            .labels
             .set(addr, Some(&Label { kind, tag, epoch, commit, closed, checksum: 0, score }))?;
-        pool.closed.extend(closed.map(|closed| (addr, epoch..closed.epoch)));
-        pool.open.insert(addr, Dirty { data, tag, epoch, scored: score.is_some(), hot });
+        inner.closed.extend(closed.map(|closed| (addr, epoch..closed.epoch)));
+        inner.open.insert(addr, DirtyBlock { data, tag, epoch, scored: score.is_some(), hot });
         Ok(Ptr { addr, tag })
     }
 
-    /// Whether [`Disk::reopen`] would allow a change.
-    pub fn is_open(&self, ptr: Ptr, life: Life) -> bool {
-        let pool = self.pool.lock();
-        pool.open.get(&ptr.addr).is_some_and(|d| d.tag == ptr.tag && d.epoch == pool.epoch_of(life))
+    /// Whether the block may be changed in place.
+    pub fn is_open(&self, ptr: Ptr, lifetime: Lifetime) -> bool {
+        self.inner.lock().open_block(ptr, lifetime).is_some()
     }
 
-    /// Whether the block may be changed in place. Unless `keep_score`, it then loses its score.
-    pub fn reopen(&self, ptr: Ptr, life: Life, keep_score: bool) -> Result<bool> {
-        let pool = &mut *self.pool.lock();
-        let epoch = pool.epoch_of(life);
-        let open = pool.open.get_mut(&ptr.addr).filter(|d| d.tag == ptr.tag && d.epoch == epoch);
-        let Some(dirty) = open else { return Ok(false) };
-        if !keep_score && std::mem::take(&mut dirty.scored) {
-            let label = pool.label(&self.medium, ptr)?;
-            pool.labels.set(ptr.addr, Some(&Label { score: None, ..label }))?;
+    /// As [`Disk::is_open`], for a caller that will change the block's content. An open block loses its score.
+    pub fn begin_change(&self, ptr: Ptr, lifetime: Lifetime) -> Result<bool> {
+        let inner = &mut *self.inner.lock();
+        let Some(dirty) = inner.open_block(ptr, lifetime) else { return Ok(false) };
+        if std::mem::take(&mut dirty.scored) {
+            let label = inner.label(&self.medium, ptr)?;
+            inner.labels.set(ptr.addr, Some(&Label { score: None, ..label }))?;
         }
         Ok(true)
     }
 
-    /// Changes a block that is new, or that [`Disk::reopen`] allowed.
+    /// Changes a block that is new, or that [`Disk::begin_change`] allowed.
     pub fn edit<T>(&self, ptr: Ptr, change: impl FnOnce(&mut [u8]) -> T) -> Result<T> {
-        match self.pool.lock().open.get_mut(&ptr.addr) {
+        match self.inner.lock().open.get_mut(&ptr.addr) {
             Some(dirty) if dirty.tag == ptr.tag => Ok(change(Arc::make_mut(&mut dirty.data))),
             _ => Err(Error::damaged(format!("{} was to be changed, but is not open", ptr.addr))),
         }
@@ -252,27 +265,27 @@ impl Disk {
     }
 
     fn close(&self, ptr: Ptr) -> Result<()> {
-        let pool = &mut *self.pool.lock();
-        let label = pool.label(&self.medium, ptr)?;
+        let inner = &mut *self.inner.lock();
+        let label = inner.label(&self.medium, ptr)?;
         if label.closed.is_some() {
             return Err(Error::damaged(format!("{} has two parents", ptr.addr)));
         }
-        let epochs = label.epoch..pool.epoch;
+        let epochs = label.epoch..inner.epoch;
         if epochs.is_empty() {
-            pool.cache.remove(&ptr);
-            if pool.open.remove(&ptr.addr).is_some() {
-                pool.space.free(ptr.addr);
-                return pool.labels.set(ptr.addr, None);
+            inner.cache.remove(&ptr);
+            if inner.open.remove(&ptr.addr).is_some() {
+                inner.space.free(ptr.addr);
+                return inner.labels.set(ptr.addr, None);
             }
         }
-        let closed = Some(Closed { epoch: pool.epoch, commit: pool.commit });
-        pool.labels.set(ptr.addr, Some(&Label { closed, ..label }))?;
-        pool.closed.push((ptr.addr, epochs));
+        let closed = Some(Closed { epoch: inner.epoch, commit: inner.commit });
+        inner.labels.set(ptr.addr, Some(&Label { closed, ..label }))?;
+        inner.closed.push((ptr.addr, epochs));
         Ok(())
     }
 
     pub fn label(&self, ptr: Ptr) -> Result<Label> {
-        self.pool.lock().label(&self.medium, ptr)
+        self.inner.lock().label(&self.medium, ptr)
     }
 
     /// The Venti score for a pointer of either kind, if there is one.
@@ -281,77 +294,91 @@ impl Disk {
     }
 
     /// Notes, or takes back, that Venti has a block which is on the disk. A stale pointer is ignored.
-    pub fn note(&self, ptr: Ptr, score: Option<Score>) -> Result<()> {
-        let pool = &mut *self.pool.lock();
-        match pool.label(&self.medium, ptr) {
+    pub fn set_score(&self, ptr: Ptr, score: Option<Score>) -> Result<()> {
+        debug_assert!(!score.is_some_and(is_local), "a label's score is a local pointer");
+        let inner = &mut *self.inner.lock();
+        match inner.label(&self.medium, ptr) {
             Ok(label) if label.score != score => {
-                pool.labels.set(ptr.addr, Some(&Label { score, ..label }))
+                inner.labels.set(ptr.addr, Some(&Label { score, ..label }))
             }
             _ => Ok(()),
         }
     }
 
     /// The label of each block that is not free.
-    pub fn in_use(&self) -> impl Iterator<Item = (Addr, Result<Option<Label>>)> {
+    pub fn in_use(&self) -> impl Iterator<Item = (BlockAddr, Result<Option<Label>>)> {
         let end = self.space(|space| space.blocks().min(space.chunks() * layout::CHUNK));
-        (0..end).map(Addr).filter_map(|addr| {
-            let mut pool = self.pool.lock();
-            (!pool.space.is_free(addr)).then(|| (addr, pool.labels.get(addr)))
+        (0..end).map(BlockAddr).filter_map(|addr| {
+            let mut inner = self.inner.lock();
+            (!inner.space.is_free(addr)).then(|| (addr, inner.labels.get(addr)))
         })
     }
 
-    /// Frees a block whose label is illegible, after the commit that removed the last pointer to it.
-    pub fn discard(&self, addr: Addr) -> Result<()> {
-        let pool = &mut *self.pool.lock();
-        pool.closed.push((addr, pool.epoch..pool.epoch));
-        pool.labels.set(addr, None)
+    /// Frees a block whose label is damaged, after the commit that removed the last pointer to it.
+    pub fn discard(&self, addr: BlockAddr) -> Result<()> {
+        let inner = &mut *self.inner.lock();
+        inner.closed.push((addr, inner.epoch..inner.epoch));
+        inner.labels.set(addr, None)
     }
 
     /// Ends the epoch and returns it, pinned: its blocks stay as they are until [`Disk::unpin`].
     pub fn freeze(&self) -> Result<Epoch> {
-        let pool = &mut *self.pool.lock();
-        let epoch = pool.epoch;
+        let inner = &mut *self.inner.lock();
+        let epoch = inner.epoch;
         if epoch.0 + 1 == Epoch::NEVER.0 {
             return Err(Error::invalid(
                 "the disk has run out of epochs; move to a new one with `flfmt -v`",
             ));
         }
-        pool.space.pin(epoch);
-        pool.epoch.0 += 1;
+        inner.space.pin(epoch);
+        inner.epoch.0 += 1;
         Ok(epoch)
     }
 
     /// Adds a pin to an epoch that has one, or that the disk's own snapshots name.
     pub fn pin(&self, epoch: Epoch) {
-        self.pool.lock().space.pin(epoch);
+        self.inner.lock().space.pin(epoch);
     }
 
-    /// Takes away a pin. One that stands for a `stored` snapshot lasts until the open batch is durable.
-    pub fn unpin(&self, epoch: Epoch, stored: bool) {
-        let mut pool = self.pool.lock();
-        if stored { pool.unpinned.push(epoch) } else { pool.space.unpin(&[epoch]) }
+    /// Takes away the pin of a reader.
+    pub fn unpin(&self, epoch: Epoch) {
+        self.inner.lock().space.unpin(&[epoch]);
+    }
+
+    /// Takes away the pin of a snapshot, once the open batch, which removes that snapshot, is durable.
+    pub fn unpin_after_commit(&self, epoch: Epoch) {
+        self.inner.lock().unpinned.push(epoch);
     }
 
     /// Says that every snapshot on the disk has been pinned.
     pub fn all_pinned(&self) {
-        let space = &mut self.pool.lock().space;
+        let space = &mut self.inner.lock().space;
         space.hold_all = false;
         space.sweep();
     }
 
-    pub fn space<T>(&self, look: impl FnOnce(&Space) -> T) -> T {
-        look(&self.pool.lock().space)
+    pub fn space<T>(&self, look: impl FnOnce(&Allocator) -> T) -> T {
+        look(&self.inner.lock().space)
     }
 
-    pub fn usage(&self) -> Usage {
-        let pool = self.pool.lock();
-        let space = &pool.space;
-        let Tally { archived, unarchived } = pool.labels.tally;
+    pub fn usage(&self) -> DiskUsage {
+        let inner = self.inner.lock();
+        let space = &inner.space;
+        let BlockCounts { archived, unarchived } = inner.labels.counts;
         let blocks = space.blocks().into();
         let used = space.used();
-        let host_full = pool.host_full;
-        let available = if host_full { space.at_hand(Claim::Grow) } else { space.available() };
-        Usage { blocks, used, available, archived, unarchived, host_full, refused: pool.refused }
+        let host_full = inner.host_full;
+        let available =
+            if host_full { space.allocatable(Priority::Write) } else { space.available() };
+        DiskUsage {
+            blocks,
+            used,
+            available,
+            archived,
+            unarchived,
+            host_full,
+            refused: inner.refused,
+        }
     }
 
     /// Makes use of a device that has become larger.
@@ -360,7 +387,7 @@ impl Disk {
         let device = &self.medium.device;
         let blocks =
             layout.blocks_in(device.size().map_err(|e| self.medium.fault("measuring", e))?)?;
-        let space = &mut self.pool.lock().space;
+        let space = &mut self.inner.lock().space;
         if blocks <= space.blocks() {
             return Ok(());
         }
@@ -376,22 +403,23 @@ impl Disk {
     /// Gives empty chunks back to the host, as long as `spare` blocks stay at hand.
     pub fn trim(&self, spare: u64) {
         loop {
-            let pool = &mut *self.pool.lock();
-            let idle = pool.space.idle_chunk(spare).filter(|_| pool.failure.is_none());
+            let inner = &mut *self.inner.lock();
+            let idle = inner.space.idle_chunk(spare).filter(|_| inner.failure.is_none());
             let Some(chunk) = idle else { return };
-            let blocks = pool.space.range(chunk);
+            let blocks = inner.space.range(chunk);
             let len = (blocks.len() * self.block_size()) as u64;
-            self.medium.device.discard(self.medium.layout.block(Addr(blocks.start)), len);
-            pool.space.set_backed(chunk, false);
+            self.medium.device.discard(self.medium.layout.block(BlockAddr(blocks.start)), len);
+            inner.space.set_backed(chunk, false);
         }
     }
 
     /// Stops all further writing. The disk stays as the last commit left it.
-    pub fn fail(&self, why: Error) {
-        self.pool.lock().failure.get_or_insert(why);
+    pub fn fail(&self, why: String) -> Error {
+        Error::Failed(self.inner.lock().failure.get_or_insert(why).clone())
     }
 
-    pub fn failure(&self) -> Option<Error> {
-        self.pool.lock().failure.clone()
+    /// Fails with [`Error::Failed`] if writing has been stopped.
+    pub fn check_writable(&self) -> Result<()> {
+        self.inner.lock().failure.clone().map_or(Ok(()), |why| Err(Error::Failed(why)))
     }
 }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use vacfs::error::{Error, Result};
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 
 use super::labels::Labels;
 use super::layout::{CHUNK, PAGE};
-use super::{Addr, Disk, Epoch, Label, Layout, Medium, Pool, Space, Superblock};
+use super::{Allocator, BlockAddr, Disk, Epoch, Inner, Label, Layout, Medium, Superblock};
+use crate::error::{Error, Result};
 
 impl Disk {
     /// Makes `device` a disk of `size` bytes with no block in use and `state` in its superblock.
@@ -30,16 +30,17 @@ impl Disk {
         medium.flush()
     }
 
-    /// Whether both copies of the header are whole. If `mend`, they are afterwards.
-    pub fn check_header(&self, mend: bool) -> Result<bool> {
-        let medium = &self.medium;
+    /// Whether both copies of the header are whole.
+    pub fn header_is_whole(&self) -> Result<bool> {
         let header = self.medium.layout.header()?;
         let mut stored = vec![0; header.len()];
-        let whole = medium.read(0, &mut stored).is_ok() && stored == header;
-        if mend && !whole {
-            medium.write(0, &[&header]).and_then(|()| medium.flush())?;
-        }
-        Ok(whole)
+        Ok(self.medium.read(0, &mut stored).is_ok() && stored == header)
+    }
+
+    /// Writes both copies of the header again.
+    pub fn rewrite_header(&self) -> Result<()> {
+        self.medium.write(0, &[&self.medium.layout.header()?])?;
+        self.medium.flush()
     }
 
     /// Reads no more of a disk than its newest superblock.
@@ -65,9 +66,9 @@ impl Disk {
         // blocks that it freed must not be used while the one before could still come back.
         medium.flush()?;
         let medium = Arc::new(medium);
-        let mut pool = Pool {
+        let mut inner = Inner {
             labels: Labels::new(medium.clone(), memory / 4),
-            space: Space::new(superblock.blocks, superblock.chunks),
+            space: Allocator::new(superblock.blocks, superblock.chunks),
             open: Default::default(),
             writing: Default::default(),
             cache: ByteLru::new(memory / 4 * 3),
@@ -82,13 +83,13 @@ impl Disk {
             refused: 0,
         };
         for chunk in 0..superblock.chunks {
-            pool.scan(&medium, chunk, superblock.commit)?;
+            inner.scan(&medium, chunk, superblock.commit)?;
         }
-        Ok((Disk { medium, pool: Mutex::new(pool) }, superblock.state))
+        Ok((Disk { medium, inner: Mutex::new(inner) }, superblock.state))
     }
 }
 
-impl Pool {
+impl Inner {
     fn scan(&mut self, medium: &Medium, chunk: u32, commit: u64) -> Result<()> {
         let mut bytes = vec![0; CHUNK as usize * Label::LEN];
         let start = medium.layout.chunk(chunk);
@@ -98,14 +99,14 @@ impl Pool {
             }
         }
         let mut empty = true;
-        for (addr, bytes) in (chunk * CHUNK..).map(Addr).zip(bytes.as_chunks().0) {
+        for (addr, bytes) in (chunk * CHUNK..).map(BlockAddr).zip(bytes.as_chunks().0) {
             let inside = addr.0 < self.space.blocks();
-            // A block with an illegible label may be in use, so it is never handed out.
+            // A block with a damaged label may be in use, so it is never handed out.
             let Ok(stored) = Label::decode(addr, bytes) else {
                 empty &= !inside;
                 continue;
             };
-            self.labels.tally.count(stored.as_ref(), 1);
+            self.labels.counts.count(stored.as_ref(), 1);
             let label = stored.and_then(|label| label.as_of(commit));
             if label != stored {
                 // The numbers of the lost commits will be used again, so the next commit erases this.

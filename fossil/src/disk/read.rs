@@ -1,13 +1,13 @@
 //! Reading blocks. The disk is read with no lock held, and what it returns is checked.
 
-use vacfs::error::{Error, Result};
 use ventistore::BlockType;
 use ventistore::tree::Block;
 
 use super::layout::CHUNK;
-use super::{Disk, Pool, Ptr};
+use super::{Disk, Inner, Ptr};
+use crate::error::{Error, Result};
 
-impl Pool {
+impl Inner {
     fn in_memory(&mut self, ptr: Ptr) -> Option<Block> {
         let dirty = self.open.get(&ptr.addr).or_else(|| self.writing.get(&ptr.addr));
         match dirty {
@@ -18,8 +18,8 @@ impl Pool {
 }
 
 impl Disk {
-    fn checksum(&self, pool: &mut Pool, ptr: Ptr, kind: BlockType) -> Result<u64> {
-        let label = pool.label(&self.medium, ptr)?;
+    fn checksum(&self, inner: &mut Inner, ptr: Ptr, kind: BlockType) -> Result<u64> {
+        let label = inner.label(&self.medium, ptr)?;
         if label.kind != kind {
             return Err(Error::damaged(format!(
                 "{} of {} has the wrong type",
@@ -30,12 +30,12 @@ impl Disk {
     }
 
     pub fn read(&self, ptr: Ptr, kind: BlockType) -> Result<Block> {
-        let mut pool = self.pool.lock();
-        if let Some(block) = pool.in_memory(ptr) {
+        let mut inner = self.inner.lock();
+        if let Some(block) = inner.in_memory(ptr) {
             return Ok(block);
         }
-        let checksum = self.checksum(&mut pool, ptr, kind)?;
-        drop(pool);
+        let checksum = self.checksum(&mut inner, ptr, kind)?;
+        drop(inner);
         let offset = self.medium.layout.block(ptr.addr);
         let mut block = vec![0; self.block_size()];
         self.medium.read(offset, &mut block)?;
@@ -45,7 +45,7 @@ impl Disk {
             return Err(Error::damaged(format!("{addr} is damaged, at offset {offset} of {name}")));
         }
         let block = Block::from(block);
-        self.pool.lock().cache.insert(ptr, block.clone(), block.len());
+        self.inner.lock().cache.insert(ptr, block.clone(), block.len());
         Ok(block)
     }
 
@@ -54,21 +54,21 @@ impl Disk {
     pub fn read_data(&self, ptrs: &[Option<Ptr>], out: &mut [u8]) -> Vec<usize> {
         let size = self.block_size();
         let mut missed = Vec::new();
-        let mut at_hand = Vec::new();
+        let mut in_memory = Vec::new();
         let mut stored = Vec::new();
-        let mut pool = self.pool.lock();
+        let mut inner = self.inner.lock();
         for (at, ptr) in ptrs.iter().enumerate() {
-            match ptr.map(|ptr| (ptr, pool.in_memory(ptr))) {
-                Some((_, Some(block))) => at_hand.push((at, block)),
-                Some((ptr, None)) => match self.checksum(&mut pool, ptr, BlockType::DATA) {
+            match ptr.map(|ptr| (ptr, inner.in_memory(ptr))) {
+                Some((_, Some(block))) => in_memory.push((at, block)),
+                Some((ptr, None)) => match self.checksum(&mut inner, ptr, BlockType::DATA) {
                     Ok(checksum) => stored.push((at, ptr, checksum)),
                     Err(_) => missed.push(at),
                 },
                 None => missed.push(at),
             }
         }
-        drop(pool);
-        for (at, block) in at_hand {
+        drop(inner);
+        for (at, block) in in_memory {
             out[at * size..][..size].copy_from_slice(&block);
         }
         let adjacent = |a: &(usize, Ptr, u64), b: &(usize, Ptr, u64)| {

@@ -3,12 +3,12 @@
 //! Commits alternate between two slots, so a torn write leaves the commit before. Each slot holds two
 //! copies, so that damage to the newest does not pass for a torn write and lose what was acknowledged.
 
-use vacfs::error::{Error, Result};
 use ventistore::codec::{Fields, Put};
 
 use super::Medium;
 use super::label::Epoch;
 use super::layout::{self, CHUNK, Layout, MIN_BLOCKS, PAGE};
+use crate::error::{Error, Result};
 
 const MAGIC: &[u8; 8] = b"FOSSILSB";
 
@@ -32,7 +32,7 @@ impl Superblock {
             body.put_u32(field);
         }
         body.put(&self.state);
-        Ok(layout::seal(MAGIC, &body)?.repeat(2))
+        Ok(layout::encode_page(MAGIC, &body)?.repeat(2))
     }
 
     pub fn decode(body: &[u8]) -> Result<Superblock> {
@@ -58,7 +58,7 @@ impl Superblock {
             let mut page = [0; PAGE];
             // One unreadable copy must not hide the others.
             let read = medium.read(Layout::superblock(0) + at * PAGE as u64, &mut page);
-            if let (Ok(()), Some((version, body))) = (read, layout::unseal(MAGIC, &page)) {
+            if let (Ok(()), Some((version, body))) = (read, layout::decode_page(MAGIC, &page)) {
                 layout::check_version(&medium.name, version)?;
                 found.push(Superblock::decode(body)?);
             }

@@ -1,38 +1,55 @@
 //! The state of the file system at a glance, and what in it needs attention.
 
-use std::sync::atomic::Ordering;
-
 use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use crate::archiver::Progress;
-use crate::live::spine::Past;
+use crate::live::catalog::Snapshot;
 use crate::live::top;
 use crate::state::{Schedule, WhenFull};
 
 /// Sizes are in bytes and times in seconds since 1970. The field names are those of `--json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
+    /// The path of the disk.
     pub disk: String,
+    /// The name that was given to `flfmt`.
     pub label: String,
+    /// Whether it is mounted read-only.
     pub read_only: bool,
+    /// The size of one block.
     pub block_size: u64,
+    /// The size of all blocks.
     pub size: u64,
+    /// What files, snapshots and the catalog take.
     pub used: u64,
+    /// What ordinary writes can have.
     pub available: u64,
     /// Held only by snapshots and unfinished archives.
     pub pinned: u64,
+    /// Local data of `/active` that Venti has too.
     pub evictable: u64,
+    /// Local data of `/active` that Venti does not have.
     pub unarchived: u64,
+    /// How many snapshots there are.
     pub snapshots: usize,
+    /// How many archives are finished.
     pub archives: usize,
+    /// How many archives are not.
     pub archives_queued: usize,
+    /// The archive that is being written.
     pub archiving: Option<Progress>,
+    /// The score of the last archive.
     pub last_score: Option<String>,
+    /// When the last archive was finished.
     pub last_archive_time: Option<i64>,
+    /// The address of the Venti.
     pub venti: Option<String>,
+    /// Why the Venti cannot be used now.
     pub venti_error: Option<String>,
+    /// When snapshots and archives are taken.
     pub schedule: Schedule,
+    /// What happens when the disk is full.
     pub when_full: WhenFull,
     /// Empty if all is well.
     pub attention: Vec<String>,
@@ -40,34 +57,35 @@ pub struct Status {
 
 impl Fs {
     /// `venti_error` is the outcome of a recent look at the Venti.
-    pub fn status(&self, venti_error: Option<String>) -> Status {
-        let (settings, last) = self.state(|state| (state.settings.clone(), state.last));
-        let usage = self.disk().usage();
-        let block_size = self.disk().block_size() as u64;
+    pub(crate) fn status(&self, venti_error: Option<String>) -> Status {
+        let (settings, last) = self.engine.state(|state| (state.settings.clone(), state.last));
+        let usage = self.engine.disk().usage();
+        let block_size = self.engine.disk().block_size() as u64;
         let mut attention: Vec<String> =
-            self.disk().failure().iter().map(ToString::to_string).collect();
-        let mut past = |top| {
-            self.past(top)
+            self.engine.disk().check_writable().err().iter().map(ToString::to_string).collect();
+        let mut list = |top| {
+            self.engine
+                .list(top)
                 .inspect_err(|error| attention.push(format!("{error}; run flchk")))
                 .unwrap_or_default()
         };
-        let snapshots = past(top::SNAPSHOT);
-        let archives = past(top::ARCHIVE);
+        let snapshots = list(top::SNAPSHOT);
+        let archives = list(top::ARCHIVE);
         let queued = archives.iter().filter(|archive| archive.info.pending).count();
 
         attention.extend(venti_error.clone());
         attention.extend(
             self.archiver
-                .troubles()
+                .failures()
                 .into_iter()
                 .filter(|trouble| Some(trouble) != venti_error.as_ref()),
         );
-        let has_venti = self.source.venti().is_some();
+        let has_venti = self.engine.source.venti().is_some();
         if queued > 0 && (!has_venti || venti_error.is_some()) {
             attention.push(format!("{queued} archive(s) are waiting for Venti"));
         }
-        attention.extend(self.schedule_trouble.lock().clone());
-        let evicts = has_venti && venti_error.is_none() && !self.starved.load(Ordering::Relaxed);
+        attention.extend(self.scheduler.failure());
+        let evicts = has_venti && venti_error.is_none() && !self.reclaimer.is_starved();
         let evictable = evicts.then_some(usage.archived);
         let makes_room = evictable.is_some() && settings.when_full == WhenFull::Archive;
         if usage.host_full && usage.available < usage.used / 20 + 256 {
@@ -77,29 +95,29 @@ impl Fs {
             let mut advice =
                 "the disk is nearly full; delete files, run `fossil snapclean`, or `fossil grow`"
                     .to_string();
-            let lasting = |past: &&Past| !past.info.automatic || past.info.pending;
+            let lasting = |list: &&Snapshot| !list.info.automatic || list.info.pending;
             let mut holders = snapshots.iter().chain(&archives).filter(lasting);
-            if let Some(holder) = holders.rfind(|past| past.info.epoch.is_some()) {
+            if let Some(holder) = holders.rfind(|list| list.info.epoch.is_some()) {
                 let path = String::from_utf8_lossy(&holder.path()).into_owned();
                 advice +=
                     &format!("; {path} keeps its files on it until `snapclean --only` drops it");
             }
             attention.push(advice);
         }
-        if let count @ 1.. = self.source.damaged_blocks() {
+        if let count @ 1.. = self.engine.source.damaged_blocks() {
             attention.push(format!(
                 "{count} damaged block(s) have been met on the disk; unmount and run flchk"
             ));
         }
         Status {
-            disk: self.disk().medium.name.clone(),
+            disk: self.engine.disk().medium.name.clone(),
             label: settings.label,
-            read_only: self.read_only,
+            read_only: self.engine.may_write().is_err(),
             block_size,
             size: usage.blocks * block_size,
             used: usage.used * block_size,
             available: usage.available * block_size,
-            pinned: self.disk().space(|space| space.held()) * block_size,
+            pinned: self.engine.disk().space(|space| space.held()) * block_size,
             evictable: usage.archived * block_size,
             unarchived: usage.unarchived * block_size,
             snapshots: snapshots.len(),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use vacfs::error::{Errno, Error, Result};
+use vacfs::error::Result as VolumeResult;
 use vacfs::format::{Kind, Record, Xattrs};
 use vacfs::volume::{
     self, Ino, ListEntry, NewFile, Rename, SetAttr, SetTime, Space, Stat, Volume, XattrChange,
@@ -11,36 +11,57 @@ use ventistore::entry::{Entry, MAX_SIZE};
 use ventistore::tree::{self, Blocks};
 use ventistore::{BlockType, Score, nowait};
 
-use super::{Event, Fs, Urgency};
-use crate::disk::{Claim, is_local};
-use crate::live::{Live, Notice, top};
+use super::Fs;
+use crate::disk::{Priority, is_local};
+use crate::engine::Event;
+use crate::error::{Errno, Error, Result};
+use crate::live::{Invalidation, Live, Times, top};
 
 fn is_remote(score: Score) -> bool {
     !is_local(score) && !score.is_zero()
 }
 
 impl Fs {
-    fn admit(&self, live: &mut Live, dir: Ino, record: Record) -> Result<Stat> {
-        if record.snapshot && live.is_spine(dir) {
-            return Ok(self.view.attach(dir, live.load(dir, record)?));
+    fn look_up(&self, live: &mut Live, dir: Ino, record: Record) -> Result<Stat> {
+        if record.snapshot && live.inodes.is_catalog(dir) {
+            return Ok(self.engine.view.attach(dir, live.load(dir, record)?));
         }
-        live.admit(dir, record)
+        live.look_up(dir, record)
     }
 
-    /// Makes a change, if all the files that it is to are in `/active`.
-    fn alter<T>(&self, files: &[Ino], mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
-        self.with_room(|live| {
-            let refused =
-                live.closing || files.iter().any(|&ino| ino.is_frozen() || live.is_spine(ino));
-            if refused { Err(Errno::EROFS.into()) } else { call(live) }
-        })
+    /// As [`crate::engine::Engine::access`], with the error as the FUSE layer takes it.
+    fn query<T>(&self, call: impl FnMut(&mut Live) -> Result<T>) -> VolumeResult<T> {
+        Ok(self.engine.access(call)?)
     }
 
-    /// As [`Fs::alter`], for a change that can fail half done. The kernel takes it for not done at all.
-    fn alter_content<T>(&self, ino: Ino, call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+    /// Makes a change, if all the `files` that it concerns are in `/active`.
+    fn alter<T>(
+        &self,
+        files: &[Ino],
+        mut call: impl FnMut(&mut Live) -> Result<T>,
+    ) -> VolumeResult<T> {
+        loop {
+            let result = self.reclaimer.with_room(|live| {
+                let refused = live.closing
+                    || files.iter().any(|&ino| ino.is_frozen() || live.inodes.is_catalog(ino));
+                if refused { Err(Errno::EROFS.into()) } else { call(live) }
+            });
+            let Err(Error::NeedsReblock(ino)) = result else { return Ok(result?) };
+            nowait::may_wait()?;
+            self.restorer().reblock(ino)?;
+        }
+    }
+
+    /// As [`Fs::alter`], for a change that can fail half done. The kernel then assumes that
+    /// nothing was done, so it is told to drop what it has cached.
+    fn alter_content<T>(
+        &self,
+        ino: Ino,
+        call: impl FnMut(&mut Live) -> Result<T>,
+    ) -> VolumeResult<T> {
         self.alter(&[ino], call).inspect_err(|error| {
-            if matches!(error, Error::Store(_)) && !error.would_block() {
-                self.tell(Event::Changed(Notice::File(ino)));
+            if matches!(error, vacfs::error::Error::Store(_)) && !error.would_block() {
+                self.engine.notify(Event::Changed(Invalidation::File(ino)));
             }
         })
     }
@@ -53,73 +74,64 @@ impl Fs {
         offset: u64,
         len: usize,
     ) -> Result<(Entry, Vec<Score>)> {
-        let blocks = &*self.source;
+        let blocks = &*self.engine.source;
         let data = live.item(ino)?.data();
         let scores = tree::leaf_scores(blocks, &data, tree::leaves_of(&data, offset, len))?;
         if scores.iter().copied().any(is_remote) {
             blocks.prefetch(&scores, BlockType::DATA);
-            self.ahead.note(blocks, ino, &data, offset, len);
+            self.read_ahead.note(blocks, ino, &data, offset, len);
         }
         Ok((data, scores))
     }
 }
 
 impl Volume for Fs {
-    fn lookup(&self, dir: Ino, name: &[u8]) -> Result<Option<Stat>> {
+    fn lookup(&self, dir: Ino, name: &[u8]) -> VolumeResult<Option<Stat>> {
         if dir.is_frozen() {
-            return self.view.lookup(dir, name);
+            return self.engine.view.lookup(dir, name);
         }
-        self.attempt(|live| match dir {
+        self.query(|live| match dir {
             Ino::ROOT => {
                 let at = top::NAMES[..top::VISIBLE].iter().position(|top| top.as_bytes() == name);
                 at.map(|at| live.stat(top::ALL[at])).transpose()
             }
-            _ if live.is_deleted(dir)? => Ok(None),
-            _ => live.find(dir, name)?.map(|record| self.admit(live, dir, record)).transpose(),
+            _ if live.orphans().is_deleted(dir)? => Ok(None),
+            _ => live.find(dir, name)?.map(|record| self.look_up(live, dir, record)).transpose(),
         })
     }
 
     fn forget(&self, ino: Ino, lookups: u64) {
-        if ino.is_frozen() {
-            return self.view.forget(ino, lookups);
-        }
-        let mut live = self.live.lock();
-        live.release(ino, lookups);
-        if live.has_doomed() && self.disk().backlog() < self.max_backlog {
-            // Most files go in one step. The background thread sees to the rest, and to failures.
-            let _ = nowait::scope(|| live.reap());
-            self.bell.ring(Urgency::Soon);
-        }
-        if live.has_doomed() {
-            self.knell.ring(Urgency::Now);
-        }
+        self.engine.forget(ino, lookups);
     }
 
-    fn stat(&self, ino: Ino) -> Result<Stat> {
-        if ino.is_frozen() { self.view.stat(ino) } else { self.attempt(|live| live.stat(ino)) }
+    fn stat(&self, ino: Ino) -> VolumeResult<Stat> {
+        if ino.is_frozen() { self.engine.view.stat(ino) } else { self.query(|live| live.stat(ino)) }
     }
 
     fn parent(&self, dir: Ino) -> Ino {
-        if dir.is_frozen() { self.view.parent(dir) } else { self.live.lock().parent(dir) }
+        if dir.is_frozen() {
+            self.engine.view.parent(dir)
+        } else {
+            self.engine.lock().inodes.parent(dir)
+        }
     }
 
     fn describe(&self, ino: Ino) -> String {
         let (above, below) =
-            if ino.is_frozen() { self.view.path(ino) } else { (ino, String::new()) };
-        nowait::scope(|| self.live.lock().path(above)) + &below
+            if ino.is_frozen() { self.engine.view.path(ino) } else { (ino, String::new()) };
+        nowait::scope(|| self.engine.lock().path(above)) + &below
     }
 
-    fn list(&self, dir: Ino, from: u64, max: usize) -> Result<Vec<ListEntry>> {
+    fn list(&self, dir: Ino, from: u64, max: usize) -> VolumeResult<Vec<ListEntry>> {
         if dir.is_frozen() {
-            return self.view.list(dir, from, max);
+            return self.engine.view.list(dir, from, max);
         }
-        self.attempt(|live| {
-            if live.is_deleted(dir)? {
+        self.query(|live| {
+            if live.orphans().is_deleted(dir)? {
                 return Ok(Vec::new());
             } else if dir != Ino::ROOT {
-                return ListEntry::page(live.page(dir, from, max)?, |record| {
-                    self.admit(live, dir, record)
-                });
+                let page = live.page(dir, from, max)?;
+                return Ok(ListEntry::page(page, |record| Ok(self.look_up(live, dir, record)?))?);
             }
             let listed = |at: usize| {
                 let name = top::NAMES[at].into();
@@ -130,17 +142,17 @@ impl Volume for Fs {
         })
     }
 
-    fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<u8>> {
+    fn read(&self, ino: Ino, offset: u64, len: usize) -> VolumeResult<Vec<u8>> {
         if ino.is_frozen() {
-            return self.view.read(ino, offset, len);
+            return self.engine.view.read(ino, offset, len);
         }
         let mut failed = None;
         loop {
-            let (data, scores) = self.attempt(|live| self.locate(live, ino, offset, len))?;
-            let read = tree::assemble(&*self.source, &data, &scores, offset, len);
+            let (data, scores) = self.query(|live| self.locate(live, ino, offset, len))?;
+            let read = tree::assemble(&*self.engine.source, &data, &scores, offset, len);
             if offset == 0 && is_remote(data.score) {
-                self.ahead.note_file(&*self.source, data.size, read.is_err(), || {
-                    self.live.lock().way(ino)
+                self.read_ahead.note_file(&*self.engine.source, data.size, read.is_err(), || {
+                    self.engine.lock().inodes.entries_above(ino)
                 });
             }
             // With no lock held, a block may be overwritten and its place used again before it is read.
@@ -153,78 +165,84 @@ impl Volume for Fs {
         }
     }
 
-    fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+    fn read_link(&self, ino: Ino) -> VolumeResult<Vec<u8>> {
         if ino.is_frozen() {
-            return self.view.read_link(ino);
+            return self.engine.view.read_link(ino);
         }
-        self.attempt(|live| live.item(ino)?.target(&*self.source))
+        self.query(|live| Ok(live.item(ino)?.target(&*self.engine.source)?))
     }
 
-    fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64> {
+    fn seek(&self, ino: Ino, offset: u64, hole: bool) -> VolumeResult<u64> {
         if ino.is_frozen() {
-            return self.view.seek(ino, offset, hole);
+            return self.engine.view.seek(ino, offset, hole);
         }
         // A hole may be far off, so it is sought a stretch at a time, with the lock let go between them.
         let mut from = offset;
         loop {
-            let (found, more) = self.attempt(|live| {
+            let (found, more) = self.query(|live| {
                 let data = live.item(ino)?.data();
                 let stretch = from.saturating_add(data.span(1) * u64::from(data.dsize) * 64);
                 let size = if hole { data.size.min(stretch) } else { data.size };
                 if is_remote(data.score) {
                     return Ok((Err(data), false));
                 }
-                let found = volume::seek(&*self.source, &Entry { size, ..data }, from, hole)?;
+                let found =
+                    volume::seek(&*self.engine.source, &Entry { size, ..data }, from, hole)?;
                 Ok((Ok(found), found == size && size < data.size))
             })?;
-            from = found.or_else(|remote| volume::seek(&*self.source, &remote, from, hole))?;
+            from =
+                found.or_else(|remote| volume::seek(&*self.engine.source, &remote, from, hole))?;
             if !more {
                 return Ok(from);
             }
         }
     }
 
-    fn xattrs(&self, ino: Ino) -> Result<Xattrs> {
+    fn xattrs(&self, ino: Ino) -> VolumeResult<Xattrs> {
         match ino {
             Ino::ROOT => Ok(Xattrs::default()),
-            _ if ino.is_frozen() => self.view.xattrs(ino),
-            _ => self.attempt(|live| live.item(ino)?.xattrs(&*self.source)),
+            _ if ino.is_frozen() => self.engine.view.xattrs(ino),
+            _ => self.query(|live| Ok(live.item(ino)?.xattrs(&*self.engine.source)?)),
         }
     }
 
     fn space(&self) -> Space {
-        let usage = self.disk().usage();
-        let block_size = self.disk().block_size() as u32;
+        let usage = self.engine.disk().usage();
+        let block_size = self.engine.disk().block_size() as u32;
         Space { block_size, blocks: usage.used + usage.available, free: usage.available }
     }
 
-    fn writable(&self, ino: Ino) -> Result<()> {
-        if ino.is_frozen() { Err(Errno::EROFS.into()) } else { self.may_write() }
+    fn writable(&self, ino: Ino) -> VolumeResult<()> {
+        if ino.is_frozen() { Err(Errno::EROFS.into()) } else { Ok(self.engine.may_write()?) }
     }
 
-    fn create(&self, dir: Ino, name: &[u8], new: &NewFile) -> Result<Stat> {
+    fn create(&self, dir: Ino, name: &[u8], new: &NewFile) -> VolumeResult<Stat> {
         self.alter(&[dir], |live| live.create(dir, Some(name), new))
     }
 
-    fn create_unnamed(&self, dir: Ino, new: &NewFile) -> Result<Stat> {
+    fn create_unnamed(&self, dir: Ino, new: &NewFile) -> VolumeResult<Stat> {
         self.alter(&[dir], |live| live.create(dir, None, new))
     }
 
-    fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> Result<Stat> {
+    fn link(&self, ino: Ino, dir: Ino, name: &[u8]) -> VolumeResult<Stat> {
         self.alter(&[dir], |live| {
-            if ino.is_frozen() { Err(Errno::EXDEV.into()) } else { live.link(ino, dir, name, true) }
+            if ino.is_frozen() {
+                Err(Errno::EXDEV.into())
+            } else {
+                live.link(ino, dir, name, Times::Update)
+            }
         })
     }
 
-    fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result<()> {
+    fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> VolumeResult<()> {
         self.alter(&[dir], |live| live.remove(dir, name, is_dir))
     }
 
-    fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+    fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> VolumeResult<()> {
         self.alter(&[from.0, to.0], |live| live.rename(from, to, how))
     }
 
-    fn change(&self, ino: Ino, change: &SetAttr) -> Result<Stat> {
+    fn change(&self, ino: Ino, change: &SetAttr) -> VolumeResult<Stat> {
         if let Some(size) = change.size {
             while !self.alter_content(ino, |live| live.resize(ino, size))? {
                 nowait::may_wait()?;
@@ -243,11 +261,11 @@ impl Volume for Fs {
         self.alter(&[ino], |live| live.change(ino, change))
     }
 
-    fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> VolumeResult<()> {
         self.alter_content(ino, |live| live.write(ino, offset, data))
     }
 
-    fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> Result<()> {
+    fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> VolumeResult<()> {
         if extend && range.end > MAX_SIZE {
             return Err(Errno::EFBIG.into());
         }
@@ -262,7 +280,9 @@ impl Volume for Fs {
             if !extend || live.item(ino)?.data().size >= range.end {
                 return Ok(());
             }
-            live.with_content(ino, Claim::Grow, true, |content| content.extend(range.end))
+            live.with_content(ino, Priority::Write, Times::Update, |content| {
+                content.extend(range.end)
+            })
         })
     }
 
@@ -272,11 +292,11 @@ impl Volume for Fs {
         name: &[u8],
         change: XattrChange,
         keep_setgid: bool,
-    ) -> Result<()> {
+    ) -> VolumeResult<()> {
         self.alter(&[ino], |live| live.change_xattr(ino, name, change, keep_setgid))
     }
 
-    fn sync(&self) -> Result<()> {
-        self.commit()
+    fn sync(&self) -> VolumeResult<()> {
+        Ok(self.engine.commit()?)
     }
 }

@@ -1,9 +1,10 @@
 //! POSIX ACLs. The kernel enforces them; it leaves to us inheriting them and keeping them in step with
 //! the permission bits. They are stored as the kernel passes them, in extended attributes.
 
-use vacfs::error::{Errno, Result};
 use vacfs::format::{Kind, Xattrs};
 use vacfs::volume::NewFile;
+
+use crate::error::{Errno, Result};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -38,18 +39,20 @@ impl Acl {
     fn mirrored(&mut self) -> impl Iterator<Item = (&mut u8, u16)> {
         let class = if self.0.iter().any(|rule| rule[0] == MASK) { MASK } else { GROUP };
         self.0.iter_mut().filter_map(move |[tag, _, perm, ..]| {
-            let shift =
+            let move_name =
                 [(OWNER, 6), (class, 3), (OTHER, 0)].into_iter().find(|pair| pair.0 == *tag)?.1;
-            Some((perm, shift))
+            Some((perm, move_name))
         })
     }
 
     pub fn perm(&mut self) -> u16 {
-        self.mirrored().fold(0, |all, (perm, shift)| all | u16::from(*perm & 7) << shift)
+        self.mirrored().fold(0, |all, (perm, move_name)| all | u16::from(*perm & 7) << move_name)
     }
 
     pub fn set_perm(&mut self, bits: u16) {
-        self.mirrored().for_each(|(perm, shift)| *perm = (bits >> shift & 7) as u8);
+        for (perm, move_name) in self.mirrored() {
+            *perm = (bits >> move_name & 7) as u8;
+        }
     }
 }
 

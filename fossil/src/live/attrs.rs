@@ -1,6 +1,5 @@
 //! Changing a file's owner, permissions, times and extended attributes.
 
-use vacfs::error::{Errno, Result};
 use vacfs::format::record::part;
 use vacfs::format::{Item, Xattrs};
 use vacfs::volume::{Ino, SetAttr, SetTime, Stat, XattrChange};
@@ -8,8 +7,9 @@ use vacfs::volume::{Ino, SetAttr, SetTime, Stat, XattrChange};
 use super::Live;
 use super::acl::{ACCESS, Acl};
 use super::edit::Edit;
-use crate::disk::Claim;
-use crate::pen::Draft;
+use crate::cow::DiskWriter;
+use crate::disk::Priority;
+use crate::error::{Errno, Result};
 
 /// Linux's limits on one value, and on the list of a file's names.
 const MAX_XATTR: usize = 64 << 10;
@@ -17,7 +17,7 @@ const MAX_XATTR: usize = 64 << 10;
 impl Live {
     /// Applies all of `change` but the size.
     pub fn change(&mut self, ino: Ino, change: &SetAttr) -> Result<Stat> {
-        let mut item = self.changeable(ino, Claim::Tidy)?;
+        let mut item = self.changeable(ino, Priority::Metadata)?;
         let now = self.now();
         let record = &mut item.record;
         if change.drop_privileges && !record.is_dir() {
@@ -45,7 +45,7 @@ impl Live {
                 xattrs = Some(all);
             }
         }
-        self.store(ino, item, xattrs.as_ref(), Claim::Tidy)
+        self.store(ino, item, xattrs.as_ref(), Priority::Metadata)
     }
 
     pub fn change_xattr(
@@ -55,7 +55,8 @@ impl Live {
         change: XattrChange,
         keep_setgid: bool,
     ) -> Result<()> {
-        let claim = if change == XattrChange::Remove { Claim::Tidy } else { Claim::Grow };
+        let priority =
+            if change == XattrChange::Remove { Priority::Metadata } else { Priority::Write };
         let mut all = self.item(ino)?.xattrs(&*self.source)?;
         let value = match (change, all.0.remove(name)) {
             (XattrChange::Create(_), Some(_)) => return Err(Errno::EEXIST.into()),
@@ -80,7 +81,7 @@ impl Live {
         if all.list().len() > MAX_XATTR {
             return Err(Errno::ENOSPC.into());
         }
-        let mut item = self.changeable(ino, claim)?;
+        let mut item = self.changeable(ino, priority)?;
         if let Some(value) = value.filter(|_| name == ACCESS) {
             let mut acl = Acl::decode(value)?;
             let special = item.record.perm & if keep_setgid { 0o7000 } else { 0o5000 };
@@ -89,7 +90,7 @@ impl Live {
                 all.0.remove(ACCESS);
             }
         }
-        self.store(ino, item, Some(&all), claim).map(drop)
+        self.store(ino, item, Some(&all), priority).map(drop)
     }
 
     fn store(
@@ -97,35 +98,39 @@ impl Live {
         ino: Ino,
         mut item: Item,
         xattrs: Option<&Xattrs>,
-        claim: Claim,
+        priority: Priority,
     ) -> Result<Stat> {
         let source = self.source.clone();
-        let parent = self.parent(ino);
+        let parent = self.inodes.parent(ino);
         let mut edit = Edit::default();
-        let pen = self.pen(&source, parent, claim)?;
-        let mut draft = Draft::new(pen);
+        let cow = self.cow(&source, parent, priority)?;
+        let mut out = DiskWriter::new(cow);
         let mut old_stream = None;
         if let Some(all) = xattrs {
-            let old_weight = item.record.special_names();
+            let old_count = item.record.special_names();
             old_stream = item.streams[part::XATTRS];
-            item.set_xattrs(all, |bytes| draft.stream(bytes))?;
-            self.reweigh(&mut edit, parent, old_weight, item.record.special_names())?;
+            item.set_xattrs(all, |bytes| out.stream(bytes))?;
+            self.update_special_count(&mut edit, parent, old_count, item.record.special_names())?;
         }
         item.record.ctime = self.now();
         let stat = self.stat_of(ino, &item);
-        let left = if xattrs.is_none() && self.is_recent(ino) {
-            self.store_recent(item)?
+        let left = if xattrs.is_none() && self.is_last_changed(ino) {
+            self.store_last_changed(item)?
         } else {
             Some(item)
         };
         if let Some(item) = left {
             let plain = (xattrs.is_none() && !item.record.is_dir()).then(|| item.clone());
             edit.set(ino, item);
-            self.finish(edit, claim)?;
-            plain.into_iter().for_each(|item| self.remember(ino, item));
+            self.finish(edit, priority)?;
+            if let Some(item) = plain {
+                self.remember(ino, item);
+            }
         }
-        draft.keep();
-        old_stream.iter().for_each(|stream| pen.release_stream(stream));
+        out.keep();
+        if let Some(stream) = old_stream {
+            cow.release_stream(&stream);
+        }
         Ok(stat)
     }
 }

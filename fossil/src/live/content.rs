@@ -2,24 +2,31 @@
 
 use std::ops::Range;
 
-use vacfs::error::{Errno, Error, Result};
 use vacfs::format::Item;
 use vacfs::volume::Ino;
 use ventistore::entry::{Entry, MAX_SIZE};
 use ventistore::{Score, tree};
 
 use super::edit::Edit;
-use super::place::Change;
-use super::{Home, Live, orphans, top};
-use crate::disk::Claim;
-use crate::pen::Pen;
+use super::plan::{DirChange, Planner};
+use super::{Live, RecordLocation, Times, orphans, top};
+use crate::cow::CowWriter;
+use crate::disk::Priority;
+use crate::error::{Errno, Error, Result};
 
 /// How many pointer blocks' worth of leaves one call punches.
 const STEP: usize = 64;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Zeroing {
+    KeepSize,
+    /// The file ends where the zeros start.
+    Truncate,
+}
+
 /// A file's content while it is being changed.
 pub struct Content<'a> {
-    pen: Pen<'a>,
+    cow: CowWriter<'a>,
     pub data: Entry,
     leaves: i64,
 }
@@ -31,17 +38,17 @@ impl Content<'_> {
 
     /// Changes part of one leaf.
     fn patch(&mut self, leaf: u64, change: impl FnOnce(&mut [u8])) -> Result<()> {
-        let score = tree::pointer(self.pen.source, &self.data, 0, leaf)?;
+        let score = tree::pointer(self.cow.source, &self.data, 0, leaf)?;
         let mut block = vec![0; self.dsize() as usize];
-        tree::Blocks::fill(self.pen.source, &[score], block.len(), &mut block)?;
+        tree::Blocks::fill(self.cow.source, &[score], block.len(), &mut block)?;
         change(&mut block);
-        self.leaves += self.pen.put_leaf(&mut self.data, leaf, &block)?;
+        self.leaves += self.cow.put_leaf(&mut self.data, leaf, &block)?;
         Ok(())
     }
 
     pub fn extend(&mut self, size: u64) -> Result<()> {
         let leaves = size.div_ceil(self.dsize());
-        self.pen.deepen(&mut self.data, leaves)?;
+        self.cow.deepen(&mut self.data, leaves)?;
         self.data.size = self.data.size.max(size);
         Ok(())
     }
@@ -49,17 +56,17 @@ impl Content<'_> {
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
         let dsize = self.dsize();
         // A write that has no room must fail before it has changed anything.
-        self.pen.source.disk.ensure(bytes.len() as u64 / dsize * 21 / 20 + 8, self.pen.claim)?;
+        self.cow.source.disk.ensure(bytes.len() as u64 / dsize * 21 / 20 + 8, self.cow.priority)?;
         while !bytes.is_empty() {
             let leaf = offset / dsize;
             let within = (offset % dsize) as usize;
             let (part, rest) = bytes.split_at(bytes.len().min(dsize as usize - within));
             if part.len() as u64 == dsize {
-                self.leaves += self.pen.put_leaf(&mut self.data, leaf, part)?;
-            } else if !self.pen.overwrite(&mut self.data, leaf, within, part)? {
+                self.leaves += self.cow.put_leaf(&mut self.data, leaf, part)?;
+            } else if !self.cow.overwrite(&mut self.data, leaf, within, part)? {
                 self.patch(leaf, |block| block[within..][..part.len()].copy_from_slice(part))?;
             }
-            offset = offset + part.len() as u64;
+            offset += part.len() as u64;
             bytes = rest;
             self.extend(offset)?;
         }
@@ -67,16 +74,16 @@ impl Content<'_> {
     }
 
     /// Points a leaf that is a hole at a block in Venti.
-    pub fn graft(&mut self, leaf: u64, score: Score) -> Result<()> {
+    pub fn set_leaf_score(&mut self, leaf: u64, score: Score) -> Result<()> {
         self.leaves +=
-            i64::from(self.pen.replace(&mut self.data, 0, leaf, |_| Ok(score))?.is_zero());
+            i64::from(self.cow.replace(&mut self.data, 0, leaf, |_| Ok(score))?.is_zero());
         Ok(())
     }
 
     /// The last leaf in `leaves` that is not a hole.
     fn last_data(&self, leaves: Range<u64>) -> Result<Option<u64>> {
         let next = |from| {
-            tree::next_data(self.pen.source, &self.data, from)
+            tree::next_data(self.cow.source, &self.data, from)
                 .map(|at| at.filter(|at| leaves.contains(at)))
         };
         let (Some(mut found), mut end) = (next(leaves.start)?, leaves.end) else { return Ok(None) };
@@ -92,14 +99,14 @@ impl Content<'_> {
     }
 
     /// Zeroes `range` from its end, a bounded amount at a time. Returns where the zeros start so far.
-    fn zero(&mut self, range: Range<u64>, cut: bool) -> Result<u64> {
+    fn zero(&mut self, range: Range<u64>, how: Zeroing) -> Result<u64> {
         let dsize = self.dsize();
         let fanout = self.data.fanout();
         let mut end =
             if range.end >= self.data.size { self.data.leaves() * dsize } else { range.end };
         if !range.start.is_multiple_of(dsize) {
             // This leaf comes last, and is the likeliest to be out of reach: better to fail now.
-            tree::leaf(self.pen.source, &self.data, range.start / dsize)?;
+            tree::leaf(self.cow.source, &self.data, range.start / dsize)?;
         }
         let mut steps = 0..STEP;
         while end > range.start && steps.next().is_some() {
@@ -113,12 +120,12 @@ impl Content<'_> {
                 end = start;
             } else if let Some(last) = self.last_data(first_whole..leaf + 1)? {
                 let first = first_whole.max(last / fanout * fanout);
-                self.leaves -= self.pen.punch(&mut self.data, first..last + 1)? as i64;
+                self.leaves -= self.cow.punch(&mut self.data, first..last + 1)? as i64;
                 end = first * dsize;
             } else {
                 end = first_whole * dsize;
             }
-            if cut {
+            if how == Zeroing::Truncate {
                 self.data.size = self.data.size.min(end);
             }
         }
@@ -128,20 +135,21 @@ impl Content<'_> {
 
 impl Live {
     /// The item of a file that is about to change. A linked file is first moved to the link table.
-    pub(super) fn changeable(&mut self, ino: Ino, claim: Claim) -> Result<Item> {
+    pub(super) fn changeable(&mut self, ino: Ino, priority: Priority) -> Result<Item> {
         let item = self.item(ino)?;
-        if item.record.linked && self.parent(ino) != top::LINKS {
-            self.enter_table(ino, claim)?;
+        if item.record.linked && self.inodes.parent(ino) != top::LINKS {
+            self.enter_table(ino, priority)?;
             return self.item(ino);
         }
         Ok(item)
     }
 
-    fn non_directory(&mut self, ino: Ino, claim: Claim) -> Result<Item> {
-        let item = self.changeable(ino, claim)?;
+    fn non_directory(&mut self, ino: Ino, priority: Priority) -> Result<Item> {
+        let item = self.changeable(ino, priority)?;
         if item.record.is_dir() { Err(Errno::EISDIR.into()) } else { Ok(item) }
     }
 
+    /// Whether a file has the disk's block size, and so can be changed as it is.
     pub fn native(&self, data: &Entry) -> bool {
         let shape = Entry::empty(false, self.source.disk.block_size());
         data.dsize == shape.dsize && data.fanout() == shape.fanout() && data.psize <= shape.dsize
@@ -151,30 +159,31 @@ impl Live {
         Entry { generation: data.generation, ..Entry::empty(false, self.source.disk.block_size()) }
     }
 
-    /// Runs `change` on a file's content, and stores as much as it did. Unless `stamp`, times stay.
+    /// Runs `change` on a file's content, and stores as much as it did.
     pub fn with_content<T>(
         &mut self,
         ino: Ino,
-        claim: Claim,
-        stamp: bool,
+        priority: Priority,
+        times: Times,
         change: impl FnOnce(&mut Content) -> Result<T>,
     ) -> Result<T> {
         let source = self.source.clone();
-        let item = self.non_directory(ino, claim)?;
-        let Home { dir, slot } = self.home(ino)?;
+        let item = self.non_directory(ino, priority)?;
+        let RecordLocation { dir, slot } = self.inodes.location(ino)?;
         let mut data = item.data();
         if data.size == 0 && data.score.is_zero() {
             data = self.emptied(&data);
         } else if !self.native(&data) {
-            return self.misfit(ino);
+            return Err(Error::NeedsReblock(ino));
         }
         let mut item = item;
         let mut plan = None;
-        if !self.is_recent(ino) {
-            let change = Change { dir, old: Some(slot), new: Some(item.clone()), node: Some(ino) };
-            plan = Some(self.plan(change, claim, &[])?);
+        if !self.is_last_changed(ino) {
+            let change =
+                DirChange { dir, old: Some(slot), new: Some(item.clone()), node: Some(ino) };
+            plan.insert(Planner::default()).plan(self, change, priority)?;
         }
-        let mut content = Content { pen: self.pen(&source, dir, claim)?, data, leaves: 0 };
+        let mut content = Content { cow: self.cow(&source, dir, priority)?, data, leaves: 0 };
         let result = change(&mut content);
         if result.is_err() && content.data == data && content.leaves == 0 {
             return result;
@@ -182,16 +191,16 @@ impl Live {
         item.set_data(content.data);
         item.record.leaves =
             item.record.leaves.map(|count| count.saturating_add_signed(content.leaves));
-        if stamp {
+        if times == Times::Update {
             item.record.mtime = self.now();
             item.record.ctime = item.record.mtime;
         }
         if let Some(mut plan) = plan {
-            plan.new.iter_mut().for_each(|new| new.0 = item.clone());
-            self.apply(vec![plan])?;
+            plan.amend(item.clone());
+            plan.apply(self)?;
             self.remember(ino, item);
-        } else if self.store_recent(item)?.is_some() {
-            return Err(self.ruin(Error::damaged("a record has changed its length")));
+        } else if self.store_last_changed(item)?.is_some() {
+            return Err(self.poison(Error::damaged("a record has changed its length")));
         }
         result
     }
@@ -200,7 +209,9 @@ impl Live {
         if offset.saturating_add(bytes.len() as u64) > MAX_SIZE {
             return Err(Errno::EFBIG.into());
         }
-        self.with_content(ino, Claim::Grow, true, |content| content.write(offset, bytes))
+        self.with_content(ino, Priority::Write, Times::Update, |content| {
+            content.write(offset, bytes)
+        })
     }
 
     /// Moves the end of a file towards `size`. True once it is there.
@@ -214,17 +225,17 @@ impl Live {
         }
         if size >= old {
             return self
-                .with_content(ino, Claim::Grow, true, |content| content.extend(size))
+                .with_content(ino, Priority::Write, Times::Update, |content| content.extend(size))
                 .map(|()| true);
         }
-        self.with_content(ino, Claim::Shrink, true, |content| {
-            Ok(content.zero(size..u64::MAX, true)? == size)
+        self.with_content(ino, Priority::Delete, Times::Update, |content| {
+            Ok(content.zero(size..u64::MAX, Zeroing::Truncate)? == size)
         })
     }
 
     /// Cuts a file to nothing at once, however long it is and without Venti.
     fn empty(&mut self, ino: Ino) -> Result<()> {
-        let old = self.non_directory(ino, Claim::Shrink)?;
+        let old = self.non_directory(ino, Priority::Delete)?;
         let now = self.now();
         let mut item = old.clone();
         item.set_data(self.emptied(&old.data()));
@@ -242,17 +253,20 @@ impl Live {
             );
         }
         edit.set(ino, item);
-        let slots = self.finish(edit, Claim::Shrink)?;
+        let slots = self.finish(edit, Priority::Delete)?;
         if long {
-            self.doomed.push_back(slots[0]);
+            self.to_free.push_back(slots[0]);
         } else {
-            self.pen(&self.source, self.parent(ino), Claim::Shrink)?.release_stream(&old.data());
+            self.cow(&self.source, self.inodes.parent(ino), Priority::Delete)?
+                .release_stream(&old.data());
         }
         Ok(())
     }
 
     /// Zeroes some of the end of `range`. Returns the end of what is left to do.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> Result<u64> {
-        self.with_content(ino, Claim::Shrink, true, |content| content.zero(range, false))
+        self.with_content(ino, Priority::Delete, Times::Update, |content| {
+            content.zero(range, Zeroing::KeepSize)
+        })
     }
 }

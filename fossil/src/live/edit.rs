@@ -1,17 +1,17 @@
 //! Edits: several changes to names and records that happen together or not at all.
 
-use vacfs::error::Result;
 use vacfs::format::context::inner_offset;
 use vacfs::format::{Item, Qid, Record};
 use vacfs::volume::Ino;
 
-use super::place::Change;
-use super::{Home, Live, STUB, top};
-use crate::disk::Claim;
+use super::plan::{DirChange, Planner};
+use super::{Live, RecordLocation, STUB, top};
+use crate::disk::Priority;
+use crate::error::Result;
 
 #[derive(Default)]
 pub struct Edit {
-    changes: Vec<Change>,
+    changes: Vec<DirChange>,
     /// Records that change where they are.
     updates: Vec<(Ino, Item)>,
 }
@@ -19,7 +19,7 @@ pub struct Edit {
 impl Edit {
     /// Stores `item` in `dir`, in place of the record in slot `old` if there is one.
     pub fn put(&mut self, dir: Ino, old: Option<u32>, item: Item, node: Option<Ino>) {
-        self.changes.push(Change { dir, old, new: Some(item), node });
+        self.changes.push(DirChange { dir, old, new: Some(item), node });
     }
 
     /// Stores `item` where `ino` is. The edit must have no other change to it.
@@ -28,7 +28,7 @@ impl Edit {
     }
 
     pub fn remove(&mut self, dir: Ino, slot: u32) {
-        self.changes.push(Change { dir, old: Some(slot), new: None, node: None });
+        self.changes.push(DirChange { dir, old: Some(slot), new: None, node: None });
     }
 }
 
@@ -67,7 +67,7 @@ impl Live {
         if record.nlink > 1 {
             record.nlink = record.nlink.saturating_add_signed(is_dir(come) - is_dir(gone)).max(2);
         }
-        self.reweigh(
+        self.update_special_count(
             edit,
             dir,
             gone.map_or(0, Record::special_names),
@@ -75,22 +75,30 @@ impl Live {
         )
     }
 
-    /// Replaces a child's weight in the marks of `dir` and of all above it.
-    pub(super) fn reweigh(&mut self, edit: &mut Edit, dir: Ino, old: u64, new: u64) -> Result<()> {
-        if old == new || dir == Ino::ROOT || self.is_spine(dir) {
+    /// Says that a child of `dir` has `new` special names in place of `old`: see [`Record::special_names`].
+    /// The counts of `dir` and of all directories above it follow.
+    pub(super) fn update_special_count(
+        &mut self,
+        edit: &mut Edit,
+        dir: Ino,
+        old: u64,
+        new: u64,
+    ) -> Result<()> {
+        if old == new || dir == Ino::ROOT || self.inodes.is_catalog(dir) {
             return Ok(());
         }
-        for ino in self.ancestry(dir).filter(|&ino| ino != top::ORPHANS).collect::<Vec<_>>() {
-            let marks = &mut self.update(edit, ino)?.record.special_below;
-            *marks = marks.saturating_add(new).saturating_sub(old);
+        for ino in self.inodes.ancestors(dir).filter(|&ino| ino != top::ORPHANS).collect::<Vec<_>>()
+        {
+            let special = &mut self.update(edit, ino)?.record.special_below;
+            *special = special.saturating_add(new).saturating_sub(old);
         }
         Ok(())
     }
 
     /// Renumbers a record that leaves `from` for `to`, so that it and all below it keep their keys.
     pub(super) fn renumber(&self, record: &mut Record, from: Ino, to: Ino) -> Result<()> {
-        let old = self.folder(from)?.offset;
-        let new = self.folder(to)?.offset;
+        let old = self.inodes.dir(from)?.offset;
+        let new = self.inodes.dir(to)?.offset;
         if old != new {
             let inside = inner_offset(old, record);
             record.qid = Qid(record.qid.0.wrapping_add(old).wrapping_sub(new));
@@ -104,16 +112,16 @@ impl Live {
     }
 
     /// Carries out an edit. Returns the slot of each record that it put, in order, and 0 for a removal.
-    pub fn finish(&mut self, edit: Edit, claim: Claim) -> Result<Vec<u32>> {
+    pub fn finish(&mut self, edit: Edit, priority: Priority) -> Result<Vec<u32>> {
         let Edit { mut changes, updates } = edit;
         for (ino, item) in updates {
-            let Home { dir, slot } = self.home(ino)?;
-            changes.push(Change { dir, old: Some(slot), new: Some(item), node: Some(ino) });
+            let RecordLocation { dir, slot } = self.inodes.location(ino)?;
+            changes.push(DirChange { dir, old: Some(slot), new: Some(item), node: Some(ino) });
         }
-        let mut plans = Vec::with_capacity(changes.len());
+        let mut planner = Planner::default();
         for change in changes {
-            plans.push(self.plan(change, claim, &plans)?);
+            planner.plan(self, change, priority)?;
         }
-        self.apply(plans)
+        planner.apply(self)
     }
 }

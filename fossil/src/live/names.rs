@@ -3,7 +3,6 @@
 //! A file that loses its last name moves among the orphans, and is freed once nobody has it open. A file
 //! with several names lives in the link table, and has a stub beside each.
 
-use vacfs::error::{Errno, Result};
 use vacfs::format::item::MAX_TARGET;
 use vacfs::format::record::is_valid_name;
 use vacfs::format::{Dir, Item, Kind, Qid, Record};
@@ -11,12 +10,13 @@ use vacfs::volume::{Ino, NewFile, Rename, Stat};
 use ventistore::entry::Entry;
 
 use super::edit::{Edit, stub};
-use super::{Home, Live, acl, top};
-use crate::disk::Claim;
-use crate::pen::Draft;
+use super::{Live, RecordLocation, Times, acl, top};
+use crate::cow::DiskWriter;
+use crate::disk::Priority;
+use crate::error::{Errno, Result};
 
 /// A name that is being moved or removed, and the file that it names.
-struct Named {
+struct NamedFile {
     dir: Ino,
     /// As it stands beside the name: a stub, if the file is in the link table.
     item: Item,
@@ -24,7 +24,7 @@ struct Named {
     node: Option<Ino>,
 }
 
-impl Named {
+impl NamedFile {
     /// The node that moves with the name.
     fn mover(&self) -> Option<Ino> {
         self.node.filter(|_| !self.item.record.linked)
@@ -44,7 +44,7 @@ impl Live {
         if !is_valid_name(name) {
             return Err(Errno::EINVAL.into());
         }
-        if self.is_deleted(dir)? {
+        if self.orphans().is_deleted(dir)? {
             return Err(Errno::ENOENT.into());
         }
         Ok(())
@@ -69,7 +69,7 @@ impl Live {
             record.device = new.device;
         }
 
-        let mut draft = Draft::new(self.pen(&source, dir, Claim::Grow)?);
+        let mut out = DiskWriter::new(self.cow(&source, dir, Priority::Write)?);
         let block_size = source.disk.block_size();
         let mut item = match new.kind {
             Kind::Directory => Item::directory(record, Dir::empty(block_size)),
@@ -77,7 +77,7 @@ impl Live {
                 Item::file(record, Entry::empty(false, block_size))
             }
             kind => {
-                let data = draft.stream(&if kind.is_device() {
+                let data = out.stream(&if kind.is_device() {
                     record.device_text()
                 } else {
                     new.target.clone()
@@ -85,33 +85,38 @@ impl Live {
                 Item::file(Record { leaves: Some(data.leaves()), ..record }, data)
             }
         };
-        item.set_xattrs(&xattrs, |bytes| draft.stream(bytes))?;
+        item.set_xattrs(&xattrs, |bytes| out.stream(bytes))?;
         let stat = match name {
-            Some(_) => self.add(dir, item, true, Claim::Grow),
-            None => self.add_orphan(item),
+            Some(_) => self.add(dir, item, Times::Update, Priority::Write),
+            None => self.orphans().add(item),
         }?;
-        draft.keep();
+        out.keep();
         Ok(stat)
     }
 
-    /// Adds an item whose streams are its own, under a new qid, and looks it up. Unless `stamp`, the
-    /// directory keeps its times.
-    pub fn add(&mut self, dir: Ino, mut item: Item, stamp: bool, claim: Claim) -> Result<Stat> {
+    /// Adds an item whose streams are its own, under a new qid, and looks it up.
+    pub fn add(
+        &mut self,
+        dir: Ino,
+        mut item: Item,
+        times: Times,
+        priority: Priority,
+    ) -> Result<Stat> {
         let key = Qid(self.state.next_qid);
         let mut edit = Edit::default();
-        item.record.qid = Qid(key.0.wrapping_sub(self.folder(dir)?.offset));
+        item.record.qid = Qid(key.0.wrapping_sub(self.inodes.dir(dir)?.offset));
         if dir != top::ORPHANS {
-            self.note_addition(&mut edit, dir, &item.record, stamp)?;
+            self.note_addition(&mut edit, dir, &item.record, times)?;
         }
         edit.put(dir, None, item, None);
-        let slot = self.finish(edit, claim)?[0];
+        let slot = self.finish(edit, priority)?[0];
         self.new_qid();
-        let record = self.record(Home { dir, slot });
+        let record = self.record(RecordLocation { dir, slot });
         let item =
-            record.and_then(|record| self.load(dir, record)).map_err(|error| self.ruin(error))?;
-        let ino = self.add_node(dir, key, &item)?;
+            record.and_then(|record| self.load(dir, record)).map_err(|error| self.poison(error))?;
+        let ino = self.inodes.add(dir, key, &item)?;
         let stat = self.stat_of(ino, &item);
-        self.hold(ino);
+        self.inodes.hold(ino);
         if !item.record.is_dir() {
             self.remember(ino, item);
         }
@@ -123,11 +128,11 @@ impl Live {
         edit: &mut Edit,
         dir: Ino,
         record: &Record,
-        stamp: bool,
+        times: Times,
     ) -> Result<()> {
         let Record { mtime, ctime, .. } = self.update(edit, dir)?.record;
         self.note_names(edit, dir, None, Some(record))?;
-        if !stamp {
+        if times == Times::Keep {
             let record = &mut self.update(edit, dir)?.record;
             record.mtime = mtime;
             record.ctime = ctime;
@@ -136,93 +141,93 @@ impl Live {
     }
 
     /// Moves a file's record into the link table, unless it is there. Its name keeps a stub.
-    pub(super) fn enter_table(&mut self, ino: Ino, claim: Claim) -> Result<()> {
-        let (home, mut key) = self.node(ino).map(|node| (node.home, node.key))?;
-        if home.dir == top::LINKS {
+    pub(super) fn enter_table(&mut self, ino: Ino, priority: Priority) -> Result<()> {
+        let (location, mut key) = self.inodes.node(ino).map(|node| (node.location, node.key))?;
+        if location.dir == top::LINKS {
             return Ok(());
         }
         let mut item = self.item(ino)?;
         let mut edit = Edit::default();
         if self.find(top::LINKS, &key.table_name())?.is_some()
-            || !item.record.linked && self.linked.contains_key(&key)
+            || !item.record.linked && self.inodes.linked(key).is_some()
         {
             // A foreign archive gave two files one qid.
             key = self.new_qid();
         }
-        let qid = Qid(key.0.wrapping_sub(self.folder(home.dir)?.offset));
+        let qid = Qid(key.0.wrapping_sub(self.inodes.dir(location.dir)?.offset));
         let left = stub(Record { qid, ..item.record.clone() });
-        self.reweigh(
+        self.update_special_count(
             &mut edit,
-            home.dir,
+            location.dir,
             item.record.special_names(),
             left.record.special_names(),
         )?;
         item.record = Record { name: key.table_name(), qid: key, linked: true, ..item.record };
         edit.put(top::LINKS, None, item, Some(ino));
-        edit.put(home.dir, Some(home.slot), left, None);
-        self.finish(edit, claim)?;
-        self.nodes.entry(ino).and_modify(|node| node.key = key);
-        self.note_name(key, ino, home);
+        edit.put(location.dir, Some(location.slot), left, None);
+        self.finish(edit, priority)?;
+        self.inodes.set_key(ino, key);
+        self.inodes.note_name(key, ino, location);
         Ok(())
     }
 
     /// Moves a file that has one name left out of the link table, if that name is known. Otherwise each
     /// file that was ever linked, as git's objects are, would slow down every archive.
     fn leave_table(&mut self, ino: Ino) -> Result<()> {
-        let (home, key) = self.node(ino).map(|node| (node.home, node.key))?;
+        let (location, key) = self.inodes.node(ino).map(|node| (node.location, node.key))?;
         let mut item = self.item(ino)?;
-        if home.dir != top::LINKS || item.record.nlink != 1 {
+        if location.dir != top::LINKS || item.record.nlink != 1 {
             return Ok(());
         }
-        for name in self.linked.get(&key).map(|known| known.1.clone()).unwrap_or_default() {
+        for name in self.inodes.known_names(key).to_vec() {
             let Ok(old) = self.record(name) else { continue };
-            if old.linked && self.key(name.dir, &old)? == key {
+            if old.linked && self.inodes.key(name.dir, &old)? == key {
                 let mut edit = Edit::default();
                 item.record = Record { name: old.name, qid: old.qid, linked: false, ..item.record };
-                self.reweigh(&mut edit, name.dir, 1, 0)?;
+                self.update_special_count(&mut edit, name.dir, 1, 0)?;
                 edit.put(name.dir, Some(name.slot), item, Some(ino));
-                edit.remove(top::LINKS, home.slot);
-                self.finish(edit, Claim::Tidy)?;
-                self.linked.remove(&key);
+                edit.remove(top::LINKS, location.slot);
+                self.finish(edit, Priority::Metadata)?;
+                self.inodes.forget_names(key);
                 break;
             }
         }
         Ok(())
     }
 
-    /// Gives a file one more name, and looks it up. Unless `stamp`, no times change.
-    pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8], stamp: bool) -> Result<Stat> {
+    /// Gives a file one more name, and looks it up.
+    pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8], times: Times) -> Result<Stat> {
         self.vacant(dir, name)?;
-        if self.folders.contains_key(&ino) {
+        if self.inodes.dir(ino).is_ok() {
             return Err(Errno::EPERM.into());
         }
         let mut edit = Edit::default();
-        let orphan = self.parent(ino) == top::ORPHANS;
+        let orphan = self.inodes.parent(ino) == top::ORPHANS;
         if !orphan {
-            self.enter_table(ino, Claim::Grow)?;
+            self.enter_table(ino, Priority::Write)?;
         }
-        let (home, key) = self.node(ino).map(|node| (node.home, node.key))?;
+        let (location, key) = self.inodes.node(ino).map(|node| (node.location, node.key))?;
         let mut item = self.item(ino)?;
-        if stamp {
+        if times == Times::Update {
             item.record.ctime = self.now();
         }
         item.record.nlink =
             if orphan { 1 } else { item.record.nlink.checked_add(1).ok_or(Errno::EMLINK)? };
         let mut named = Record { name: name.to_vec(), ..item.record.clone() };
-        self.renumber(&mut named, home.dir, dir)?;
-        self.note_addition(&mut edit, dir, &named, stamp)?;
+        self.renumber(&mut named, location.dir, dir)?;
+        self.note_addition(&mut edit, dir, &named, times)?;
         if orphan {
             edit.put(dir, None, Item { record: named, ..item }, Some(ino));
-            edit.remove(home.dir, home.slot);
+            edit.remove(location.dir, location.slot);
         } else {
             edit.put(dir, None, stub(named), None);
             edit.set(ino, item);
         }
-        let slot = self.finish(edit, Claim::Grow)?[0];
+        let slot = self.finish(edit, Priority::Write)?[0];
         if !orphan {
-            self.note_name(key, ino, Home { dir, slot });
+            self.inodes.note_name(key, ino, RecordLocation { dir, slot });
         }
-        self.hold(ino);
+        self.inodes.hold(ino);
         self.stat(ino)
     }
 
@@ -231,19 +236,16 @@ impl Live {
         &mut self,
         dir: Ino,
         record: Record,
-        work: impl FnOnce(&mut Live, Named) -> Result<T>,
+        work: impl FnOnce(&mut Live, NamedFile) -> Result<T>,
     ) -> Result<T> {
         let slot = record.slot();
-        let stat = match self.admit(dir, record.clone()) {
+        let stat = match self.look_up(dir, record.clone()) {
             Err(error) if error.is_damage() => {
                 let done = work(
                     self,
-                    Named { dir, item: Item { record, ..Item::default() }, node: None },
+                    NamedFile { dir, item: Item { record, ..Item::default() }, node: None },
                 )?;
-                // A node from before the damage must not come to stand for the slot's next file.
-                if let Some(ino) = self.at_home.remove(&Home { dir, slot }) {
-                    self.nodes.entry(ino).and_modify(|node| node.home.slot = u32::MAX);
-                }
+                self.inodes.invalidate(RecordLocation { dir, slot });
                 return Ok(done);
             }
             other => other?,
@@ -251,16 +253,16 @@ impl Live {
         let named = (|| {
             let item = match record.linked {
                 true => self
-                    .enter_table(stat.ino, Claim::Shrink)
-                    .and_then(|()| self.record(Home { dir, slot }))
+                    .enter_table(stat.ino, Priority::Delete)
+                    .and_then(|()| self.record(RecordLocation { dir, slot }))
                     .map(stub)?,
                 false => self.load(dir, record)?,
             };
-            Ok(Named { dir, item, node: Some(stat.ino) })
+            Ok(NamedFile { dir, item, node: Some(stat.ino) })
         })();
         let result = named.and_then(|named| work(self, named));
         if result.is_ok() && stat.kind != Kind::Directory {
-            // It only tidies up, and the file is as good in the table.
+            // If this fails, the file stays in the link table, where it works as well.
             let _ = self.leave_table(stat.ino);
         }
         self.release(stat.ino, 1);
@@ -268,9 +270,9 @@ impl Live {
     }
 
     /// Adds to `edit` what happens to a file when this name of it goes. The caller removes the name.
-    fn drop_name(&mut self, edit: &mut Edit, named: &Named) -> Result<()> {
+    fn drop_name(&mut self, edit: &mut Edit, named: &NamedFile) -> Result<()> {
         let Some(ino) = named.node else { return Ok(()) };
-        let home = self.home(ino)?;
+        let location = self.inodes.location(ino)?;
         let mut item = self.item(ino)?;
         item.record.ctime = self.now();
         if item.record.linked && item.record.nlink > 1 {
@@ -278,16 +280,16 @@ impl Live {
             edit.set(ino, item);
             return Ok(());
         }
-        if home.dir == top::LINKS {
-            edit.remove(home.dir, home.slot);
+        if location.dir == top::LINKS {
+            edit.remove(location.dir, location.slot);
         }
-        self.renumber(&mut item.record, home.dir, top::ORPHANS)?;
+        self.renumber(&mut item.record, location.dir, top::ORPHANS)?;
         edit.put(top::ORPHANS, None, super::orphans::orphaned(item), Some(ino));
         Ok(())
     }
 
     /// Fails unless `named` may be removed by `rmdir`, if `is_dir`, or else by `unlink`.
-    fn removable(&mut self, named: &Named, is_dir: bool) -> Result<()> {
+    fn removable(&mut self, named: &NamedFile, is_dir: bool) -> Result<()> {
         match (is_dir, named.item.record.is_dir(), named.node) {
             (true, false, _) => Err(Errno::ENOTDIR.into()),
             (false, true, _) => Err(Errno::EISDIR.into()),
@@ -302,26 +304,27 @@ impl Live {
         let record = self.find(dir, name)?.ok_or(Errno::ENOENT)?;
         self.with_named(dir, record, |live, named| {
             live.removable(&named, is_dir)?;
-            live.unname(named, Claim::Shrink)
+            live.remove_name(named, Priority::Delete)
         })
     }
 
     /// Removes a name, whatever is below it.
-    pub(super) fn detach(&mut self, dir: Ino, record: Record, claim: Claim) -> Result<()> {
+    pub(super) fn detach(&mut self, dir: Ino, record: Record, priority: Priority) -> Result<()> {
         self.with_named(dir, record, |live, named| {
             // No system call tells the kernel that this file's count of links has changed.
-            live.notices
-                .extend(named.node.filter(|_| named.item.record.linked).map(super::Notice::File));
-            live.unname(named, claim)
+            live.invalidations.extend(
+                named.node.filter(|_| named.item.record.linked).map(super::Invalidation::File),
+            );
+            live.remove_name(named, priority)
         })
     }
 
-    fn unname(&mut self, named: Named, claim: Claim) -> Result<()> {
+    fn remove_name(&mut self, named: NamedFile, priority: Priority) -> Result<()> {
         let mut edit = Edit::default();
         self.drop_name(&mut edit, &named)?;
         edit.remove(named.dir, named.item.record.slot());
         self.note_names(&mut edit, named.dir, Some(&named.item.record), None)?;
-        self.finish(edit, claim).map(drop)
+        self.finish(edit, priority).map(drop)
     }
 
     pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
@@ -331,24 +334,23 @@ impl Live {
         match (how, target) {
             (Rename::Exchange, None) => Err(Errno::ENOENT.into()),
             (Rename::NoReplace, Some(_)) => Err(Errno::EEXIST.into()),
-            (_, None) => {
-                self.with_named(from.0, source, |live, source| live.shift(source, to, None, how))
-            }
+            (_, None) => self
+                .with_named(from.0, source, |live, source| live.move_name(source, to, None, how)),
             (_, Some(target)) => self.with_named(to.0, target, |live, target| {
                 // Holding the target may have turned another name of the same file into a stub.
-                let source = live.record(Home { dir: from.0, slot: source.slot() })?;
+                let source = live.record(RecordLocation { dir: from.0, slot: source.slot() })?;
                 live.with_named(from.0, source, |live, source| {
-                    live.shift(source, to, Some(target), how)
+                    live.move_name(source, to, Some(target), how)
                 })
             }),
         }
     }
 
     /// `named` as it will stand under the name `to`.
-    fn moved(&mut self, edit: &mut Edit, named: &Named, to: (Ino, &[u8])) -> Result<Item> {
+    fn moved(&mut self, edit: &mut Edit, named: &NamedFile, to: (Ino, &[u8])) -> Result<Item> {
         let ino = named.node.ok_or(Errno::EIO)?;
         let now = self.now();
-        if self.ancestry(to.0).any(|above| above == ino) {
+        if self.inodes.ancestors(to.0).any(|above| above == ino) {
             return Err(Errno::EINVAL.into());
         }
         let mut item = named.item.clone();
@@ -361,11 +363,11 @@ impl Live {
         Ok(item)
     }
 
-    fn shift(
+    fn move_name(
         &mut self,
-        source: Named,
+        source: NamedFile,
         to: (Ino, &[u8]),
-        target: Option<Named>,
+        target: Option<NamedFile>,
         how: Rename,
     ) -> Result<()> {
         if target.as_ref().is_some_and(|target| target.node.is_some() && target.node == source.node)
@@ -396,9 +398,13 @@ impl Live {
             Some(from),
             old.filter(|_| how == Rename::Exchange),
         )?;
-        let slot = self.finish(edit, Claim::Tidy)?[0];
+        let slot = self.finish(edit, Priority::Metadata)?[0];
         if let Some(ino) = source.node.filter(|_| from.linked) {
-            self.note_name(self.node(ino)?.key, ino, Home { dir: to.0, slot });
+            self.inodes.note_name(
+                self.inodes.node(ino)?.key,
+                ino,
+                RecordLocation { dir: to.0, slot },
+            );
         }
         Ok(())
     }
@@ -406,26 +412,27 @@ impl Live {
     /// Puts the staged orphan `ino` under `name`, in place of whatever has that name.
     pub fn publish(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
         self.may_name(dir, name)?;
-        let put = |live: &mut Live, old: Option<Named>| {
-            let home = live.home(ino)?;
+        let put = |live: &mut Live, old: Option<NamedFile>| {
+            let location = live.inodes.location(ino)?;
             let mut item = live.item(ino)?;
             let mut edit = Edit::default();
             item.record.name = name.to_vec();
             item.record.set_section(super::orphans::STAGED, None);
-            live.renumber(&mut item.record, home.dir, dir)?;
+            live.renumber(&mut item.record, location.dir, dir)?;
             old.as_ref().map_or(Ok(()), |old| live.drop_name(&mut edit, old))?;
-            live.notices.extend(old.as_ref().and_then(|old| old.node).map(super::Notice::File));
+            live.invalidations
+                .extend(old.as_ref().and_then(|old| old.node).map(super::Invalidation::File));
             let old = old.map(|old| old.item.record);
             live.note_names(&mut edit, dir, old.as_ref(), Some(&item.record))?;
             edit.put(dir, old.map(|old| old.slot()), item, Some(ino));
-            edit.remove(home.dir, home.slot);
-            live.finish(edit, Claim::Grow).map(drop)
+            edit.remove(location.dir, location.slot);
+            live.finish(edit, Priority::Write).map(drop)
         };
         match self.find(dir, name)? {
             Some(old) => self.with_named(dir, old, |live, old| put(live, Some(old))),
             None => put(self, None),
         }?;
-        self.notices.push(super::Notice::Name(dir, name.to_vec()));
+        self.invalidations.push(super::Invalidation::Name(dir, name.to_vec()));
         Ok(())
     }
 }

@@ -12,17 +12,17 @@ use ventistore::{BlockType, Score, Venti, nowait};
 
 use super::model::through_vacfs;
 use super::rig::{Rig, blank_disk, noise};
-use crate::disk::{Addr, Ptr};
-use crate::format::Origin;
-use crate::fs::Request;
+use crate::disk::{BlockAddr, Ptr};
+use crate::format::InitialArchive;
+use crate::snapshots::SnapRequest;
 
 fn populated() -> Rig {
     let rig = Rig::new(20_000);
     for dir in 0..5 {
         rig.mkdir(&format!("/active/d{dir}"));
-        (0..40).for_each(|file| {
-            rig.write(&format!("/active/d{dir}/f{file}"), &noise(dir * 100 + file, 3000))
-        });
+        for file in 0..40 {
+            rig.write(&format!("/active/d{dir}/f{file}"), &noise(dir * 100 + file, 3000));
+        }
     }
     rig.write("/active/d0/big", &noise(1000, 500_000));
     rig
@@ -49,16 +49,19 @@ fn a_second_archive_sends_the_changed_block_and_the_way_to_it() {
 #[test]
 fn eviction_frees_all_and_files_stay_readable_and_writable() {
     let rig = populated();
-    let before = rig.picture("/active").unwrap();
+    let before = rig.dump("/active").unwrap();
     rig.snap();
     rig.archive();
     let used = rig.used();
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     assert!(rig.used() >= used, "the snapshot holds it all");
-    assert_eq!(rig.fs.listings().unwrap()[0].held, rig.fs.status(None).pinned);
-    rig.fs.snapclean(Some(0)).unwrap();
+    assert_eq!(
+        crate::snapshots::listings(rig.fs.engine(),).unwrap()[0].held,
+        rig.fs.status(None).pinned
+    );
+    crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
     assert_eq!(rig.used(), 6, "/active stays, and two directories list the archive");
-    rig.picture("/active").unwrap().assert_is(&before, "/active");
+    rig.dump("/active").unwrap().assert_is(&before, "/active");
     rig.try_write("/active/d0/big", 5, b"changed").unwrap();
     assert_eq!(rig.read("/active/d0/big").unwrap()[5..12], *b"changed");
     rig.assert_sound();
@@ -68,20 +71,20 @@ fn eviction_frees_all_and_files_stay_readable_and_writable() {
 fn with_venti_away_local_data_works_and_archives_queue_across_mounts() {
     let mut rig = populated();
     rig.archive();
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     rig.write("/active/local", b"first");
     rig.venti.set_away(true);
     assert_eq!(rig.read("/active/d1/f1").unwrap_err().errno(), Errno::EIO);
     let queued: Vec<_> =
         (0..30u8).map(|n| (rig.write("/active/local", &[n]), rig.queue()).1).collect();
-    assert!(rig.fs.archive_pending().is_err() && rig.fs.evict().is_err());
+    assert!(rig.fs.archiver().archive_pending().is_err() && rig.fs.reclaimer().evict().is_err());
     rig.remount();
     assert_eq!(rig.read(&format!("{}/local", rig.snap())).unwrap(), b"\x1dirst");
     let status = rig.fs.status(rig.fs.check_venti().err().map(|error| error.to_string()));
     assert_eq!((status.archives_queued, status.attention.len()), (30, 2));
 
     rig.venti.set_away(false);
-    rig.fs.archive_pending().unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
     let fresh = rig.restored(rig.fs.last().unwrap(), 1024);
     for (n, path) in (0..).zip(queued) {
         assert_eq!(fresh.read(&format!("{path}/local")).unwrap()[0], n);
@@ -94,7 +97,7 @@ fn with_venti_away_local_data_works_and_archives_queue_across_mounts() {
 fn a_read_that_needs_venti_never_waits_when_hurried() {
     let rig = populated();
     rig.archive();
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     assert!(nowait::scope(|| rig.read("/active/d1/f1")).unwrap_err().would_block());
 }
 
@@ -102,16 +105,15 @@ fn a_read_that_needs_venti_never_waits_when_hurried() {
 fn a_server_that_forgets_unsynced_writes_leaves_no_holes() {
     for writes in [0, 1, 63, 64, 65, 66, 700, 1300] {
         let rig = populated();
-        let picture = rig.picture("/active").unwrap();
+        let dump = rig.dump("/active").unwrap();
         rig.queue();
         rig.venti.restart_after(writes);
-        assert!(rig.fs.archive_pending().is_err());
+        assert!(rig.fs.archiver().archive_pending().is_err());
         assert_eq!(rig.fs.last(), None);
         let sent = rig.venti.writes();
-        rig.fs.archive_pending().unwrap();
+        rig.fs.archiver().archive_pending().unwrap();
         assert!(rig.venti.writes() - sent < 1500 - writes / 64 * 60, "it resumes");
-        through_vacfs(&rig, rig.fs.last().unwrap(), "active", true)
-            .assert_is(&picture, "the archive");
+        through_vacfs(&rig, rig.fs.last().unwrap(), "active", true).assert_is(&dump, "the archive");
     }
 }
 
@@ -120,13 +122,21 @@ fn another_venti_is_not_trusted_to_have_what_the_labels_note() {
     let rig = populated();
     rig.queue();
     rig.venti.restart_after(500);
-    assert!(rig.fs.archive_pending().is_err());
-    rig.fs.commit().unwrap();
+    assert!(rig.fs.archiver().archive_pending().is_err());
+    rig.fs.engine().commit().unwrap();
     let other = Rig::on(rig.device.image(), MemoryVenti::new());
-    assert!(other.fs.archive_pending().unwrap_err().to_string().contains("unfinished archive"));
-    assert!(other.fs.evict().is_err());
+    assert!(
+        other
+            .fs
+            .archiver()
+            .archive_pending()
+            .unwrap_err()
+            .to_string()
+            .contains("unfinished archive")
+    );
+    assert!(other.fs.reclaimer().evict().is_err());
 
-    rig.fs.archive_pending().unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
     let mut other = Rig::on(rig.device.image(), MemoryVenti::new());
     assert!(
         other.fs.check_venti().err().unwrap().to_string().contains("lacks the disk's last archive")
@@ -135,7 +145,7 @@ fn another_venti_is_not_trusted_to_have_what_the_labels_note() {
     assert_eq!(other.snaps(), [""; 0]);
     let (_, score) = other.archive();
     through_vacfs(&other, score, "active", true)
-        .assert_is(&rig.picture("/active").unwrap(), "the new archive");
+        .assert_is(&rig.dump("/active").unwrap(), "the new archive");
 }
 
 #[test]
@@ -155,7 +165,7 @@ fn both_files_of_a_collision_survive() {
         }
         rig.write("/active/d/two", &twin(2));
         let (path, score) = rig.archive();
-        rig.fs.evict().unwrap();
+        rig.fs.reclaimer().evict().unwrap();
         let fresh = rig.restored(score, 1024);
         for (rig, dir) in [(&rig, &path[..]), (&rig, "/active"), (&fresh, "/active")] {
             assert_eq!(rig.read(&format!("{dir}/d/one")).unwrap(), twin(1));
@@ -181,7 +191,7 @@ fn a_marked_directory_never_reaches_venti_and_is_never_evicted() {
     assert_eq!(rig.names(&format!("{snapshot}/d1/private")).len(), 2);
 
     rig.set_xattr("/active/d2", NO_ARCHIVE, b"");
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     let mut rig = rig;
     rig.remount();
     rig.venti.set_away(true);
@@ -198,25 +208,33 @@ fn an_older_snapshot_is_archived_beside_the_present() {
     rig.link("/active/d/f", "/active/outside").unwrap();
     let source = Some(format!("{}/d", rig.snap()).into_bytes());
     rig.write("/active/outside", b"new");
-    let request = Request {
+    let request = SnapRequest {
         archive: true,
         source,
         destination: Some(b"/archive/2024/0131".into()),
-        ..Request::default()
+        ..SnapRequest::default()
     };
     rig.request(request.clone()).unwrap();
     assert!(rig.request(request).unwrap_err().to_string().contains("exists"));
-    rig.fs.snapclean(Some(0)).unwrap();
-    rig.fs.archive_pending().unwrap();
+    crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
     let fresh = rig.restored(rig.fs.last().unwrap(), 1024);
     assert_eq!(fresh.read("/archive/2024/0131/f").unwrap(), b"old");
     assert_eq!(fresh.stat("/archive/2024/0131/f").unwrap().nlink, 1);
     assert_eq!(fresh.read("/active/d/f").unwrap(), b"new");
     assert_eq!(fresh.fs.restore(b"/archive/2024/0131/f", None, true).unwrap().path, b"/active/d/f");
 
-    let lone = rig.restored(rig.fs.vac(b"/archive/2024/0131").unwrap(), 1024);
+    let lone = rig.restored(
+        crate::archiver::write_directory_root(rig.fs.engine(), b"/archive/2024/0131").unwrap(),
+        1024,
+    );
     assert_eq!(lone.read("/active/f").unwrap(), b"old");
-    assert!(rig.fs.vac(b"/active/d").unwrap_err().to_string().contains("not archived"));
+    assert!(
+        crate::archiver::write_directory_root(rig.fs.engine(), b"/active/d")
+            .unwrap_err()
+            .to_string()
+            .contains("not archived")
+    );
 }
 
 #[test]
@@ -225,7 +243,9 @@ fn files_and_directories_of_other_block_sizes_are_reblocked_when_written() {
         let rig = Rig::on(blank_disk(before, 3000, None), MemoryVenti::new());
         for rig_dir in ["/active/a", "/active/a/b"] {
             rig.mkdir(rig_dir);
-            (0..60).for_each(|n| rig.write(&format!("{rig_dir}/f{n}"), &noise(n, 100)));
+            for n in 0..60 {
+                rig.write(&format!("{rig_dir}/f{n}"), &noise(n, 100));
+            }
         }
         rig.try_write("/active/a/b/sparse", 3 << 20, &noise(1, 200_000)).unwrap();
         rig.link("/active/a/f1", "/active/a/b/link").unwrap();
@@ -236,11 +256,11 @@ fn files_and_directories_of_other_block_sizes_are_reblocked_when_written() {
             rig.write("/active/a/b/added", b"added");
             rig.remove("/active/a/f2").unwrap();
         }
-        let expected = rig.picture("/active").unwrap().timeless().sizeless();
-        other.picture("/active").unwrap().timeless().sizeless().assert_is(&expected, "/active");
+        let expected = rig.dump("/active").unwrap().timeless().sizeless();
+        other.dump("/active").unwrap().timeless().sizeless().assert_is(&expected, "/active");
         assert!(other.stat("/active/a/b/sparse").unwrap().used < 400_000);
         other
-            .picture(&other.archive().0)
+            .dump(&other.archive().0)
             .unwrap()
             .timeless()
             .sizeless()
@@ -271,7 +291,7 @@ fn an_archive_cannot_reach_into_the_disk_or_merge_two_files() {
     let rig = Rig::new(1000);
     let mut out = rig.venti.writer();
     let shape = Entry::empty(false, 1024);
-    let local = Ptr { addr: Addr(3), tag: 1 }.score();
+    let local = Ptr { addr: BlockAddr(3), tag: 1 }.score();
     let direct = forged(&rig.venti, vec![(b"f", Entry { size: 10, score: local, ..shape })]);
     assert!(
         rig.restored(direct, 1024).read("/active/f").unwrap_err().to_string().contains("no score")
@@ -290,7 +310,9 @@ fn an_archive_cannot_reach_into_the_disk_or_merge_two_files() {
     );
 
     let [one, two] = [b"one", b"two"].map(|text| put_stream(&mut *out, shape, text).unwrap());
-    assert!(Origin::fetch(rig.venti.clone(), forged(&rig.venti, vec![(b"..", one)])).is_err());
+    assert!(
+        InitialArchive::fetch(rig.venti.clone(), forged(&rig.venti, vec![(b"..", one)])).is_err()
+    );
     let twins = rig.restored(forged(&rig.venti, vec![(b"a", one), (b"b", two)]), 1024);
     let held = twins.at("/active", |dir| twins.fs.lookup(dir, b"a")).unwrap().unwrap();
     assert_ne!(twins.stat("/active/b").unwrap().ino, held.ino);
@@ -306,10 +328,12 @@ fn an_archive_cannot_reach_into_the_disk_or_merge_two_files() {
 #[test]
 fn nothing_below_a_marked_directory_can_be_archived_by_name() {
     let rig = Rig::new(1000);
-    ["/active/private", "/active/private/sub"].iter().for_each(|dir| rig.mkdir(dir));
+    for dir in ["/active/private", "/active/private/sub"] {
+        rig.mkdir(dir);
+    }
     rig.set_xattr("/active/private", NO_ARCHIVE, b"");
     let of = |source: &str, archive| {
-        rig.request(Request { archive, source: Some(source.into()), ..Request::default() })
+        rig.request(SnapRequest { archive, source: Some(source.into()), ..SnapRequest::default() })
     };
     for source in ["/active/private/sub", &of("/active/private/sub", false).unwrap()] {
         assert!(of(source, true).unwrap_err().to_string().contains("noarchive"));
@@ -321,7 +345,7 @@ fn a_cut_that_needs_venti_changes_nothing_without_it() {
     let mut rig = Rig::new(1000);
     rig.write("/active/f", &noise(1, 40_000));
     rig.archive();
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     rig.write("/active/f", &[1; 1024]);
     rig.remount();
     rig.venti.set_away(true);

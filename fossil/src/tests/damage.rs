@@ -9,21 +9,21 @@ use vacfs::volume::Volume;
 use ventistore::testing::Image;
 use ventistore::{BlockType, Score};
 
+use super::dump::{FileDump, TreeDump};
 use super::model::through_vacfs;
-use super::picture::{Picture, Seen};
 use super::rig::{Rig, noise};
-use crate::disk::{Addr, Layout, Ptr};
+use crate::disk::{BlockAddr, Layout, Ptr};
 
 const LAYOUT: Layout = Layout { block_size: 1024 };
 
 /// Every kind of block, some archived and some not, in `/active` and in a snapshot.
-fn sample() -> (Rig, Vec<(String, Picture)>) {
+fn sample() -> (Rig, Vec<(String, TreeDump)>) {
     let rig = Rig::new(1000);
     for (round, dir) in ["/active/old", "/active/new"].into_iter().enumerate() {
         rig.mkdir(dir);
-        (0..28).for_each(|n| {
-            rig.write(&format!("{dir}/f{n}"), &noise(n + 100 * round as u64, n as usize % 2 * 700))
-        });
+        for n in 0..28 {
+            rig.write(&format!("{dir}/f{n}"), &noise(n + 100 * round as u64, n as usize % 2 * 700));
+        }
         rig.try_write(&format!("{dir}/deep"), 60_000, &noise(50 + round as u64, 3000)).unwrap();
         rig.set_xattr(&format!("{dir}/f1"), b"user.large", &noise(60, 900));
         if round == 0 {
@@ -33,11 +33,11 @@ fn sample() -> (Rig, Vec<(String, Picture)>) {
     rig.link("/active/new/f3", "/active/linked").unwrap();
     let snapshot = rig.snap();
     rig.write("/active/new/f5", b"changed since");
-    rig.fs.settle().unwrap();
-    let pictures = ["/active".into(), snapshot]
-        .map(|path| (rig.picture(&path).unwrap(), path))
+    rig.fs.engine().reap_and_commit().unwrap();
+    let dumps = ["/active".into(), snapshot]
+        .map(|path| (rig.dump(&path).unwrap(), path))
         .map(|(a, b)| (b, a));
-    (rig, pictures.into())
+    (rig, dumps.into())
 }
 
 fn flipped(rig: &Rig, offset: u64) -> Image {
@@ -47,17 +47,17 @@ fn flipped(rig: &Rig, offset: u64) -> Image {
 }
 
 /// The paths that cannot be read. Those that can must be right.
-fn unreadable(rig: &Rig, pictures: &[(String, Picture)], repaired: bool) -> BTreeSet<String> {
+fn unreadable(rig: &Rig, dumps: &[(String, TreeDump)], repaired: bool) -> BTreeSet<String> {
     let mut failed = BTreeSet::new();
-    for (path, expected) in pictures
+    for (path, expected) in dumps
         .iter()
         .flat_map(|(top, all)| all.0.iter().map(move |(path, seen)| (format!("{top}{path}"), seen)))
     {
-        match rig.at(&path, |ino| Seen::of(&*rig.fs, rig.fs.stat(ino)?)) {
+        match rig.at(&path, |ino| FileDump::of(&*rig.fs, rig.fs.stat(ino)?)) {
             Ok(seen) if repaired => {
                 assert_eq!((seen.kind, seen.content), (expected.kind, expected.content), "{path}")
             }
-            Ok(seen) => assert_eq!(Seen { file: expected.file, ..seen }, *expected, "{path}"),
+            Ok(seen) => assert_eq!(FileDump { file: expected.file, ..seen }, *expected, "{path}"),
             Err(error) => {
                 assert_eq!(
                     error.errno(),
@@ -77,9 +77,9 @@ fn unreadable(rig: &Rig, pictures: &[(String, Picture)], repaired: bool) -> BTre
 
 #[test]
 fn a_flipped_bit_in_any_block_or_label_is_found_and_repaired() {
-    let (rig, pictures) = sample();
+    let (rig, dumps) = sample();
     let mut kinds = BTreeSet::new();
-    for (addr, label) in rig.fs.disk().in_use() {
+    for (addr, label) in rig.fs.engine().disk().in_use() {
         let label = label.unwrap().unwrap();
         kinds.insert(label.kind.number());
         let spread = u64::from(addr.0) * 37;
@@ -87,7 +87,7 @@ fn a_flipped_bit_in_any_block_or_label_is_found_and_repaired() {
             [(LAYOUT.block(addr) + spread % 1024, true), (LAYOUT.label(addr) + spread % 64, false)]
         {
             let mut damaged = Rig::on(flipped(&rig, offset), rig.venti.clone());
-            let failed = unreadable(&damaged, &pictures, false);
+            let failed = unreadable(&damaged, &dumps, false);
             assert!(
                 failed.is_empty() || !in_block || label.score.is_none(),
                 "{addr} is archived, yet {failed:?} fail"
@@ -104,18 +104,18 @@ fn a_flipped_bit_in_any_block_or_label_is_found_and_repaired() {
 
             let report = damaged.repair(false);
             assert_eq!(report.problems, [], "after damage to {addr}, and {:?}", report.repairs);
-            let lost = unreadable(&damaged, &pictures, true);
+            let lost = unreadable(&damaged, &dumps, true);
             assert!(
                 lost.is_subset(&failed),
                 "the repair of {addr} lost {lost:?}, of which {failed:?} were damaged"
             );
             // A block that is archived is not fetched again if it is its label that is damaged.
             let tops = if in_block { &["/active"][..] } else { &["/active", "/archive"] };
-            let kept: Vec<_> = tops.iter().map(|top| damaged.picture(top).unwrap()).collect();
-            let is_kept = |file: &&Seen| {
+            let kept: Vec<_> = tops.iter().map(|top| damaged.dump(top).unwrap()).collect();
+            let is_kept = |file: &&FileDump| {
                 kept.iter().flat_map(|all| all.0.values()).any(|one| one.content == file.content)
             };
-            let files = pictures[0].1.0.values().filter(|one| one.kind == Kind::File);
+            let files = dumps[0].1.0.values().filter(|one| one.kind == Kind::File);
             let gone: Vec<_> = files.filter(|file| !is_kept(file)).map(|file| file.file).collect();
             let own = label.kind.number() < BlockType::DIR.number();
             assert!(
@@ -137,31 +137,34 @@ fn a_flipped_bit_in_any_block_or_label_is_found_and_repaired() {
 
 #[test]
 fn no_one_flip_in_the_header_or_a_superblock_loses_anything() {
-    let (rig, pictures) = sample();
+    let (rig, dumps) = sample();
     for offset in (0..6).flat_map(|page| [0, 9, 11, 14, 20, 500].map(|at| page * 4096 + at)) {
         let mut damaged = Rig::on(flipped(&rig, offset), rig.venti.clone());
-        assert_eq!(unreadable(&damaged, &pictures, false), BTreeSet::new());
+        assert_eq!(unreadable(&damaged, &dumps, false), BTreeSet::new());
         assert_eq!(damaged.check().problems.len(), usize::from(offset < 8192));
         assert_eq!(damaged.repair(false).problems, []);
     }
     for (pages, message) in [(0..2, "header of test.disk"), (2..6, "superblocks of test.disk")] {
         let mut image = rig.device.image();
-        pages.for_each(|page| image.flip_bit(page * 4096 + 14, 0));
+        for page in pages {
+            image.flip_bit(page * 4096 + 14, 0);
+        }
         assert!(Rig::try_on(image, rig.venti.clone()).err().unwrap().to_string().contains(message));
     }
 }
 
 fn first_leaf(rig: &Rig, path: &str) -> Score {
-    let data = rig.at(path, |ino| rig.fs.attempt(|live| live.item(ino))).unwrap().data();
-    ventistore::tree::pointer(&*rig.fs.source, &data, 0, 0).unwrap()
+    let data =
+        rig.at(path, |ino| Ok(rig.fs.engine().access(|live| live.item(ino))?)).unwrap().data();
+    ventistore::tree::pointer(&*rig.fs.engine().source, &data, 0, 0).unwrap()
 }
 
 fn with_damaged_file() -> Rig {
     let rig = Rig::new(1000);
     rig.write("/active/bad", &noise(1, 3000));
     rig.write("/active/good", b"good");
-    rig.fs.commit().unwrap();
-    let addr: Addr = Ptr::of(first_leaf(&rig, "/active/bad")).unwrap().addr;
+    rig.fs.engine().commit().unwrap();
+    let addr: BlockAddr = Ptr::of(first_leaf(&rig, "/active/bad")).unwrap().addr;
     Rig::on(flipped(&rig, LAYOUT.block(addr)), rig.venti.clone())
 }
 
@@ -169,7 +172,7 @@ fn with_damaged_file() -> Rig {
 fn a_damaged_block_is_never_archived_and_holds_up_no_later_archive() {
     let mut rig = with_damaged_file();
     let stuck = rig.queue();
-    rig.fs.archive_pending().unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
     assert_eq!(rig.fs.last(), None);
     assert!(rig.fs.status(None).attention.iter().any(|what| what.contains("cannot be finished")));
     rig.remove("/active/bad").unwrap();
@@ -178,7 +181,7 @@ fn a_damaged_block_is_never_archived_and_holds_up_no_later_archive() {
 
     rig.fs.close().unwrap();
     assert_eq!(rig.repair(false).problems, []);
-    rig.fs.archive_pending().unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
     assert_eq!(rig.names(&stuck), ["bad.damaged", "good"]);
     assert_eq!(
         rig.read(&format!("{stuck}/bad.damaged")).unwrap(),
@@ -227,21 +230,21 @@ fn wrong_counts_and_leaks_are_found_and_repaired() {
     rig.link("/active/d/f", "/active/g").unwrap();
     for path in ["/active/d", "/active/g"] {
         let miscount = |ino| {
-            rig.fs.upkeep(|live| {
+            rig.fs.engine().modify(|live| {
                 let mut edit = Default::default();
                 live.update(&mut edit, ino)?.record.nlink += 3;
-                live.finish(edit, crate::disk::Claim::Grow)
+                live.finish(edit, crate::disk::Priority::Write)
             })
         };
-        rig.at(path, miscount).unwrap();
+        rig.at(path, |ino| Ok(miscount(ino)?)).unwrap();
     }
-    let pen = crate::pen::Pen {
-        source: &rig.fs.source,
-        life: crate::disk::Life::Active,
-        claim: crate::disk::Claim::Grow,
-        evicting: false,
+    let cow = crate::cow::CowWriter {
+        source: &rig.fs.engine().source,
+        lifetime: crate::disk::Lifetime::Active,
+        priority: crate::disk::Priority::Write,
+        purpose: crate::cow::Purpose::Change,
     };
-    pen.touch(&mut ventistore::entry::Entry::empty(false, 1024), 0, 0).unwrap();
+    cow.touch(&mut ventistore::entry::Entry::empty(false, 1024), 0, 0).unwrap();
     rig.fs.close().unwrap();
     let report = rig.check();
     assert_eq!((report.problems.len(), report.leaked_blocks), (3, 1), "{report:?}");
@@ -274,9 +277,10 @@ fn a_failed_flush_is_never_retried() {
 
 /// The disk with a bit flipped in the first block of a directory's entries, or of its names.
 fn with_damaged_directory(rig: &Rig, path: &str, part: usize) -> Rig {
-    rig.fs.commit().unwrap();
-    let item = rig.at(path, |ino| rig.fs.attempt(|live| live.item(ino))).unwrap();
-    let leaf = ventistore::tree::pointer(&*rig.fs.source, &item.streams[part].unwrap(), 0, 0);
+    rig.fs.engine().commit().unwrap();
+    let item = rig.at(path, |ino| Ok(rig.fs.engine().access(|live| live.item(ino))?)).unwrap();
+    let leaf =
+        ventistore::tree::pointer(&*rig.fs.engine().source, &item.streams[part].unwrap(), 0, 0);
     Rig::on(flipped(rig, LAYOUT.block(Ptr::of(leaf.unwrap()).unwrap().addr)), rig.venti.clone())
 }
 
@@ -284,19 +288,21 @@ fn with_damaged_directory(rig: &Rig, path: &str, part: usize) -> Rig {
 fn a_tree_below_a_bad_directory_block_comes_back_with_its_names() {
     for (part, private) in [(0, false), (1, false), (0, true), (1, true)] {
         let rig = Rig::new(2000);
-        ["/active/work", "/active/work/a", "/active/work/b"].iter().for_each(|dir| rig.mkdir(dir));
+        for dir in ["/active/work", "/active/work/a", "/active/work/b"] {
+            rig.mkdir(dir);
+        }
         (0..50).for_each(|n| rig.write(&format!("/active/work/a/f{n}"), &noise(n, 1500)));
         if private {
             rig.set_xattr("/active/work", vacfs::format::xattrs::NO_ARCHIVE, b"");
             rig.write("/active/work/b/secret", b"secret");
             rig.link("/active/work/b/secret", "/active/work/link").unwrap();
         }
-        let below = ["a", "b"].map(|dir| rig.picture(&format!("/active/work/{dir}")).unwrap());
+        let below = ["a", "b"].map(|dir| rig.dump(&format!("/active/work/{dir}")).unwrap());
         let mut rig = with_damaged_directory(&rig, "/active", part);
         assert_eq!(rig.repair(false).problems, []);
         assert_eq!(rig.names("/active"), ["lost+found"]);
         for (dir, before) in ["a", "b"].into_iter().zip(below) {
-            let after = rig.picture(&format!("/active/lost+found/1/{dir}")).unwrap();
+            let after = rig.dump(&format!("/active/lost+found/1/{dir}")).unwrap();
             after.assert_is(&before, "the salvage");
         }
         rig.archive();
@@ -334,13 +340,15 @@ fn new_work_below_evicted_directories_needs_no_venti() {
     // The second has too many names for all to come back.
     for (others, all_local) in [(20, true), (400, false)] {
         let mut rig = Rig::new(2000);
-        ["/active/home", "/active/home/thesis"].iter().for_each(|dir| rig.mkdir(dir));
+        for dir in ["/active/home", "/active/home/thesis"] {
+            rig.mkdir(dir);
+        }
         (0..others).for_each(|n| rig.write(&format!("/active/home/other{n}"), b""));
         rig.write("/active/home/thesis/old", b"old");
         rig.archive();
-        rig.fs.evict().unwrap();
+        rig.fs.reclaimer().evict().unwrap();
         rig.write("/active/home/thesis/new", b"new");
-        rig.fs.evict().unwrap();
+        rig.fs.reclaimer().evict().unwrap();
         rig.remount();
         rig.venti.set_away(true);
         assert_eq!(rig.read("/active/home/thesis/new").is_ok(), all_local);

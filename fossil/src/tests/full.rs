@@ -7,7 +7,7 @@ use ventistore::device::Device;
 
 use super::rig::{Rig, noise};
 use crate::disk::Layout;
-use crate::fs::Request;
+use crate::snapshots::SnapRequest;
 use crate::state::WhenFull;
 
 /// Writes files until that fails, with ever smaller ones. Returns the names of the whole ones.
@@ -46,9 +46,13 @@ fn eight_times_the_disk_goes_through_it() {
     let manual = rig.snap();
     let data = noise(1, 4 << 20);
     rig.write("/active/large", &data);
-    (0..2000).for_each(|n| rig.write(&format!("/active/f{n}"), &noise(n, 2000)));
+    for n in 0..2000 {
+        rig.write(&format!("/active/f{n}"), &noise(n, 2000));
+    }
     assert_eq!(rig.read("/active/large").unwrap(), data);
-    (0..2000).for_each(|n| assert_eq!(rig.read(&format!("/active/f{n}")).unwrap(), noise(n, 2000)));
+    for n in 0..2000 {
+        assert_eq!(rig.read(&format!("/active/f{n}")).unwrap(), noise(n, 2000));
+    }
     assert!(rig.snaps().contains(&manual));
     rig.assert_sound();
 }
@@ -56,7 +60,8 @@ fn eight_times_the_disk_goes_through_it() {
 #[test]
 fn room_comes_from_eviction_and_then_from_the_oldest_automatic_snapshots() {
     let rig = failing(2000);
-    let automatic = || rig.request(Request { automatic: true, ..Request::default() }).unwrap();
+    let automatic =
+        || rig.request(SnapRequest { automatic: true, ..SnapRequest::default() }).unwrap();
     let mut taken = Vec::new();
     for round in 0..4 {
         rig.write("/active/churn", &noise(round, 250_000));
@@ -107,11 +112,11 @@ fn a_full_disk_can_be_read_archived_cleaned_and_emptied() {
         }
         rig.queue();
         rig.venti.set_away(false);
-        rig.fs.archive_pending().unwrap();
-        assert_eq!(rig.fs.snapclean(Some(0)).unwrap().len(), 1);
-        rig.names("/active")
-            .iter()
-            .for_each(|name| rig.remove(&format!("/active/{name}")).unwrap());
+        rig.fs.archiver().archive_pending().unwrap();
+        assert_eq!(crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap().len(), 1);
+        for name in rig.names("/active").iter() {
+            rig.remove(&format!("/active/{name}")).unwrap();
+        }
         assert_eq!(rig.used(), 4, "only the list of archives is left");
         rig.assert_sound();
     }
@@ -137,7 +142,7 @@ fn a_full_host_looks_like_a_full_disk_until_it_has_room() {
     rig.device.fail_writes(None);
     rig.assert_sound();
     let again = Rig::on(rig.device.image(), rig.venti.clone());
-    assert_eq!(again.picture("/active").unwrap(), rig.picture("/active").unwrap());
+    assert_eq!(again.dump("/active").unwrap(), rig.dump("/active").unwrap());
 }
 
 #[test]
@@ -149,7 +154,7 @@ fn a_disk_grows() {
     rig.fs.grow().unwrap();
     rig.write("/active/large", &noise(1, 2 << 20));
     rig.remount();
-    assert_eq!(rig.fs.disk().usage().blocks, 3000);
+    assert_eq!(rig.fs.engine().disk().usage().blocks, 3000);
     assert_eq!(rig.read("/active/large").unwrap(), noise(1, 2 << 20));
     rig.assert_sound();
 }
@@ -179,7 +184,7 @@ fn eviction_that_snapshots_make_futile_does_not_lock_the_disk() {
             rig.write(&format!("/active/d{n}/f"), &noise(n, 5000));
         }
         rig.archive();
-        let snapshot = rig.request(Request { automatic, ..Request::default() }).unwrap();
+        let snapshot = rig.request(SnapRequest { automatic, ..SnapRequest::default() }).unwrap();
         rig.write("/active/large", &noise(1, 9 << 20));
         assert_eq!(rig.snaps().contains(&snapshot), !automatic);
         rig.remove("/active/d7/f").unwrap();
@@ -234,7 +239,7 @@ fn a_queued_archive_can_be_dropped_to_get_its_space_back() {
     rig.venti.set_away(true);
     rig.write("/active/large", &noise(1, 1500 << 10));
     let queued = rig.queue();
-    assert!(rig.fs.archive_pending().is_err());
+    assert!(rig.fs.archiver().archive_pending().is_err());
     rig.remove("/active/large").unwrap();
     assert!(rig.used() > 1500 && rig.fs.drop_snapshot(done.as_bytes()).is_err());
     assert_eq!(rig.fs.drop_snapshot(queued.as_bytes()).unwrap(), [queued.as_bytes()]);

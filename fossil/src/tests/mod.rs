@@ -2,11 +2,11 @@
 
 mod archives;
 mod damage;
+mod dump;
 mod full;
 mod model;
 mod parsers;
 mod past;
-mod picture;
 mod power;
 mod rig;
 mod schedule;

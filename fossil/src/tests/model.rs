@@ -9,44 +9,44 @@ use vacfs::volume::Ino;
 use ventistore::Score;
 use ventistore::cache::Cache;
 
-use super::picture::Picture;
+use super::dump::TreeDump;
 use super::rig::Rig;
 use super::workload::{Model, Workload};
-use crate::fs::Differs;
+use crate::diff::ChangeKind;
 use crate::live::top;
 
 /// An archive through the code that `vacfs` uses. Without `table`, as a reader sees it that knows none.
-pub fn through_vacfs(rig: &Rig, score: Score, path: &str, table: bool) -> Picture {
+pub fn through_vacfs(rig: &Rig, score: Score, path: &str, table: bool) -> TreeDump {
     let reader = Arc::new(Reader::new(Arc::new(Cache::new(rig.venti.clone(), 1 << 20)), 1 << 20));
     let (mut top, _) =
         reader.walk(&Archive::open(reader.blocks(), score).unwrap().top, path.as_bytes()).unwrap();
     if !table {
         top.set_links(None);
     }
-    Picture::take(&View::of(reader, top), Ino::ROOT).unwrap()
+    TreeDump::take(&View::of(reader, top), Ino::ROOT).unwrap()
 }
 
-fn assert_diff(rig: &Rig, path: &str, then: &Picture, now: &Picture) {
+fn assert_diff(rig: &Rig, path: &str, then: &TreeDump, now: &TreeDump) {
     let mut expected = Vec::new();
     for name in then.0.keys().chain(now.0.keys().filter(|name| !then.0.contains_key(*name))) {
         let how = match (then.0.get(name), now.0.get(name)) {
-            (None, _) => Differs::Added,
-            (_, None) => Differs::Removed,
-            (Some(a), Some(b)) if (a.kind, a.content) != (b.kind, b.content) => Differs::Changed,
+            (None, _) => ChangeKind::Added,
+            (_, None) => ChangeKind::Removed,
+            (Some(a), Some(b)) if (a.kind, a.content) != (b.kind, b.content) => ChangeKind::Changed,
             (Some(a), Some(b)) if (a.perm, a.uid, a.xattrs) != (b.perm, b.uid, b.xattrs) => {
-                Differs::Metadata
+                ChangeKind::Metadata
             }
             (Some(a), Some(b))
                 if a.kind != vacfs::format::Kind::Directory && a.times[0] != b.times[0] =>
             {
-                Differs::Metadata
+                ChangeKind::Metadata
             }
             _ => continue,
         };
         expected.push((name.strip_prefix('/').unwrap_or(".").to_string(), how));
     }
     expected.sort();
-    let found = rig.fs.diff(path.as_bytes(), None).unwrap();
+    let found = crate::diff::diff(rig.fs.engine(), path.as_bytes(), None).unwrap();
     let found: Vec<_> =
         found.into_iter().map(|one| (String::from_utf8(one.path).unwrap(), one.how)).collect();
     assert_eq!(found, expected, "diff from {path}");
@@ -55,36 +55,43 @@ fn assert_diff(rig: &Rig, path: &str, then: &Picture, now: &Picture) {
 fn run(seed: u64) {
     let mut rig = Rig::new(60_000);
     let mut work = Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30);
-    let mut past: BTreeMap<String, (Model, Picture)> = BTreeMap::new();
+    let mut past: BTreeMap<String, (Model, TreeDump)> = BTreeMap::new();
     let live = |rig: &Rig, work: &Workload| {
-        let picture = rig.picture("/active").unwrap();
-        picture.clone().timeless().assert_is(&work.model.picture(), "/active");
-        picture
+        let dump = rig.dump("/active").unwrap();
+        dump.clone().timeless().assert_is(&work.model.dump(), "/active");
+        dump
     };
     for _ in 0..60 {
-        (0..work.rng.usize(..40)).for_each(|_| work.step(&rig));
+        for _ in 0..work.rng.usize(..40) {
+            work.step(&rig);
+        }
         let earlier = work.rng.choice(past.keys()).cloned();
         match (work.rng.u8(..14), earlier) {
             (0 | 1, _) => drop(past.insert(rig.snap(), (work.model.clone(), live(&rig, &work)))),
             (2 | 3, _) => {
                 let path = rig.queue();
                 let model = work.model.archived();
-                let picture = live(&rig, &work).archived();
-                (0..work.rng.usize(..10)).for_each(|_| work.step(&rig));
-                rig.fs.archive_pending().unwrap();
+                let dump = live(&rig, &work).archived();
+                for _ in 0..work.rng.usize(..10) {
+                    work.step(&rig);
+                }
+                rig.fs.archiver().archive_pending().unwrap();
                 let score = rig.fs.last().unwrap();
                 through_vacfs(&rig, score, "active", true)
-                    .assert_is(&picture, "the archive's /active");
+                    .assert_is(&dump, "the archive's /active");
                 through_vacfs(&rig, score, &path, false)
                     .recounted()
-                    .assert_is(&picture, "an archive without its table");
-                past.insert(path, (model, picture));
+                    .assert_is(&dump, "an archive without its table");
+                past.insert(path, (model, dump));
             }
-            (4 | 5, _) => drop(rig.fs.evict().unwrap()),
+            (4 | 5, _) => drop(rig.fs.reclaimer().evict().unwrap()),
             (6, _) => {
-                let doomed: Vec<_> =
-                    work.rng.choice(rig.fs.past(top::SNAPSHOT).unwrap()).into_iter().collect();
-                let dropped = rig.fs.drop_snapshots(&doomed).unwrap();
+                let doomed: Vec<_> = work
+                    .rng
+                    .choice(rig.fs.engine().list(top::SNAPSHOT).unwrap())
+                    .into_iter()
+                    .collect();
+                let dropped = crate::snapshots::drop_snapshots(rig.fs.engine(), &doomed).unwrap();
                 past.retain(|path, _| !dropped.contains(&path.as_bytes().to_vec()));
             }
             (7, _) => {
@@ -93,44 +100,41 @@ fn run(seed: u64) {
             }
             (8, Some(path)) => work.restore(&rig, &path, &past[&path].0),
             (9, Some(path)) => assert_diff(&rig, &path, &past[&path].1, &live(&rig, &work)),
-            (10, Some(path)) => rig.picture(&path).unwrap().assert_is(&past[&path].1, &path),
+            (10, Some(path)) => rig.dump(&path).unwrap().assert_is(&past[&path].1, &path),
             (11, _) if work.rng.u8(..3) == 0 => {
-                let picture = live(&rig, &work).archived();
+                let dump = live(&rig, &work).archived();
                 let (path, score) = rig.archive();
                 rig = rig.restored(score, 1024);
                 work.model = work.model.archived();
                 work.remounted();
-                rig.picture("/active").unwrap().assert_is(&picture, "a restored /active");
+                rig.dump("/active").unwrap().assert_is(&dump, "a restored /active");
                 past.retain(|path, _| path.starts_with("/archive"));
-                past.insert(path, (work.model.clone(), picture));
+                past.insert(path, (work.model.clone(), dump));
             }
             (12, _) => rig.assert_sound(),
-            _ => rig.fs.commit().unwrap(),
+            _ => rig.fs.engine().commit().unwrap(),
         }
     }
     live(&rig, &work);
-    past.iter()
-        .for_each(|(path, (_, picture))| rig.picture(path).unwrap().assert_is(picture, path));
+    for (path, (_, dump)) in past.iter() {
+        rig.dump(path).unwrap().assert_is(dump, path);
+    }
     work.let_go(&rig);
     rig.assert_sound();
 
     // With all deleted, nothing is left but the list of archives.
-    rig.fs.snapclean(Some(0)).unwrap();
-    work.model
-        .picture()
-        .0
-        .keys()
-        .rev()
-        .filter(|path| !path.is_empty())
-        .for_each(|path| rig.remove(&format!("/active{path}")).unwrap());
-    rig.fs.settle().unwrap();
-    let usage = rig.fs.disk().usage();
-    let top_xattrs = rig.fs.state(|state| state.tops[0].streams[2]);
+    crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
+    for path in work.model.dump().0.keys().rev().filter(|path| !path.is_empty()) {
+        rig.remove(&format!("/active{path}")).unwrap();
+    }
+    rig.fs.engine().reap_and_commit().unwrap();
+    let usage = rig.fs.engine().disk().usage();
+    let top_xattrs = rig.fs.engine().state(|state| state.tops[0].streams[2]);
     assert!(
         usage.archived + usage.unarchived <= top_xattrs.map_or(0, |stream| stream.leaves() + 1),
         "{usage:?}"
     );
-    assert_eq!(rig.fs.disk().space(|space| space.held()), 0);
+    assert_eq!(rig.fs.engine().disk().space(|space| space.held()), 0);
     rig.assert_sound();
 }
 

@@ -6,7 +6,7 @@ use ventistore::testing::{Image, MemoryVenti};
 use ventistore::{BlockType, Score};
 
 use super::rig::{Rig, noise};
-use crate::disk::{Addr, Closed, Epoch, Label};
+use crate::disk::{BlockAddr, Closed, Epoch, Label};
 use crate::fuzz;
 
 fn config() -> ProptestConfig {
@@ -28,9 +28,9 @@ proptest! {
 let kind = BlockType::from_number(kind).unwrap();
 let score = score.map(Score);
         let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, checksum, score };
-        let bytes = Label::encode(Addr(addr), Some(&label));
-        prop_assert_eq!(Label::decode(Addr(addr), &bytes), Ok(Some(label)));
-        prop_assert!(Label::decode(Addr(addr ^ 1), &bytes).is_err());
+        let bytes = Label::encode(BlockAddr(addr), Some(&label));
+        prop_assert_eq!(Label::decode(BlockAddr(addr), &bytes), Ok(Some(label)));
+        prop_assert!(Label::decode(BlockAddr(addr ^ 1), &bytes).is_err());
     }
 
     #[test]
@@ -57,7 +57,7 @@ fn other_files_and_newer_formats_are_refused_by_name() {
         let mut bytes = [0; 4096];
         image.read(page * 4096, &mut bytes);
         bytes[9] = 2;
-        fuzz::reseal(&mut bytes);
+        fuzz::fix_checksum(&mut bytes);
         image.write(page * 4096, &bytes);
         assert!(refusal(image).contains("format version 2"));
     }

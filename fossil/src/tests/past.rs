@@ -6,10 +6,10 @@ use vacfs::volume::{Rename, SetAttr, Volume};
 use ventistore::entry::MAX_SIZE;
 
 use super::rig::{Rig, noise};
-use crate::fs::Differs;
+use crate::diff::ChangeKind;
 
 fn versions(rig: &Rig, path: &str) -> Vec<(String, u64, bool)> {
-    let (versions, failures) = rig.fs.history(path.as_bytes()).unwrap();
+    let (versions, failures) = crate::history::history(rig.fs.engine(), path.as_bytes()).unwrap();
     assert_eq!(failures, [""; 0]);
     versions
         .into_iter()
@@ -25,7 +25,7 @@ fn history_lists_each_version_once_and_reads_no_content() {
     rig.write("/active/d/f", &noise(1, 100_000));
     let first = rig.snap();
     rig.archive();
-    rig.fs.evict().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     rig.at("/active/d/f", |ino| {
         rig.fs.change(ino, &SetAttr { perm: Some(0o600), ..SetAttr::default() })
     })
@@ -45,23 +45,31 @@ fn history_lists_each_version_once_and_reads_no_content() {
     rig.remove("/active/d").unwrap();
     assert_eq!(versions(&rig, "/active/d/f"), both(false));
     assert_eq!(versions(&rig, &format!("{second}/d/f")), both(false));
-    assert!(rig.fs.history(b"/active/never").unwrap_err().to_string().contains("no snapshot"));
+    assert!(
+        crate::history::history(rig.fs.engine(), b"/active/never")
+            .unwrap_err()
+            .to_string()
+            .contains("no snapshot")
+    );
 }
 
 #[test]
 fn diff_reads_only_the_way_to_a_change() {
     let rig = Rig::new(20_000);
     rig.mkdir("/active/flat");
-    (0..3000).for_each(|n| rig.write(&format!("/active/flat/f{n}"), b"same"));
+    for n in 0..3000 {
+        rig.write(&format!("/active/flat/f{n}"), b"same");
+    }
     let before = rig.archive().0;
     rig.write("/active/flat/f1500", b"SAME");
     let after = rig.archive().0;
     let cold = rig.restored(rig.fs.last().unwrap(), 1024);
     let reads = rig.venti.reads();
-    let found = cold.fs.diff(before.as_bytes(), Some(after.as_bytes())).unwrap();
+    let found =
+        crate::diff::diff(cold.fs.engine(), before.as_bytes(), Some(after.as_bytes())).unwrap();
     assert_eq!(
         found.iter().map(|one| (&one.path[..], one.how)).collect::<Vec<_>>(),
-        [(&b"flat/f1500"[..], Differs::Changed)]
+        [(&b"flat/f1500"[..], ChangeKind::Changed)]
     );
     assert!(rig.venti.reads() - reads < 40, "{} of a thousand blocks", rig.venti.reads() - reads);
 }
@@ -72,7 +80,7 @@ fn a_restore_from_an_archive_copies_nothing_and_overwrites_only_by_force() {
     rig.mkdir("/active/a");
     rig.mkdir("/active/a/b");
     rig.write("/active/a/b/large", &noise(1, 3 << 20));
-    let picture = rig.picture("/active/a/b").unwrap().timeless();
+    let dump = rig.dump("/active/a/b").unwrap().timeless();
     let (archive, _) = rig.archive();
     let from = format!("{archive}/a/b").into_bytes();
     assert!(rig.fs.restore(&from, None, false).unwrap_err().to_string().contains("--force"));
@@ -81,9 +89,9 @@ fn a_restore_from_an_archive_copies_nothing_and_overwrites_only_by_force() {
     let copy = rig.stat("/active/copy/large").unwrap();
     assert!(copy.ino != original.ino && copy.mtime == original.mtime);
 
-    ["/active/a/b/large", "/active/a/b", "/active/a"]
-        .iter()
-        .for_each(|path| rig.remove(path).unwrap());
+    for path in ["/active/a/b/large", "/active/a/b", "/active/a"] {
+        rig.remove(path).unwrap();
+    }
     let restored = rig.fs.restore(&from, None, false).unwrap();
     assert_eq!((&restored.path[..], restored.snapshot), (&b"/active/a/b"[..], None));
     assert_eq!(rig.stat("/active/a").unwrap().perm, 0o750, "a missing parent is made as it was");
@@ -93,7 +101,7 @@ fn a_restore_from_an_archive_copies_nothing_and_overwrites_only_by_force() {
     let kept =
         String::from_utf8(rig.fs.restore(&from, None, true).unwrap().snapshot.unwrap()).unwrap();
     assert_eq!(rig.read(&format!("{kept}/a/b/later")).unwrap(), b"later");
-    rig.picture("/active/a/b").unwrap().timeless().assert_is(&picture, "the restored tree");
+    rig.dump("/active/a/b").unwrap().timeless().assert_is(&dump, "the restored tree");
     rig.assert_sound();
 }
 
@@ -143,15 +151,17 @@ fn only_active_is_writable_and_each_tree_has_its_own_inode_numbers() {
 fn a_file_stays_open_while_its_archive_is_finished() {
     let rig = Rig::new(1000);
     rig.mkdir("/active/d");
-    (0..9).for_each(|n| rig.write(&format!("/active/d/f{n}"), &noise(n, 2000)));
+    for n in 0..9 {
+        rig.write(&format!("/active/d/f{n}"), &noise(n, 2000));
+    }
     rig.remove("/active/d/f2").unwrap();
     rig.link("/active/d/f8", "/active/link").unwrap();
     let path = rig.queue();
     let held = ["f7", "f8"].map(|name| {
         rig.at(&format!("{path}/d"), |dir| rig.fs.lookup(dir, name.as_bytes())).unwrap().unwrap()
     });
-    rig.fs.archive_pending().unwrap();
-    rig.fs.evict().unwrap();
+    rig.fs.archiver().archive_pending().unwrap();
+    rig.fs.reclaimer().evict().unwrap();
     rig.write("/active/reuses the blocks", &noise(99, 500_000));
     for (n, stat) in (7..).zip(held) {
         assert_eq!(
@@ -186,8 +196,8 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
     let bottom = format!("{}/bottom", "/d".repeat(1501));
     rig.write(&format!("/active{bottom}"), b"BOTTOM");
     let archive = rig.archive().0;
-    assert_eq!(rig.fs.diff(snapshot.as_bytes(), None).unwrap().len(), 2);
-    rig.fs.evict().unwrap();
+    assert_eq!(crate::diff::diff(rig.fs.engine(), snapshot.as_bytes(), None).unwrap().len(), 2);
+    rig.fs.reclaimer().evict().unwrap();
     assert_eq!(rig.read(&format!("{archive}{bottom}")).unwrap(), b"BOTTOM");
     rig.fs.restore(snapshot.as_bytes(), None, true).unwrap();
     assert_eq!(rig.read(&format!("/active{bottom}")).unwrap(), b"bottom");
@@ -215,7 +225,9 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
 #[test]
 fn no_work_can_be_left_in_a_tree_that_a_restore_replaced() {
     let rig = Rig::new(1000);
-    ["/active/project", "/active/project/src"].iter().for_each(|dir| rig.mkdir(dir));
+    for dir in ["/active/project", "/active/project/src"] {
+        rig.mkdir(dir);
+    }
     ["/active/project/src/old", "/active/other"].iter().for_each(|file| rig.write(file, b"text"));
     let from = format!("{}/project", rig.snap());
     let stay_in = |dir| {
@@ -247,7 +259,14 @@ fn no_write_falls_between_a_restore_and_its_snapshot() {
         places.flat_map(|top| rig.names(&format!("{top}/d"))).collect();
     assert_eq!(found.len(), made);
     // They hold the only copy of what was replaced, so a full disk must not drop them.
-    assert_eq!(rig.fs.listings().unwrap().iter().filter(|one| !one.automatic).count(), 31);
+    assert_eq!(
+        crate::snapshots::listings(rig.fs.engine(),)
+            .unwrap()
+            .iter()
+            .filter(|one| !one.automatic)
+            .count(),
+        31
+    );
     rig.assert_sound();
 }
 
@@ -256,7 +275,8 @@ fn a_snapshot_named_like_a_year_stops_no_later_one() {
     let rig = Rig::new(1000);
     for (archive, path) in [(true, "/archive/2026"), (false, "/snapshot/2026/0101")] {
         let destination = Some(path.into());
-        rig.request(crate::fs::Request { archive, destination, ..Default::default() }).unwrap();
+        rig.request(crate::snapshots::SnapRequest { archive, destination, ..Default::default() })
+            .unwrap();
     }
     assert_eq!(
         [rig.archive().0, rig.archive().0],

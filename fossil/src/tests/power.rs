@@ -13,7 +13,7 @@ use ventistore::device::Device;
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
 use ventistore::{Score, nowait};
 
-use super::picture::Picture;
+use super::dump::TreeDump;
 use super::rig::{self, Rig, noise};
 use super::workload::{Model, Workload};
 use crate::check;
@@ -34,7 +34,7 @@ enum Flush {
 }
 
 /// Knows which flush is which, can die before one, and writes to the file system while it commits.
-struct Meddler {
+struct FaultyDevice {
     device: Arc<TestDevice>,
     next_flush: Mutex<Flush>,
     left_out: Option<Flush>,
@@ -42,7 +42,7 @@ struct Meddler {
     fs: Mutex<Weak<Fs>>,
 }
 
-impl Device for Meddler {
+impl Device for FaultyDevice {
     fn size(&self) -> io::Result<u64> {
         self.device.size()
     }
@@ -89,8 +89,8 @@ impl Device for Meddler {
 #[derive(Clone)]
 struct Moment {
     position: usize,
-    active: Arc<Picture>,
-    past: BTreeMap<String, Arc<Picture>>,
+    active: Arc<TreeDump>,
+    past: BTreeMap<String, Arc<TreeDump>>,
     /// The scores that had been printed.
     scores: Vec<(String, Score)>,
     /// Whether all of it had been acknowledged.
@@ -108,7 +108,7 @@ struct History {
 fn record(seed: u64, left_out: Option<Flush>) -> History {
     let mut rig = Rig::new(4000);
     rig.write("/active/noise", b"x");
-    rig.fs.commit().unwrap();
+    rig.fs.engine().commit().unwrap();
     rig.device = TestDevice::new(rig.device.image());
     rig.venti = MemoryVenti::new();
     let device = rig.device.clone();
@@ -119,17 +119,17 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
     let next_flush = Mutex::new(Flush::AtOpen);
     let dying = AtomicBool::new(false);
     let fs = Mutex::default();
-    let meddler = Arc::new(Meddler { device: device.clone(), next_flush, left_out, dying, fs });
+    let faulty = Arc::new(FaultyDevice { device: device.clone(), next_flush, left_out, dying, fs });
     let mount = |rig: &mut Rig| {
-        *meddler.next_flush.lock() = Flush::AtOpen;
-        rig.fs = Arc::new(rig::open(meddler.clone(), &rig.venti, &rig.clock).unwrap());
-        *meddler.fs.lock() = Arc::downgrade(&rig.fs);
+        *faulty.next_flush.lock() = Flush::AtOpen;
+        rig.fs = Arc::new(rig::open(faulty.clone(), &rig.venti, &rig.clock).unwrap());
+        *faulty.fs.lock() = Arc::downgrade(&rig.fs);
     };
     mount(&mut rig);
 
     let mut work = Workload::new(seed, 6000, 10);
     let mut models: BTreeMap<String, Model> = BTreeMap::new();
-    let active = Arc::new(rig.picture("/active").unwrap());
+    let active = Arc::new(rig.dump("/active").unwrap());
     let mut now =
         Moment { position: 0, active, past: BTreeMap::new(), scores: Vec::new(), durable: true };
     let mut moments = vec![now.clone()];
@@ -149,13 +149,14 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
                 models.insert(path.clone(), work.model.archived());
                 now.scores.push((path, score));
             }
-            (7, _) => drop(rig.fs.evict().unwrap()),
+            (7, _) => drop(rig.fs.reclaimer().evict().unwrap()),
             (8, _) => {
-                let doomed: Vec<_> =
-                    work.rng.choice(rig.fs.past(top::SNAPSHOT).unwrap()).into_iter().collect();
-                for path in rig
-                    .fs
-                    .drop_snapshots(&doomed)
+                let doomed: Vec<_> = work
+                    .rng
+                    .choice(rig.fs.engine().list(top::SNAPSHOT).unwrap())
+                    .into_iter()
+                    .collect();
+                for path in crate::snapshots::drop_snapshots(rig.fs.engine(), &doomed)
                     .unwrap()
                     .into_iter()
                     .map(|path| String::from_utf8(path).unwrap())
@@ -166,8 +167,8 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
             }
             (9 | 10, _) => {
                 // Killed with its last superblock written, but not flushed.
-                meddler.dying.store(true, Ordering::SeqCst);
-                rig.fs.amend(true, |_| {});
+                faulty.dying.store(true, Ordering::SeqCst);
+                rig.fs.engine().update_state(|_| {});
                 assert!(rig.fs.sync().is_err());
                 mount(&mut rig);
                 work.remounted();
@@ -179,7 +180,7 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
         }
         now.position = device.position();
         now.durable = choice < 9;
-        now.active = Arc::new(rig.picture("/active").unwrap());
+        now.active = Arc::new(rig.dump("/active").unwrap());
         moments.push(now.clone());
     }
     History { device, venti: rig.venti, syncs, moments }
@@ -187,18 +188,24 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
 
 /// `possible` are the moments from the last one acknowledged to the one under way.
 fn verify(rig: &Rig, possible: &[Moment], rng: &mut Rng) -> Result<(), String> {
-    let text = |error: vacfs::error::Error| error.to_string();
-    let report = check::check(&rig.fs, rng.u8(..8) == 0).map_err(text)?;
+    fn text(error: impl ToString) -> String {
+        error.to_string()
+    }
+    let report = check::check(
+        &rig.fs,
+        if rng.u8(..8) == 0 { check::CheckDepth::Venti } else { check::CheckDepth::Disk },
+    )
+    .map_err(text)?;
     if let Some(problem) = report.problems.first() {
         return Err(format!("{problem:?}"));
     }
-    let active = rig.picture("/active").map_err(text)?;
+    let active = rig.dump("/active").map_err(text)?;
     if !possible.iter().any(|moment| *moment.active == active) {
         return Err(
             "/active is not as it was at any moment since the last that was acknowledged".into()
         );
     }
-    let listings = rig.fs.listings().map_err(text)?;
+    let listings = crate::snapshots::listings(rig.fs.engine()).map_err(text)?;
     let listed = |path: &String| listings.iter().find(|one| one.path == path.as_bytes());
     let kept: Vec<_> = possible[0]
         .past
@@ -214,9 +221,9 @@ fn verify(rig: &Rig, possible: &[Moment], rng: &mut Rng) -> Result<(), String> {
         }
     }
     // An archive that is still queued shows what it will leave out.
-    rig.fs.archive_pending().map_err(text)?;
+    rig.fs.archiver().archive_pending().map_err(text)?;
     match rng.choice(kept) {
-        Some((path, picture)) if rig.picture(path).map_err(text)? != **picture => {
+        Some((path, dump)) if rig.dump(path).map_err(text)? != **dump => {
             Err(format!("{path} has changed"))
         }
         _ => Ok(()),
@@ -241,8 +248,8 @@ fn examine(
                 rig.try_write("/active/noise", 0, &noise(round, 2500))
                     .map_err(|error| error.to_string())?;
             }
-            rig.fs.amend(true, |_| {});
-            rig.fs.settle().map_err(|error| error.to_string())?;
+            rig.fs.engine().update_state(|_| {});
+            rig.fs.engine().reap_and_commit().map_err(|error| error.to_string())?;
         }
         image = rig.device.replay().crash_at(rng.usize(..=rig.device.position()), rng);
     }
@@ -323,7 +330,7 @@ fn a_second_cut_cannot_complete_the_superblock_that_the_first_one_tore() {
         if step == 1 {
             drop(rig.snap())
         } else {
-            rig.fs.commit().unwrap()
+            rig.fs.engine().commit().unwrap()
         }
         images.push(rig.device.image());
     }
@@ -339,7 +346,7 @@ fn a_second_cut_cannot_complete_the_superblock_that_the_first_one_tore() {
     let heir = Rig::on(torn.clone(), rig.venti.clone());
     assert!(heir.read("/active/f").unwrap() == noise(1, 3000), "nothing was torn");
     heir.write("/active/g", &noise(9, 9000));
-    heir.fs.commit().unwrap();
+    heir.fs.engine().commit().unwrap();
     let mut replay = heir.device.replay();
     let mut rng = Rng::with_seed(1);
     for position in (0..=heir.device.position()).flat_map(|position| [position; 100]) {

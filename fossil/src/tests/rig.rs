@@ -11,12 +11,12 @@ use ventistore::device::Device;
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
 use ventistore::{Score, Venti};
 
-use crate::check::{self, Report};
+use crate::check::{self, CheckDepth, Report};
 use crate::clock::Clock;
 use crate::disk::Layout;
-use crate::format::{Blueprint, Origin, format};
-use crate::fs::{Fs, Options, Request};
+use crate::format::{FormatOptions, InitialArchive, format};
 use crate::state::Settings;
+use crate::{Fs, Options, SnapRequest};
 
 /// 2026-01-01 00:00 UTC.
 pub const NEW_YEAR: i64 = 1_767_225_600;
@@ -64,12 +64,12 @@ pub fn clock() -> Arc<TestClock> {
     Arc::new(TestClock { now: Mutex::new(Time::new(NEW_YEAR, 0)), zone: Mutex::default() })
 }
 
-pub fn blank_disk(block_size: usize, blocks: u32, origin: Option<Origin>) -> Image {
+pub fn blank_disk(block_size: usize, blocks: u32, origin: Option<InitialArchive>) -> Image {
     let layout = Layout::new(block_size).unwrap();
     let size = layout.size_of(blocks);
     let settings = Settings::default();
     let device = TestDevice::new(Image::zeroed(size));
-    format(device.clone(), "test.disk", Blueprint { layout, size, settings, origin }, clock())
+    format(device.clone(), "test.disk", FormatOptions { layout, size, settings, origin }, clock())
         .unwrap();
     device.image()
 }
@@ -78,7 +78,7 @@ pub fn open(
     device: Arc<dyn Device>,
     venti: &Arc<MemoryVenti>,
     clock: &Arc<TestClock>,
-) -> Result<Fs> {
+) -> crate::Result<Fs> {
     let venti = Some(venti.clone() as Arc<dyn Venti>);
     // So little that caches and batches overflow all the time, except on the one large disk.
     let memory = if device.size().unwrap() < 100 << 20 { 2 << 20 } else { 128 << 20 };
@@ -106,7 +106,7 @@ impl Rig {
         Rig::try_on(image, venti).unwrap()
     }
 
-    pub fn try_on(image: Image, venti: Arc<MemoryVenti>) -> Result<Rig> {
+    pub fn try_on(image: Image, venti: Arc<MemoryVenti>) -> crate::Result<Rig> {
         let device = TestDevice::new(image);
         let clock = clock();
         Ok(Rig { fs: Arc::new(open(device.clone(), &venti, &clock)?), device, venti, clock })
@@ -114,7 +114,7 @@ impl Rig {
 
     /// A new disk from an archive.
     pub fn restored(&self, score: Score, block_size: usize) -> Rig {
-        let origin = Origin::fetch(self.venti.clone(), score).unwrap();
+        let origin = InitialArchive::fetch(self.venti.clone(), score).unwrap();
         Rig::on(blank_disk(block_size, 20_000, Some(origin)), self.venti.clone())
     }
 
@@ -192,33 +192,37 @@ impl Rig {
 
     pub fn names(&self, path: &str) -> Vec<String> {
         let listed = self.at(path, |dir| self.fs.list(dir, 0, usize::MAX)).unwrap();
-        listed.iter().flat_map(|one| one.stat).for_each(|stat| self.fs.forget(stat.ino, 1));
+        for stat in listed.iter().flat_map(|one| one.stat) {
+            self.fs.forget(stat.ino, 1);
+        }
         let mut names: Vec<_> =
             listed.into_iter().map(|one| String::from_utf8(one.name).unwrap()).collect();
         names.sort();
         names
     }
 
-    pub fn request(&self, request: Request) -> Result<String> {
-        self.fs.snap(&request).map(|taken| String::from_utf8(taken.path).unwrap())
+    pub fn request(&self, request: SnapRequest) -> Result<String> {
+        Ok(String::from_utf8(self.fs.snap(&request)?.path).unwrap())
     }
 
     pub fn snap(&self) -> String {
-        self.request(Request::default()).unwrap()
+        self.request(SnapRequest::default()).unwrap()
     }
 
     pub fn queue(&self) -> String {
-        self.request(Request { archive: true, ..Request::default() }).unwrap()
+        self.request(SnapRequest { archive: true, ..SnapRequest::default() }).unwrap()
     }
 
     pub fn archive(&self) -> (String, Score) {
-        let taken = self.fs.snap(&Request { archive: true, ..Request::default() }).unwrap();
-        (String::from_utf8(taken.path).unwrap(), self.fs.await_archive(taken.qid).unwrap())
+        let taken = self.fs.snap(&SnapRequest { archive: true, ..SnapRequest::default() }).unwrap();
+        (
+            String::from_utf8(taken.path).unwrap(),
+            self.fs.archiver().await_archive(taken.qid).unwrap(),
+        )
     }
 
     pub fn snaps(&self) -> Vec<String> {
-        self.fs
-            .listings()
+        crate::snapshots::listings(self.fs.engine())
             .unwrap()
             .into_iter()
             .map(|one| String::from_utf8(one.path).unwrap())
@@ -227,24 +231,29 @@ impl Rig {
 
     /// Checks the disk as the last commit left it.
     pub fn check(&self) -> Report {
-        check::check(&Rig::on(self.device.image(), self.venti.clone()).fs, true).unwrap()
+        check::check(&Rig::on(self.device.image(), self.venti.clone()).fs, CheckDepth::Venti)
+            .unwrap()
     }
 
     #[track_caller]
     pub fn assert_sound(&self) {
-        self.fs.commit().unwrap();
+        self.fs.engine().commit().unwrap();
         assert_eq!(self.check().problems, []);
     }
 
     pub fn repair(&mut self, venti_lost: bool) -> Report {
         let open = || open(self.device.clone(), &self.venti, &self.clock);
-        let report = check::repair(open, true, venti_lost).unwrap();
+        let report = check::repair(
+            open,
+            if venti_lost { CheckDepth::ReplacedVenti } else { CheckDepth::Venti },
+        )
+        .unwrap();
         self.reopen();
         report
     }
 
     pub fn used(&self) -> u64 {
-        self.fs.settle().unwrap();
-        self.fs.disk().usage().used
+        self.fs.engine().reap_and_commit().unwrap();
+        self.fs.engine().disk().usage().used
     }
 }

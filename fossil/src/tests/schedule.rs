@@ -13,7 +13,7 @@ fn pass(rig: &Rig, secs: i64, busy: bool) {
             rig.write("/active/f", b"work");
         }
         assert!((1..=60).contains(&rig.fs.tick(&|| {}).unwrap()));
-        rig.fs.archive_pending().unwrap();
+        rig.fs.archiver().archive_pending().unwrap();
     }
 }
 
@@ -44,7 +44,7 @@ fn nothing_is_taken_or_written_while_nothing_changes() {
     rig.remount();
     let position = rig.device.position();
     pass(&rig, 30 * DAY, false);
-    rig.fs.commit().unwrap();
+    rig.fs.engine().commit().unwrap();
     assert_eq!(rig.device.position(), position);
     assert_eq!(rig.snaps(), ["/snapshot/2026/0101/0100", "/archive/2026/0101"]);
 }

@@ -9,7 +9,7 @@ use vacfs::format::{Kind, Xattrs};
 use vacfs::volume::{Ino, NewFile, Rename, SetAttr, Volume, XattrChange};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::picture::{Picture, Seen};
+use super::dump::{FileDump, TreeDump};
 use super::rig::{Rig, noise, split};
 
 const BLOCK: usize = 1024;
@@ -45,7 +45,7 @@ impl Model {
         Model { files: [(0, top)].into(), names: [(String::new(), 0)].into() }
     }
 
-    fn seen(&self, id: u64) -> Seen {
+    fn seen(&self, id: u64) -> FileDump {
         let File { kind, perm, uid, content, xattrs } = &self.files[&id];
         let leaves = content.chunks(BLOCK).filter(|leaf| leaf.iter().any(|&b| b != 0)).count();
         let (size, used) = if *kind == Kind::Directory {
@@ -53,7 +53,7 @@ impl Model {
         } else {
             (content.len() as u64, (leaves * BLOCK) as u64)
         };
-        Seen {
+        FileDump {
             kind: *kind,
             perm: *perm,
             uid: *uid,
@@ -61,13 +61,13 @@ impl Model {
             used,
             content: xxh3_64(content),
             file: id,
-            ..Seen::default()
+            ..FileDump::default()
         }
         .with_xattrs(xattrs)
     }
 
-    pub fn picture(&self) -> Picture {
-        Picture(self.names.iter().map(|(path, &id)| (path.clone(), self.seen(id))).collect())
+    pub fn dump(&self) -> TreeDump {
+        TreeDump(self.names.iter().map(|(path, &id)| (path.clone(), self.seen(id))).collect())
             .recounted()
     }
 
@@ -126,7 +126,7 @@ impl Model {
 
     /// What an archive keeps.
     pub fn archived(&self) -> Model {
-        let kept = self.picture().archived();
+        let kept = self.dump().archived();
         Model {
             names: self
                 .names
@@ -179,7 +179,9 @@ impl Workload {
     }
 
     pub fn let_go(&mut self, rig: &Rig) {
-        self.held.drain(..).for_each(|(ino, _)| rig.fs.forget(ino, 1));
+        for (ino, _) in self.held.drain(..) {
+            rig.fs.forget(ino, 1);
+        }
     }
 
     fn pick(&mut self, model: Option<&Model>, wanted: impl Fn(&File) -> bool) -> Option<String> {
@@ -239,9 +241,9 @@ impl Workload {
             16..18 => self.describe(rig),
             _ => {
                 if let Some((ino, id)) = self.hold(rig, |_| true) {
-                    let seen = Seen::of(&*rig.fs, rig.fs.stat(ino).unwrap()).unwrap();
+                    let seen = FileDump::of(&*rig.fs, rig.fs.stat(ino).unwrap()).unwrap();
                     assert_eq!(
-                        Seen { nlink: 0, file: id, times: Default::default(), ..seen },
+                        FileDump { nlink: 0, file: id, times: Default::default(), ..seen },
                         self.model.seen(id)
                     );
                 }
@@ -344,7 +346,9 @@ impl Workload {
                 let extend = self.rng.bool();
                 rig.fs.allocate(ino, start as u64..end as u64, true, extend).unwrap();
                 content.resize(content.len().max(if extend { end } else { 0 }), 0);
-                content.iter_mut().take(end).skip(start).for_each(|byte| *byte = 0);
+                for byte in content.iter_mut().take(end).skip(start) {
+                    *byte = 0;
+                }
             }
             choice => {
                 let data = if choice == 3 { vec![0; len] } else { noise(self.rng.u64(..), len) };

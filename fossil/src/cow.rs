@@ -1,26 +1,35 @@
 //! Changing hash trees on the disk, by copy on write.
 //!
-//! To *touch* a block is to make it, and the path to it, changeable in place. That alters no content, so
-//! it may fail at any point; the entry is valid after each step, and must be stored even after an error.
+//! To *touch* a block is to copy it, and the blocks above it, into the open batch, where they can be changed
+//! in place. Touching alters no content, so it may fail at any point. The tree's entry is valid after each
+//! step, and the caller must store it even after an error.
 
-use vacfs::error::{Errno, Error, Result};
 use ventistore::entry::{Entry, MAX_DEPTH};
 use ventistore::tree::{self, Block};
 use ventistore::{BlockType, Score, Writer};
 
-use crate::disk::{Claim, Life, Ptr, Wanted, is_local};
-use crate::source::{self, Source};
+use crate::disk::{Lifetime, NewBlock, Priority, Ptr, is_local};
+use crate::error::{Errno, Error, Result};
+use crate::source::BlockSource;
 
 #[derive(Clone, Copy)]
-pub struct Pen<'a> {
-    pub source: &'a Source,
-    pub life: Life,
-    pub claim: Claim,
-    /// The changes only swap pointers for equal ones, so copies keep their originals' scores.
-    pub evicting: bool,
+pub struct CowWriter<'a> {
+    pub source: &'a BlockSource,
+    pub lifetime: Lifetime,
+    pub priority: Priority,
+    pub purpose: Purpose,
 }
 
-impl Pen<'_> {
+/// What the changes of a [`CowWriter`] do to a tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// They move blocks between the disk and Venti. The content stays, so a copy keeps its original's score.
+    Move,
+    /// They change the content.
+    Change,
+}
+
+impl CowWriter<'_> {
     /// A new block that starts with `content`, and goes on with holes or zeros.
     fn allocate(
         &self,
@@ -38,9 +47,10 @@ impl Pen<'_> {
             data.resize(size, 0);
             Block::from(data)
         };
-        self.source
-            .disk
-            .allocate(data, Wanted { kind, life: self.life, claim: self.claim, score, hot })
+        self.source.disk.allocate(
+            data,
+            NewBlock { kind, lifetime: self.lifetime, priority: self.priority, score, hot },
+        )
     }
 
     /// A new pointer block for a tree with `fanout`.
@@ -59,13 +69,17 @@ impl Pen<'_> {
     fn own(&self, entry: &Entry, level: u8, score: Score) -> Result<Ptr> {
         let disk = &self.source.disk;
         let kind = entry.kind(level);
-        if let Some(ptr) = Ptr::of(score)
-            && disk.reopen(ptr, self.life, self.evicting)?
-        {
-            return Ok(ptr);
+        if let Some(ptr) = Ptr::of(score) {
+            let open = match self.purpose {
+                Purpose::Move => disk.is_open(ptr, self.lifetime),
+                Purpose::Change => disk.begin_change(ptr, self.lifetime)?,
+            };
+            if open {
+                return Ok(ptr);
+            }
         }
         let old = tree::block(self.source, entry, level, score)?;
-        let kept = if self.evicting { disk.score_of(score) } else { None };
+        let kept = if self.purpose == Purpose::Move { disk.score_of(score) } else { None };
         let copy = match level {
             0 => self.allocate(kind, &old[..old.len().min(entry.dsize.into())], kept, true)?,
             _ => self.allocate_pointers(kind, &old, entry.fanout(), kept)?,
@@ -132,8 +146,8 @@ impl Pen<'_> {
         Ok(old)
     }
 
-    /// Sets a whole leaf of a file that has the disk's block size. A leaf of zeros is a hole, here as in Venti. Returns the change in
-    /// the number of leaves that are not holes.
+    /// Sets a whole leaf of a file that has the disk's block size. A leaf of zeros is a hole, here as in
+    /// Venti. Returns the change in the number of leaves that are not holes.
     pub fn put_leaf(&self, entry: &mut Entry, leaf: u64, data: &[u8]) -> Result<i64> {
         if BlockType::DATA.truncate(data).is_empty() {
             return Ok(-(self.punch(entry, leaf..leaf + 1)? as i64));
@@ -141,7 +155,7 @@ impl Pen<'_> {
         let disk = &self.source.disk;
         let mut in_place = false;
         let old = self.replace(entry, 0, leaf, |old| match Ptr::of(old) {
-            Some(ptr) if disk.reopen(ptr, self.life, false)? => {
+            Some(ptr) if disk.begin_change(ptr, self.lifetime)? => {
                 in_place = true;
                 disk.edit(ptr, |block| block.copy_from_slice(data)).map(|()| old)
             }
@@ -157,7 +171,7 @@ impl Pen<'_> {
     pub fn overwrite(&self, entry: &mut Entry, leaf: u64, at: usize, part: &[u8]) -> Result<bool> {
         let disk = &self.source.disk;
         match Ptr::of(tree::pointer(self.source, entry, 0, leaf)?) {
-            Some(ptr) if part.iter().any(|&byte| byte != 0) && disk.is_open(ptr, self.life) => {
+            Some(ptr) if part.iter().any(|&byte| byte != 0) && disk.is_open(ptr, self.lifetime) => {
                 let ptr = self.touch(entry, 0, leaf)?;
                 disk.edit(ptr, |block| block[at..][..part.len()].copy_from_slice(part))?;
                 Ok(true)
@@ -178,11 +192,13 @@ impl Pen<'_> {
             entry.score = Score::ZERO;
         } else {
             let parent = self.touch(entry, 1, leaves.start)?;
-            leaves
-                .clone()
-                .try_for_each(|leaf| self.point(parent, leaf % entry.fanout(), Score::ZERO))?;
+            for leaf in leaves.clone() {
+                self.point(parent, leaf % entry.fanout(), Score::ZERO)?;
+            }
         }
-        old.iter().for_each(|&score| self.release(score));
+        for &score in old.iter() {
+            self.release(score);
+        }
         for level in 1..=entry.depth {
             let ptr = self.touch(entry, level, leaves.start)?;
             if !self
@@ -198,8 +214,9 @@ impl Pen<'_> {
     }
 
     pub fn release(&self, score: Score) {
-        // A snapshot's old blocks may be another's too, and go when the snapshot does.
-        if let Some(ptr) = Ptr::of(score).filter(|_| !matches!(self.life, Life::Frozen(_))) {
+        // A block that a repair takes out of one snapshot may be in others too. It is freed with them.
+        if let Some(ptr) = Ptr::of(score).filter(|_| !matches!(self.lifetime, Lifetime::Frozen(_)))
+        {
             self.source.disk.release(ptr);
         }
     }
@@ -224,7 +241,7 @@ impl Pen<'_> {
     }
 
     /// Releases a bounded part of a stream that is being deleted. False if what is left is small.
-    pub fn shed(&self, entry: &mut Entry) -> Result<bool> {
+    pub fn release_some(&self, entry: &mut Entry) -> Result<bool> {
         let mut level = entry.depth;
         let mut leaf = 0;
         let mut score = entry.score;
@@ -235,7 +252,9 @@ impl Pen<'_> {
             else {
                 break;
             };
-            (level, leaf, score) = (level - 1, leaf + index * entry.span(level - 1), child);
+            level -= 1;
+            leaf += index * entry.span(level);
+            score = child;
         }
         if level == entry.depth {
             return Ok(false);
@@ -247,19 +266,19 @@ impl Pen<'_> {
 }
 
 /// Lets the code that writes trees to Venti write them to the disk. They are released again unless
-/// [`Draft::keep`] says that they have been attached, which must be before the batch is cut.
-pub struct Draft<'a> {
-    pen: Pen<'a>,
+/// [`DiskWriter::keep`] says that they have been attached, which must be before the batch is cut.
+pub struct DiskWriter<'a> {
+    cow: CowWriter<'a>,
     blocks: Vec<Ptr>,
 }
 
-impl<'a> Draft<'a> {
-    pub fn new(pen: Pen<'a>) -> Draft<'a> {
-        Draft { pen, blocks: Vec::new() }
+impl<'a> DiskWriter<'a> {
+    pub fn new(cow: CowWriter<'a>) -> DiskWriter<'a> {
+        DiskWriter { cow, blocks: Vec::new() }
     }
 
-    pub fn stream(&mut self, bytes: &[u8]) -> Result<Entry> {
-        let shape = Entry::empty(false, self.pen.source.disk.block_size());
+    pub fn stream(&mut self, bytes: &[u8]) -> vacfs::error::Result<Entry> {
+        let shape = Entry::empty(false, self.cow.source.disk.block_size());
         Ok(ventistore::builder::put_stream(self, shape, bytes)?)
     }
 
@@ -268,21 +287,23 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for DiskWriter<'_> {
     fn drop(&mut self) {
-        self.blocks.iter().for_each(|ptr| self.pen.release(ptr.score()));
+        for ptr in self.blocks.iter() {
+            self.cow.release(ptr.score());
+        }
     }
 }
 
-impl Writer for Draft<'_> {
+impl Writer for DiskWriter<'_> {
     fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
-        let size = self.pen.source.disk.block_size();
+        let size = self.cow.source.disk.block_size();
         let ptr = match kind.level() {
             _ if data.len() > size => Err(Error::invalid("a block is larger than the disk's")),
-            0 => self.pen.allocate(kind, data, None, true),
-            _ => self.pen.allocate_pointers(kind, data, (size / Score::LEN) as u64, None),
+            0 => self.cow.allocate(kind, data, None, true),
+            _ => self.cow.allocate_pointers(kind, data, (size / Score::LEN) as u64, None),
         };
-        let ptr = ptr.map_err(source::plain)?;
+        let ptr = ptr?;
         self.blocks.push(ptr);
         Ok(ptr.score())
     }

@@ -4,32 +4,41 @@
 use std::collections::{BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
-use vacfs::error::{Error, Result};
 use vacfs::format::metablock::MetaBlock;
 use vacfs::format::{Dir, DirContext, Item, Record};
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
 
-use super::Fs;
+use crate::engine::Engine;
+use crate::error::{Error, Result};
+use crate::frozen::Frozen;
 
 /// With more changed blocks than this, a directory's names are matched through its index.
 const FEW: usize = 256;
 const PIECE: usize = 1 << 20;
 
+/// How a path differs between two trees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Differs {
+pub enum ChangeKind {
+    /// Only the later tree has it.
     Added,
+    /// Only the earlier tree has it.
     Removed,
+    /// Its content or its kind differs.
     Changed,
+    /// Only its owner, permissions, time or attributes differ.
     Metadata,
 }
 
+/// A line of `fossil diff`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Difference {
     /// From the directories that were compared; `.` for themselves.
     pub path: Vec<u8>,
-    pub how: Differs,
+    /// How it differs.
+    pub how: ChangeKind,
+    /// Whether it is a directory.
     pub is_dir: bool,
 }
 
@@ -41,30 +50,28 @@ type Pair = [Option<Record>; 2];
 type Visit<'a> = &'a mut dyn FnMut(u64) -> Result<bool>;
 
 struct Differ<'a> {
-    fs: &'a Fs,
+    engine: &'a Engine,
     found: Vec<Difference>,
 }
 
-impl Fs {
-    /// Sorted by path. `to` defaults to the same place in `/active`. Paths are from the mount's root.
-    pub fn diff(&self, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Difference>> {
-        let old = self.freeze(from)?;
-        if old.info.is_none() && to.is_none() {
-            return Err(Error::invalid(
-                "that is in /active itself; name a directory under /snapshot or /archive, or give two",
-            ));
-        }
-        let usual = [&b"/active/"[..], &old.origin()].concat();
-        let new = self.freeze(to.unwrap_or(&usual))?;
-        let after = match self.reader.walk(&new.top, &new.inside) {
-            Err(Error::Errno(_)) if to.is_none() => None,
-            other => Some(other.map_err(|error| error.at(to.unwrap_or(&usual)))?),
-        };
-        let mut differ = Differ { fs: self, found: Vec::new() };
-        differ.files(b"", Some(self.open_frozen(&old, from)?), after)?;
-        differ.found.sort();
-        Ok(differ.found)
+/// Sorted by path. `to` defaults to the same place in `/active`. Paths are from the mount's root.
+pub fn diff(engine: &Engine, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Difference>> {
+    let old = Frozen::new(engine, from)?;
+    if old.info.is_none() && to.is_none() {
+        return Err(Error::invalid(
+            "that is in /active itself; name a directory under /snapshot or /archive, or give two",
+        ));
     }
+    let usual = [&b"/active/"[..], &old.origin()].concat();
+    let new = Frozen::new(engine, to.unwrap_or(&usual))?;
+    let after = match engine.reader.walk(&new.top, &new.inside).map_err(Error::from) {
+        Err(Error::Errno(_)) if to.is_none() => None,
+        other => Some(other.map_err(|error| error.at(to.unwrap_or(&usual)))?),
+    };
+    let mut differ = Differ { engine, found: Vec::new() };
+    differ.files(b"", Some(old.open(from)?), after)?;
+    differ.found.sort();
+    Ok(differ.found)
 }
 
 fn alike(a: &Entry, b: &Entry) -> bool {
@@ -73,7 +80,7 @@ fn alike(a: &Entry, b: &Entry) -> bool {
 
 impl Differ<'_> {
     fn same(&self, a: Score, b: Score) -> bool {
-        let disk = self.fs.disk();
+        let disk = self.engine.disk();
         a == b || disk.score_of(a).is_some_and(|score| disk.score_of(b) == Some(score))
     }
 
@@ -83,7 +90,7 @@ impl Differ<'_> {
 
     /// Visits each leaf that two streams of one shape may differ in. True if `visit` stopped it.
     fn any_leaf(&self, a: &Entry, b: &Entry, visit: Visit) -> Result<bool> {
-        let blocks = &*self.fs.source;
+        let blocks = &*self.engine.source;
         let level = a.depth.min(b.depth);
         let mut from = 0;
         if self.same_stream(a, b) {
@@ -122,7 +129,7 @@ impl Differ<'_> {
         } else if level == 0 {
             return visit(first);
         }
-        let read = |score| tree::block(&*self.fs.source, shape, level, score);
+        let read = |score| tree::block(&*self.engine.source, shape, level, score);
         let blocks = [read(a)?, read(b)?];
         for index in 0..shape.fanout() {
             let start = first.saturating_add(index.saturating_mul(shape.span(level - 1)));
@@ -143,7 +150,7 @@ impl Differ<'_> {
     }
 
     fn content_differs(&self, a: &Entry, b: &Entry) -> Result<bool> {
-        let blocks = &*self.fs.source;
+        let blocks = &*self.engine.source;
         let differs = |offset, len| {
             Ok(tree::read(blocks, a, offset, len)? != tree::read(blocks, b, offset, len)?)
         };
@@ -155,6 +162,7 @@ impl Differ<'_> {
             });
         }
         let next = |entry: &Entry, from: u64| match vacfs::volume::seek(blocks, entry, from, false)
+            .map_err(Error::from)
         {
             Err(Error::Errno(_)) => Ok(entry.size),
             other => other,
@@ -170,24 +178,24 @@ impl Differ<'_> {
         Ok(false)
     }
 
-    fn how(&self, a: &Item, b: &Item) -> Result<Option<Differs>> {
+    fn how(&self, a: &Item, b: &Item) -> Result<Option<ChangeKind>> {
         if a.record.kind != b.record.kind
             || !a.record.is_dir() && self.content_differs(&a.data(), &b.data())?
         {
-            return Ok(Some(Differs::Changed));
+            return Ok(Some(ChangeKind::Changed));
         }
         // A directory's time is left out, as it only repeats that names came or went.
         let of = |r: &Record| (r.perm, r.uid, r.gid, r.device, (!r.is_dir()).then_some(r.mtime));
         let differs = of(&a.record) != of(&b.record)
-            || a.xattrs(&*self.fs.source)? != b.xattrs(&*self.fs.source)?;
-        Ok(differs.then_some(Differs::Metadata))
+            || a.xattrs(&*self.engine.source)? != b.xattrs(&*self.engine.source)?;
+        Ok(differs.then_some(ChangeKind::Metadata))
     }
 
     fn files(&mut self, path: &[u8], a: Option<Side>, b: Option<Side>) -> Result<()> {
         let shown = if path.is_empty() { b"." } else { path };
         let how = match (&a, &b) {
-            (None, _) => Some(Differs::Added),
-            (_, None) => Some(Differs::Removed),
+            (None, _) => Some(ChangeKind::Added),
+            (_, None) => Some(ChangeKind::Removed),
             (Some(a), Some(b)) => self.how(&a.0, &b.0).map_err(|error| error.at(shown))?,
         };
         let is_dir = b.as_ref().or(a.as_ref()).is_some_and(|side| side.0.record.is_dir());
@@ -195,34 +203,35 @@ impl Differ<'_> {
         let marked = [&a, &b].into_iter().flatten().any(|side| side.0.record.special_below > 0);
         match [a, b].map(|side| side.filter(|side| side.0.record.is_dir()).map(|side| side.1)) {
             [None, None] => Ok(()),
-            places => crate::deeper(|| self.directories(path, &places, marked)),
+            contexts => crate::deeper(|| self.directories(path, &contexts, marked)),
         }
     }
 
-    fn pair(&mut self, dir: &[u8], places: &[Option<DirContext>; 2], pair: Pair) -> Result<()> {
+    fn pair(&mut self, dir: &[u8], contexts: &[Option<DirContext>; 2], pair: Pair) -> Result<()> {
         let name = pair.iter().flatten().next().map_or(&[][..], |record| &record.name);
         let path = if dir.is_empty() { name.to_vec() } else { [dir, name].join(&b'/') };
-        let side = |record: Option<Record>, place: Option<DirContext>| -> Result<Option<Side>> {
-            let Some((record, place)) = record.zip(place) else { return Ok(None) };
-            let item = self.fs.reader.load(&place, record).map_err(|error| error.at(&path))?;
-            let inside = if item.record.is_dir() { place.enter(&item)? } else { place };
+        let side = |record: Option<Record>, context: Option<DirContext>| -> Result<Option<Side>> {
+            let Some((record, context)) = record.zip(context) else { return Ok(None) };
+            let item =
+                self.engine.reader.load(&context, record).map_err(|error| error.at(&path))?;
+            let inside = if item.record.is_dir() { context.enter(&item)? } else { context };
             Ok(Some((item, inside)))
         };
         let [a, b] = pair;
-        let a = side(a, places[0])?;
-        let b = side(b, places[1])?;
+        let a = side(a, contexts[0])?;
+        let b = side(b, contexts[1])?;
         self.files(&path, a, b)
     }
 
     fn directories(
         &mut self,
         path: &[u8],
-        places: &[Option<DirContext>; 2],
+        contexts: &[Option<DirContext>; 2],
         marked: bool,
     ) -> Result<()> {
-        let fs = self.fs;
-        let blocks = &*self.fs.source;
-        if let [Some(a), Some(b)] = places {
+        let engine = self.engine;
+        let blocks = &*self.engine.source;
+        if let [Some(a), Some(b)] = contexts {
             // A linked file changes in the link table, and leaves its directories as they were.
             let same = |(a, b): (Dir, Dir)| {
                 self.same_stream(&a.entries, &b.entries) && self.same_stream(&a.meta, &b.meta)
@@ -231,12 +240,12 @@ impl Differ<'_> {
             if (!marked || same_links)
                 && let Some(pairs) = self.changed_names(&a.dir, &b.dir)?
             {
-                return pairs.into_values().try_for_each(|pair| self.pair(path, places, pair));
+                return pairs.into_values().try_for_each(|pair| self.pair(path, contexts, pair));
             }
         }
         let index = |at: usize| {
-            places[at]
-                .map(|place| fs.reader.index(&place.dir).map(|index| (index, place.dir)))
+            contexts[at]
+                .map(|context| engine.reader.index(&context.dir).map(|index| (index, context.dir)))
                 .transpose()
         };
         let indexes = [index(0)?, index(1)?];
@@ -249,8 +258,8 @@ impl Differ<'_> {
                     .as_ref()
                     .map(|(index, dir)| index.lookup(blocks, dir, &record.name));
                 match (at, other.transpose()?.flatten()) {
-                    (0, other) => self.pair(path, places, [Some(record), other])?,
-                    (_, None) => self.pair(path, places, [None, Some(record)])?,
+                    (0, other) => self.pair(path, contexts, [Some(record), other])?,
+                    (_, None) => self.pair(path, contexts, [None, Some(record)])?,
                     (_, Some(_)) => {}
                 }
             }
@@ -260,7 +269,7 @@ impl Differ<'_> {
 
     /// The names that may differ, if they lie in a few blocks.
     fn changed_names(&self, a: &Dir, b: &Dir) -> Result<Option<HashMap<Vec<u8>, Pair>>> {
-        let blocks = &*self.fs.source;
+        let blocks = &*self.engine.source;
         let per_leaf = a.entries.slots_per_leaf();
         let changed = self
             .changed_leaves(&a.meta, &b.meta)?
@@ -285,14 +294,16 @@ impl Differ<'_> {
             MetaBlock::decode(&dir.meta_block(blocks, number as u32)?)?
                 .records
                 .into_iter()
-                .map(Record::decode)
+                .map(|bytes| Ok(Record::decode(bytes)?))
                 .collect()
         };
         let mut pairs: HashMap<_, Pair> = HashMap::new();
         for (side, dir) in [a, b].into_iter().enumerate() {
             for &number in &meta {
                 for record in records(dir, number)? {
-                    record.slots.iter().flatten().for_each(|slot| _ = slots.remove(slot));
+                    for slot in record.slots.iter().flatten() {
+                        slots.remove(slot);
+                    }
                     let name = record.name.clone();
                     pairs.entry(name).or_default()[side] = Some(record);
                 }

@@ -1,4 +1,4 @@
-//! Wakes a background thread, at almost no cost to those who ring again and again.
+//! Wakes a background thread. Waking it again and again costs almost nothing.
 
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::time::{Duration, Instant};
@@ -12,34 +12,35 @@ pub enum Urgency {
 }
 
 #[derive(Default)]
-pub struct Bell {
+pub struct Wakeup {
     level: AtomicU8,
     lock: Mutex<()>,
-    rung: Condvar,
+    woken: Condvar,
 }
 
-impl Bell {
-    pub fn ring(&self, urgency: Urgency) {
+impl Wakeup {
+    pub fn wake(&self, urgency: Urgency) {
         if self.level.fetch_max(urgency as u8, Ordering::SeqCst) < urgency as u8 {
-            let _waiter_is_asleep_or_has_yet_to_look = self.lock.lock();
-            self.rung.notify_all();
+            // With the lock held, the waiter is either asleep or has yet to look at the level.
+            let _lock = self.lock.lock();
+            self.woken.notify_all();
         }
     }
 
-    /// Returns when the bell has been rung with `urgency`, or after `limit`.
+    /// Returns once [`Wakeup::wake`] has been called with `urgency`, or after `limit`.
     pub fn wait(&self, urgency: Urgency, limit: Option<Duration>) {
         let mut lock = self.lock.lock();
         let deadline = limit.map(|limit| Instant::now() + limit);
         while self.level.load(Ordering::SeqCst) < urgency as u8 {
             match deadline {
-                Some(deadline) if self.rung.wait_until(&mut lock, deadline).timed_out() => return,
+                Some(deadline) if self.woken.wait_until(&mut lock, deadline).timed_out() => return,
                 Some(_) => {}
-                None => self.rung.wait(&mut lock),
+                None => self.woken.wait(&mut lock),
             }
         }
     }
 
-    /// To be called before the work that was rung for.
+    /// To be called before the work that the thread was woken for.
     pub fn reset(&self) {
         self.level.store(0, Ordering::SeqCst);
     }

@@ -1,14 +1,15 @@
-//! Which blocks are free. It lives in memory only, and is derived from the labels at each mount.
+//! Which blocks are free. This is kept in memory only, and is worked out from the labels at each mount.
 //!
-//! A closed block is held while an epoch in its range is pinned. Blocks are handed out only from chunks
-//! whose space the host has promised, so a full host file system looks like a full disk.
+//! A closed block is *held* while an epoch in its range is pinned, and becomes free after that. A chunk is
+//! *backed* once the host has promised space for it. Blocks come only from backed chunks, so a full host file
+//! system looks like a full disk.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use fixedbitset::FixedBitSet;
 
-use super::label::{Addr, Epoch};
+use super::label::{BlockAddr, Epoch};
 use super::layout::CHUNK;
 
 /// A chunk with fewer free blocks is used only when there is no better, to keep files in one piece.
@@ -16,19 +17,19 @@ const ROOMY: u32 = CHUNK / 4;
 
 /// How deep into the reserve an allocation may reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Claim {
-    /// Ordinary writes leave all of it.
-    Grow,
+pub enum Priority {
+    /// Ordinary writes, which leave all of the reserve.
+    Write,
     /// Renames, changes of owner or mode, and snapshots, which people need to put a full disk in order.
-    Tidy,
+    Metadata,
     /// Eviction, which gives nothing back while a snapshot holds the old blocks.
     Evict,
-    /// Deleting, of which the same is true.
-    Shrink,
+    /// Deleting, which gives nothing back either while a snapshot holds the file.
+    Delete,
     /// Queueing an archive.
     Archive,
     /// Dropping a snapshot or finishing an archive: what these take comes back at the next commit.
-    Upkeep,
+    Cleanup,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -38,7 +39,7 @@ struct Chunk {
 }
 
 #[derive(Default)]
-pub struct Space {
+pub struct Allocator {
     blocks: u32,
     /// The chunks that have labels. The rest of the disk has never been used.
     chunks: Vec<Chunk>,
@@ -47,16 +48,16 @@ pub struct Space {
     used: u64,
     backed: u64,
     backed_free: u64,
-    held: BTreeMap<(Epoch, Epoch), Vec<Addr>>,
+    held: BTreeMap<(Epoch, Epoch), Vec<BlockAddr>>,
     pins: BTreeMap<Epoch, u32>,
     /// Set while the snapshots are not all known, as then nothing that is held may be freed.
     pub hold_all: bool,
 }
 
-impl Space {
-    /// A disk whose first `chunks` are all in use, until [`Space::free`] says otherwise.
-    pub fn new(blocks: u32, chunks: u32) -> Space {
-        let mut space = Space { blocks, hold_all: true, ..Space::default() };
+impl Allocator {
+    /// A disk whose first `chunks` are all in use, until [`Allocator::free`] says otherwise.
+    pub fn new(blocks: u32, chunks: u32) -> Allocator {
+        let mut space = Allocator { blocks, hold_all: true, ..Allocator::default() };
         for _ in 0..chunks {
             space.add_chunk(true);
         }
@@ -87,11 +88,11 @@ impl Space {
         self.used
     }
 
-    pub fn is_free(&self, addr: Addr) -> bool {
+    pub fn is_free(&self, addr: BlockAddr) -> bool {
         addr.0 as usize >= self.free.len() || self.free.contains(addr.0 as usize)
     }
 
-    /// The last chunk, if it is short and would become longer. It must be backed before [`Space::grow`].
+    /// The last chunk, if it is short and would become longer. It must be backed before [`Allocator::grow`].
     pub fn short_chunk(&self) -> Option<u32> {
         (self.chunks() * CHUNK > self.blocks).then(|| self.chunks() - 1)
     }
@@ -105,31 +106,33 @@ impl Space {
             self.free.grow(gained.end as usize);
             self.used += gained.len() as u64;
             self.backed += u64::from(self.chunks[chunk as usize].backed) * gained.len() as u64;
-            gained.for_each(|addr| self.free(Addr(addr)));
+            for addr in gained {
+                self.free(BlockAddr(addr));
+            }
         }
     }
 
-    fn reserve_of(blocks: u64, claim: Claim) -> u64 {
+    fn reserve_of(blocks: u64, priority: Priority) -> u64 {
         let whole = (blocks / 32).clamp(128, 8192);
-        match claim {
-            Claim::Grow => whole,
-            Claim::Tidy => whole / 16 * 13,
-            Claim::Evict => whole / 16 * 10,
-            Claim::Shrink => whole / 16 * 3,
-            Claim::Archive => whole / 32 * 3,
-            Claim::Upkeep => 0,
+        match priority {
+            Priority::Write => whole,
+            Priority::Metadata => whole / 16 * 13,
+            Priority::Evict => whole / 16 * 10,
+            Priority::Delete => whole / 16 * 3,
+            Priority::Archive => whole / 32 * 3,
+            Priority::Cleanup => 0,
         }
     }
 
     /// The blocks that `claim` can have without asking the host for more.
-    pub fn at_hand(&self, claim: Claim) -> u64 {
-        self.backed_free.saturating_sub(Space::reserve_of(self.backed, claim))
+    pub fn allocatable(&self, priority: Priority) -> u64 {
+        self.backed_free.saturating_sub(Allocator::reserve_of(self.backed, priority))
     }
 
     /// The blocks that ordinary writes can have, if the host has room.
     pub fn available(&self) -> u64 {
         let blocks = u64::from(self.blocks);
-        (blocks - self.used).saturating_sub(Space::reserve_of(blocks, Claim::Grow))
+        (blocks - self.used).saturating_sub(Allocator::reserve_of(blocks, Priority::Write))
     }
 
     pub fn unbacked_chunk(&self) -> Option<u32> {
@@ -140,7 +143,9 @@ impl Space {
     pub fn set_backed(&mut self, chunk: u32, backed: bool) {
         if chunk == self.chunks() {
             self.add_chunk(false);
-            self.range(chunk).for_each(|addr| self.free(Addr(addr)));
+            for addr in self.range(chunk) {
+                self.free(BlockAddr(addr));
+            }
         }
         let len = self.range(chunk).len() as i64;
         let state = &mut self.chunks[chunk as usize];
@@ -156,13 +161,22 @@ impl Space {
             let chunk = self.chunks[at as usize];
             chunk.backed && chunk.free as usize == self.range(at).len()
         };
-        let enough = self.at_hand(Claim::Grow) >= spare + u64::from(CHUNK);
+        let enough = self.allocatable(Priority::Write) >= spare + u64::from(CHUNK);
         (0..self.chunks()).rev().take_while(|_| enough).find(idle)
     }
 
-    /// The next free block in the current chunk, else in a roomy one, else in any if `scraps`.
-    pub fn take(&mut self, scraps: bool) -> Option<Addr> {
-        let within = |space: &Space, from: u32| {
+    /// The next free block in the current chunk, or else in a roomy one.
+    pub fn take_contiguous(&mut self) -> Option<BlockAddr> {
+        self.take(ROOMY)
+    }
+
+    /// Any free block.
+    pub fn take_any(&mut self) -> Option<BlockAddr> {
+        self.take(1)
+    }
+
+    fn take(&mut self, least: u32) -> Option<BlockAddr> {
+        let within = |space: &Allocator, from: u32| {
             space
                 .chunks
                 .get((from / CHUNK) as usize)
@@ -170,19 +184,18 @@ impl Space {
             (from..space.range(from / CHUNK).end).find(|&addr| space.free.contains(addr as usize))
         };
         let addr = within(self, self.cursor).or_else(|| {
-            let least = if scraps { 1 } else { ROOMY };
             let chunk = self.chunks.iter().position(|chunk| chunk.backed && chunk.free >= least)?;
             within(self, chunk as u32 * CHUNK)
         })?;
         self.free.remove(addr as usize);
         self.chunks[(addr / CHUNK) as usize].free -= 1;
-        self.used = self.used + 1;
-        self.backed_free = self.backed_free - 1;
+        self.used += 1;
+        self.backed_free -= 1;
         self.cursor = addr + 1;
-        Some(Addr(addr))
+        Some(BlockAddr(addr))
     }
 
-    pub fn free(&mut self, addr: Addr) {
+    pub fn free(&mut self, addr: BlockAddr) {
         if !self.free.put(addr.0 as usize) {
             let chunk = &mut self.chunks[(addr.0 / CHUNK) as usize];
             chunk.free += 1;
@@ -192,7 +205,8 @@ impl Space {
     }
 
     /// Takes a block that no durable pointer of the live tree reaches any more.
-    pub fn retire(&mut self, addr: Addr, epochs: Range<Epoch>) {
+    pub fn retire(&mut self, addr: BlockAddr, epochs: Range<Epoch>) {
+        debug_assert!(!self.is_free(addr), "{addr} is retired, but was free already");
         if self.is_held(&epochs) {
             self.held.entry((epochs.start, epochs.end)).or_default().push(addr);
         } else {
@@ -215,6 +229,10 @@ impl Space {
     pub fn unpin(&mut self, epochs: &[Epoch]) {
         let before = self.pins.len();
         for epoch in epochs {
+            debug_assert!(
+                self.hold_all || self.pins.contains_key(epoch),
+                "{epoch:?} has no pin to take away"
+            );
             match self.pins.get_mut(epoch) {
                 Some(count @ 2..) => *count -= 1,
                 _ => drop(self.pins.remove(epoch)),
@@ -230,8 +248,17 @@ impl Space {
         let loose: Vec<_> =
             self.held.keys().filter(|(a, b)| !self.is_held(&(*a..*b))).copied().collect();
         for range in loose {
-            self.held.remove(&range).into_iter().flatten().for_each(|addr| self.free(addr));
+            for addr in self.held.remove(&range).unwrap_or_default() {
+                self.free(addr);
+            }
         }
+    }
+
+    /// Checks the counts against the map of free blocks.
+    pub fn assert_consistent(&self) {
+        debug_assert_eq!(self.used, self.free.count_zeroes(..) as u64, "the count of used blocks");
+        let backed = self.chunks.iter().filter(|chunk| chunk.backed);
+        debug_assert_eq!(self.backed_free, backed.map(|chunk| u64::from(chunk.free)).sum::<u64>());
     }
 
     pub fn held(&self) -> u64 {

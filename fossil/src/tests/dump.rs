@@ -9,7 +9,7 @@ use vacfs::volume::{Ino, Stat, Volume};
 use xxhash_rust::xxh3::xxh3_64;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Seen {
+pub struct FileDump {
     pub kind: Kind,
     pub perm: u16,
     pub uid: u32,
@@ -28,18 +28,18 @@ pub struct Seen {
 
 /// By path, which is empty for the top.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Picture(pub BTreeMap<String, Seen>);
+pub struct TreeDump(pub BTreeMap<String, FileDump>);
 
-impl Seen {
-    pub fn with_xattrs(self, all: &Xattrs) -> Seen {
-        Seen {
+impl FileDump {
+    pub fn with_xattrs(self, all: &Xattrs) -> FileDump {
+        FileDump {
             xattrs: xxh3_64(&all.encode()),
             no_archive: self.kind == Kind::Directory && all.0.contains_key(NO_ARCHIVE),
             ..self
         }
     }
 
-    pub fn of(volume: &dyn Volume, stat: Stat) -> Result<Seen> {
+    pub fn of(volume: &dyn Volume, stat: Stat) -> Result<FileDump> {
         let Stat { ino, kind, perm, uid, nlink, size, used, mtime, ctime, .. } = stat;
         let content = match kind {
             Kind::File => volume.read(ino, 0, usize::MAX)?,
@@ -48,7 +48,7 @@ impl Seen {
         };
         let content = xxh3_64(&content);
         let times = [mtime, ctime];
-        let seen = Seen {
+        let seen = FileDump {
             kind,
             perm,
             uid,
@@ -58,19 +58,21 @@ impl Seen {
             used,
             times,
             file: ino.0,
-            ..Seen::default()
+            ..FileDump::default()
         };
         Ok(seen.with_xattrs(&volume.xattrs(ino)?))
     }
 }
 
-impl Picture {
-    pub fn take(volume: &dyn Volume, top: Ino) -> Result<Picture> {
-        let mut picture = Picture::default();
+impl TreeDump {
+    pub fn take(volume: &dyn Volume, top: Ino) -> Result<TreeDump> {
+        let mut dump = TreeDump::default();
         let mut held = Vec::new();
-        let result = picture.add(volume, String::new(), volume.stat(top)?, &mut held);
-        held.into_iter().for_each(|ino| volume.forget(ino, 1));
-        result.map(|()| picture.renumbered())
+        let result = dump.add(volume, String::new(), volume.stat(top)?, &mut held);
+        for ino in held {
+            volume.forget(ino, 1);
+        }
+        result.map(|()| dump.renumbered())
     }
 
     fn add(
@@ -102,12 +104,15 @@ impl Picture {
                 }
             }
         }
-        assert!(self.0.insert(path, Seen::of(volume, stat)?).is_none(), "a name is listed twice");
+        assert!(
+            self.0.insert(path, FileDump::of(volume, stat)?).is_none(),
+            "a name is listed twice"
+        );
         Ok(())
     }
 
     /// Numbers the files in the order of their first names.
-    pub fn renumbered(mut self) -> Picture {
+    pub fn renumbered(mut self) -> TreeDump {
         let mut numbers = HashMap::new();
         for seen in self.0.values_mut() {
             let next = numbers.len() as u64;
@@ -116,19 +121,23 @@ impl Picture {
         self
     }
 
-    pub fn timeless(mut self) -> Picture {
-        self.0.values_mut().for_each(|seen| seen.times = Default::default());
+    pub fn timeless(mut self) -> TreeDump {
+        for seen in self.0.values_mut() {
+            seen.times = Default::default();
+        }
         self
     }
 
     /// For trees whose block sizes may differ.
-    pub fn sizeless(mut self) -> Picture {
-        self.0.values_mut().for_each(|seen| seen.used = 0);
+    pub fn sizeless(mut self) -> TreeDump {
+        for seen in self.0.values_mut() {
+            seen.used = 0;
+        }
         self
     }
 
     /// Counts links from the names that there are.
-    pub fn recounted(mut self) -> Picture {
+    pub fn recounted(mut self) -> TreeDump {
         let mut names = HashMap::<u64, u32>::new();
         let mut subdirs = HashMap::<String, u32>::new();
         for (path, seen) in &self.0 {
@@ -148,7 +157,7 @@ impl Picture {
     }
 
     /// What an archive keeps of it.
-    pub fn archived(mut self) -> Picture {
+    pub fn archived(mut self) -> TreeDump {
         let left_out: Vec<String> = self
             .0
             .iter()
@@ -160,7 +169,7 @@ impl Picture {
     }
 
     #[track_caller]
-    pub fn assert_is(&self, expected: &Picture, what: &str) {
+    pub fn assert_is(&self, expected: &TreeDump, what: &str) {
         for path in self.0.keys().chain(expected.0.keys()) {
             assert_eq!(self.0.get(path), expected.0.get(path), "{path:?} in {what}");
         }
@@ -168,7 +177,7 @@ impl Picture {
 }
 
 impl super::rig::Rig {
-    pub fn picture(&self, path: &str) -> Result<Picture> {
-        self.at(path, |top| Picture::take(&*self.fs, top))
+    pub fn dump(&self, path: &str) -> Result<TreeDump> {
+        self.at(path, |top| TreeDump::take(&*self.fs, top))
     }
 }

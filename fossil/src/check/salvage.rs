@@ -4,16 +4,16 @@
 //! only the labels know of their blocks. They come back under numbers, in a `lost+found`.
 
 use hashbrown::{HashMap, HashSet};
-use vacfs::error::Result;
 use vacfs::format::metablock::MetaBlock;
 use vacfs::format::{Dir, Item, Kind, Record};
 use ventistore::entry::Entry;
 use ventistore::{BlockType, tree};
 
-use super::blocks::Survey;
-use super::readable;
+use super::blocks::BlockCheck;
+use super::{CheckDepth, readable};
 use crate::disk::{Epoch, Ptr, is_local};
-use crate::fs::Fs;
+use crate::engine::Engine;
+use crate::error::Result;
 use crate::live::STUB;
 use crate::source::pointers;
 
@@ -21,17 +21,17 @@ use crate::source::pointers;
 const MAX_GUESSES: usize = 4096;
 
 /// A stream, and its slot or its address.
-pub type Stray = (u32, Entry);
+pub type LostStream = (u32, Entry);
 
 /// Calls `visit` with the number and content of each leaf that can be read.
-fn leaves(fs: &Fs, stream: &Entry, mut visit: impl FnMut(u64, &[u8])) -> Result<()> {
+fn leaves(engine: &Engine, stream: &Entry, mut visit: impl FnMut(u64, &[u8])) -> Result<()> {
     let mut todo = vec![(stream.depth, 0, stream.score)];
     let mut seen = HashSet::new();
     while let Some((level, first, score)) = todo.pop() {
         if score.is_zero() || !seen.insert((level, score)) {
             continue;
         }
-        match readable(tree::block(&*fs.source, stream, level, score).map_err(Into::into))? {
+        match readable(tree::block(&*engine.source, stream, level, score))? {
             Some(block) if level == 0 => visit(first, &block),
             Some(block) => {
                 let below = (0..).zip(tree::children(stream, &block));
@@ -46,10 +46,10 @@ fn leaves(fs: &Fs, stream: &Entry, mut visit: impl FnMut(u64, &[u8])) -> Result<
 }
 
 /// The entries that can be read, by slot.
-fn entries(fs: &Fs, stream: &Entry) -> Result<Vec<Stray>> {
+fn entries(engine: &Engine, stream: &Entry) -> Result<Vec<LostStream>> {
     let mut all = Vec::new();
     let per_leaf = stream.slots_per_leaf();
-    leaves(fs, stream, |leaf, block| {
+    leaves(engine, stream, |leaf, block| {
         all.extend((0..per_leaf).filter_map(|at| {
             let slot = u32::try_from(leaf.saturating_mul(per_leaf).saturating_add(at)).ok()?;
             Some((slot, Entry::decode(block, at as usize).ok()??))
@@ -60,10 +60,10 @@ fn entries(fs: &Fs, stream: &Entry) -> Result<Vec<Stray>> {
 }
 
 /// The records of `dir` that can be read, and whether those are all.
-fn records(fs: &Fs, dir: &Dir) -> Result<(Vec<Record>, bool)> {
-    let index = readable(fs.reader.index(dir))?;
+fn records(engine: &Engine, dir: &Dir) -> Result<(Vec<Record>, bool)> {
+    let index = readable(engine.reader.index(dir))?;
     let mut all = Vec::new();
-    for record in index.iter().flat_map(|index| index.records(&*fs.source, dir)) {
+    for record in index.iter().flat_map(|index| index.records(&*engine.source, dir)) {
         all.extend(readable(record)?);
     }
     Ok((all, index.is_some_and(|index| index.check().is_ok())))
@@ -76,33 +76,37 @@ fn slots(records: &[Record]) -> Vec<u32> {
     slots
 }
 
-/// The entries of `dir` whose record is lost, or lacks another of its entries. Unless `remote`, those in
-/// Venti are left out.
-pub fn of_directory(fs: &Fs, dir: &Dir, remote: bool) -> Result<Vec<Stray>> {
-    let (all, whole) = records(fs, dir)?;
+/// The entries of `dir` whose record is lost, or lacks another of its entries. Those in Venti
+/// count only at [`CheckDepth::Venti`].
+pub fn of_directory(engine: &Engine, dir: &Dir, depth: CheckDepth) -> Result<Vec<LostStream>> {
+    let (all, whole) = records(engine, dir)?;
     let mut sound = Vec::new();
     let mut broken = Vec::new();
     for record in all {
-        let loads = readable(Item::load(&*fs.source, &dir.entries, record.clone()))?.is_some();
+        let loads = readable(Item::load(&*engine.source, &dir.entries, record.clone()))?.is_some();
         if loads { &mut sound } else { &mut broken }.push(record);
     }
     let sound = slots(&sound);
     let broken = slots(&broken);
-    let mut all = entries(fs, &dir.entries)?;
+    let mut all = entries(engine, &dir.entries)?;
     // The format allows entries that no record names, so those count only where names are missing.
-    let is_stray = |slot: &u32| match whole && dir.meta.size > 0 {
+    let is_lost = |slot: &u32| match whole && dir.meta.size > 0 {
         true => broken.binary_search(slot).is_ok(),
         false => sound.binary_search(slot).is_err(),
     };
     all.retain(|(slot, entry)| {
-        is_stray(slot) && *entry != STUB && (remote || is_local(entry.score))
+        is_lost(slot) && *entry != STUB && (depth == CheckDepth::Venti || is_local(entry.score))
     });
     Ok(all)
 }
 
 /// The trees that `leaked` blocks make up, other than old versions of what is still in use.
-pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
-    let disk = fs.disk();
+pub fn of_disk(
+    engine: &Engine,
+    block_check: &BlockCheck,
+    leaked: &[Ptr],
+) -> Result<Vec<LostStream>> {
+    let disk = engine.disk();
     let mut kinds = Vec::new();
     let mut children = HashMap::new();
     for &ptr in leaked {
@@ -120,7 +124,7 @@ pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
     for (root, kind) in kinds.into_iter().filter(|(ptr, _)| !inner.contains(ptr)) {
         let mut todo = vec![root];
         let mut seen = HashSet::new();
-        while let Some(ptr) = todo.pop_if(|ptr| !survey.owns(ptr.addr)) {
+        while let Some(ptr) = todo.pop_if(|ptr| !block_check.owns(ptr.addr)) {
             todo.extend(children.get(&ptr).filter(|_| seen.insert(ptr)).into_iter().flatten());
         }
         let dir = kind != BlockType::in_tree(false, kind.level());
@@ -130,7 +134,7 @@ pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
         if todo.is_empty() && kind != BlockType::ROOT {
             let dsize = u64::from(entry.dsize);
             let mut size = 0;
-            leaves(fs, &entry, |leaf, block| {
+            leaves(engine, &entry, |leaf, block| {
                 let used = BlockType::DATA.truncate(block).len() as u64;
                 let len = if dir && used > 0 { dsize } else { used };
                 size = size.max(leaf.saturating_mul(dsize).saturating_add(len));
@@ -143,8 +147,8 @@ pub fn of_disk(fs: &Fs, survey: &Survey, leaked: &[Ptr]) -> Result<Vec<Stray>> {
 }
 
 /// Whether a stream starts as the names of a directory do.
-fn holds_names(fs: &Fs, stream: &Entry) -> Result<bool> {
-    let first = readable(Dir { entries: *stream, meta: *stream }.meta_block(&*fs.source, 0))?;
+fn holds_names(engine: &Engine, stream: &Entry) -> Result<bool> {
+    let first = readable(Dir { entries: *stream, meta: *stream }.meta_block(&*engine.source, 0))?;
     Ok(first
         .is_some_and(|block| MetaBlock::decode(&block).is_ok() && block.iter().any(|&b| b != 0)))
 }
@@ -152,17 +156,18 @@ fn holds_names(fs: &Fs, stream: &Entry) -> Result<bool> {
 /// Makes files and directories of `strays`, owned as `like` is.
 ///
 /// A directory gets the stream of names that claims just its entries: the next one, or else the only one.
-pub fn items(fs: &Fs, strays: Vec<Stray>, like: &Record) -> Result<Vec<Item>> {
+pub fn items(engine: &Engine, salvage: Vec<LostStream>, like: &Record) -> Result<Vec<Item>> {
     let mut files = Vec::new();
     let mut dirs = Vec::new();
     let mut names = HashMap::new();
-    for (number, entry) in strays.into_iter().filter(|(_, entry)| entry.size > 0) {
+    for (number, entry) in salvage.into_iter().filter(|(_, entry)| entry.size > 0) {
         if entry.dir {
-            let slots: Vec<u32> = entries(fs, &entry)?.into_iter().map(|(slot, _)| slot).collect();
+            let slots: Vec<u32> =
+                entries(engine, &entry)?.into_iter().map(|(slot, _)| slot).collect();
             dirs.push((number, entry, slots, None));
-        } else if holds_names(fs, &entry)? {
+        } else if holds_names(engine, &entry)? {
             let meta = Entry { size: entry.leaves() * u64::from(entry.dsize), ..entry };
-            names.insert(number, (meta, slots(&records(fs, &Dir { entries: meta, meta })?.0)));
+            names.insert(number, (meta, slots(&records(engine, &Dir { entries: meta, meta })?.0)));
         } else {
             files.push(entry);
         }
@@ -181,11 +186,11 @@ pub fn items(fs: &Fs, strays: Vec<Stray>, like: &Record) -> Result<Vec<Item>> {
 
     let record = |kind, perm| Record {
         leaves: None,
-        ..Record::new(b"", kind, perm, like.uid, like.gid, fs.clock.now())
+        ..Record::new(b"", kind, perm, like.uid, like.gid, engine.clock.now())
     };
     let files = files.into_iter().map(|data| Item::file(record(Kind::File, 0o600), data));
     let dirs = dirs.into_iter().map(|(_, entries, _, meta)| {
-        let meta = meta.unwrap_or(Entry::empty(false, fs.disk().block_size()));
+        let meta = meta.unwrap_or(Entry::empty(false, engine.disk().block_size()));
         Item::directory(record(Kind::Directory, 0o700), Dir { entries, meta })
     });
     Ok(files.chain(dirs).collect())

@@ -1,27 +1,28 @@
-//! The spine: the directories under `/snapshot` and `/archive` that list the past, and the archive queue.
+//! The catalog: the directories under `/snapshot` and `/archive` that list snapshots and archives, and the
+//! queue of unfinished archives.
 //!
-//! A snapshot is a record here whose entries point to blocks that it does not own. They last because
-//! its epoch is pinned. The spine itself is never evicted, so it can be read with Venti away.
+//! A snapshot is a record here whose entries point to blocks that it does not own. Those blocks last because
+//! the snapshot's epoch is pinned. The catalog itself is never evicted, so it can be read with Venti away.
 
-use vacfs::error::{Errno, Error, Result};
 use vacfs::format::{Dir, Item, Kind, Qid, Record};
 use vacfs::volume::Ino;
 use ventistore::Score;
 use ventistore::codec::{Fields, Put};
 
 use super::edit::Edit;
-use super::{Live, Notice, top};
-use crate::disk::{Claim, Epoch};
+use super::{Invalidation, Live, Times, top};
+use crate::disk::{Epoch, Priority};
+use crate::error::{Errno, Error, Result};
 
-/// The section with a snapshot's [`Info`].
+/// The section with a snapshot's [`SnapshotInfo`].
 const SECTION: u8 = 0x84;
 const AUTOMATIC: u8 = 1;
 const PENDING: u8 = 2;
-/// How deep in the spine a snapshot may be.
+/// How deep in the catalog a snapshot may be.
 pub const MAX_DEPTH: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Info {
+pub struct SnapshotInfo {
     pub time: i64,
     pub automatic: bool,
     /// The epoch that it pins. `None` once it is all in Venti.
@@ -34,14 +35,14 @@ pub struct Info {
     pub origin: Vec<u8>,
 }
 
-impl Info {
+impl SnapshotInfo {
     /// Plan 9's snapshots have no such section, and are taken to be archives of their day.
-    pub fn of(record: &Record) -> Info {
-        let read = |mut fields: Fields| -> ventistore::Result<Info> {
+    pub fn of(record: &Record) -> SnapshotInfo {
+        let read = |mut fields: Fields| -> ventistore::Result<SnapshotInfo> {
             let flags = fields.u8()?;
             let time = fields.u64()? as i64;
             let epoch = fields.u32()?;
-            Ok(Info {
+            Ok(SnapshotInfo {
                 time,
                 automatic: flags & AUTOMATIC != 0,
                 pending: flags & PENDING != 0,
@@ -52,7 +53,7 @@ impl Info {
         };
         let stored =
             record.section(SECTION).and_then(|bytes| read(Fields::new(bytes, "a snapshot")).ok());
-        stored.unwrap_or(Info { time: record.mtime.secs, ..Info::default() })
+        stored.unwrap_or(SnapshotInfo { time: record.mtime.secs, ..SnapshotInfo::default() })
     }
 
     pub fn store(&self, record: &mut Record) {
@@ -67,15 +68,15 @@ impl Info {
 
 /// A snapshot, an archive or a job in the queue.
 #[derive(Clone, Debug)]
-pub struct Past {
+pub struct Snapshot {
     pub top: Ino,
     /// The records of the directories between the top and it.
     pub above: Vec<Record>,
     pub item: Item,
-    pub info: Info,
+    pub info: SnapshotInfo,
 }
 
-impl Past {
+impl Snapshot {
     pub fn qid(&self) -> Qid {
         self.item.record.qid
     }
@@ -96,7 +97,7 @@ impl Past {
 }
 
 /// A snapshot or archive that has just been recorded.
-pub struct Taken {
+pub struct Recorded {
     /// From the mount's root.
     pub path: Vec<u8>,
     pub qid: Qid,
@@ -106,12 +107,30 @@ fn numbered(name: &[u8], number: u64) -> Vec<u8> {
     if number == 0 { name.to_vec() } else { [name, format!(".{number}").as_bytes()].concat() }
 }
 
+/// What to do if the name for a new snapshot is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum IfTaken {
+    /// Put a number after it.
+    Number,
+    Fail,
+}
+
+pub struct Catalog<'a> {
+    live: &'a mut Live,
+}
+
 impl Live {
+    pub fn catalog(&mut self) -> Catalog<'_> {
+        Catalog { live: self }
+    }
+}
+
+impl Catalog<'_> {
     /// All under a top, oldest first.
-    pub fn past(&mut self, top: Ino) -> Result<Vec<Past>> {
+    pub fn list(&mut self, top: Ino) -> Result<Vec<Snapshot>> {
         let mut all = Vec::new();
         self.gather(top, top, &mut Vec::new(), &mut all)?;
-        all.sort_by_key(Past::qid);
+        all.sort_by_key(Snapshot::qid);
         Ok(all)
     }
 
@@ -120,65 +139,74 @@ impl Live {
         top: Ino,
         dir: Ino,
         above: &mut Vec<Record>,
-        all: &mut Vec<Past>,
+        all: &mut Vec<Snapshot>,
     ) -> Result<()> {
-        let (index, blocks, streams) = self.index(dir)?;
-        for record in index.records(blocks, &streams).collect::<Result<Vec<_>>>()? {
+        let (index, blocks, streams) = self.live.index(dir)?;
+        for record in index.records(blocks, &streams).collect::<Result<Vec<_>, _>>()? {
             if record.snapshot {
-                let info = Info::of(&record);
-                all.push(Past { top, above: above.clone(), item: self.load(dir, record)?, info });
+                let info = SnapshotInfo::of(&record);
+                all.push(Snapshot {
+                    top,
+                    above: above.clone(),
+                    item: self.live.load(dir, record)?,
+                    info,
+                });
             } else {
                 above.push(record.clone());
-                self.with(dir, record, |live, stat| live.gather(top, stat.ino, above, all))?;
+                self.live.with(dir, record, |live, stat| {
+                    live.catalog().gather(top, stat.ino, above, all)
+                })?;
                 above.pop();
             }
         }
         Ok(())
     }
 
-    /// Runs `work` on the spine directory at `names` below `dir`. With a claim, missing ones are made;
+    /// Runs `work` on the catalog directory at `names` below `dir`. With a priority in `making`, missing ones are made;
     /// those that `work` leaves empty are removed.
-    fn in_folder<T>(
+    fn in_dir<T>(
         &mut self,
         dir: Ino,
         names: &[&[u8]],
-        making: Option<Claim>,
+        making: Option<Priority>,
         work: &mut dyn FnMut(&mut Live, Ino) -> Result<T>,
     ) -> Result<T> {
-        let [name, rest @ ..] = names else { return work(self, dir) };
-        let inner = match (self.find(dir, name)?, making) {
+        let [name, rest @ ..] = names else { return work(self.live, dir) };
+        let inner = match (self.live.find(dir, name)?, making) {
             (Some(record), _) if record.snapshot => {
                 return Err(Error::invalid("a snapshot cannot be put inside another"));
             }
-            (Some(record), _) => self.admit(dir, record)?,
-            (None, Some(claim)) => {
-                let owner = self.stat(top::SNAPSHOT)?;
+            (Some(record), _) => self.live.look_up(dir, record)?,
+            (None, Some(priority)) => {
+                let owner = self.live.stat(top::SNAPSHOT)?;
                 let record = Record::new(
                     name,
                     Kind::Directory,
                     owner.perm,
                     owner.uid,
                     owner.gid,
-                    self.now(),
+                    self.live.now(),
                 );
-                self.notices.push(Notice::Name(dir, name.to_vec()));
-                self.add(
+                self.live.invalidations.push(Invalidation::Name(dir, name.to_vec()));
+                self.live.add(
                     dir,
-                    Item::directory(record, Dir::empty(self.source.disk.block_size())),
-                    true,
-                    claim,
+                    Item::directory(record, Dir::empty(self.live.source.disk.block_size())),
+                    Times::Update,
+                    priority,
                 )?
             }
             (None, None) => return Err(Errno::ENOENT.into()),
         };
-        let result = self.in_folder(inner.ino, rest, making, work);
-        if self.page(inner.ino, 0, 1).is_ok_and(|names| names.is_empty()) {
-            self.notices.push(Notice::Name(dir, name.to_vec()));
+        let result = self.in_dir(inner.ino, rest, making, work);
+        if self.live.page(inner.ino, 0, 1).is_ok_and(|names| names.is_empty()) {
+            self.live.invalidations.push(Invalidation::Name(dir, name.to_vec()));
             // An empty directory that stays does no harm.
-            let _ =
-                self.item(inner.ino).and_then(|item| self.detach(dir, item.record, Claim::Upkeep));
+            let _ = self
+                .live
+                .item(inner.ino)
+                .and_then(|item| self.live.detach(dir, item.record, Priority::Cleanup));
         }
-        self.release(inner.ino, 1);
+        self.live.release(inner.ino, 1);
         result
     }
 
@@ -191,9 +219,11 @@ impl Live {
         let [name, rest @ ..] = names else {
             return Err(Error::invalid("it lists snapshots or archives, but is not one of them"));
         };
-        match self.find(top, name)?.ok_or(Errno::ENOENT)? {
-            record if record.snapshot => Ok((self.load(top, record)?, rest)),
-            record => self.with(top, record, |live, stat| live.locate(stat.ino, rest)),
+        match self.live.find(top, name)?.ok_or(Errno::ENOENT)? {
+            record if record.snapshot => Ok((self.live.load(top, record)?, rest)),
+            record => {
+                self.live.with(top, record, |live, stat| live.catalog().locate(stat.ino, rest))
+            }
         }
     }
 
@@ -202,27 +232,29 @@ impl Live {
         let name = |number| numbered(wanted, number);
         let mut taken = 0;
         let mut free = 0;
-        while self.find(dir, &name(free))?.is_some() {
+        while self.live.find(dir, &name(free))?.is_some() {
             taken = free;
             free = 2 * free + 1;
         }
         while taken + 1 < free {
             let middle = taken.midpoint(free);
-            *(if self.find(dir, &name(middle))?.is_some() { &mut taken } else { &mut free }) =
+            *(if self.live.find(dir, &name(middle))?.is_some() { &mut taken } else { &mut free }) =
                 middle;
         }
         Ok(name(free))
     }
 
-    /// `folders`, with a number after each name that a snapshot has taken.
-    fn free_way(&mut self, dir: Ino, folders: &[&[u8]]) -> Result<Vec<Vec<u8>>> {
-        let [wanted, rest @ ..] = folders else { return Ok(Vec::new()) };
+    /// `dirs`, with a number after each name that a snapshot has taken.
+    fn free_dir_names(&mut self, dir: Ino, dirs: &[&[u8]]) -> Result<Vec<Vec<u8>>> {
+        let [wanted, rest @ ..] = dirs else { return Ok(Vec::new()) };
         let mut number = 0;
         let below = loop {
-            match self.find(dir, &numbered(wanted, number))? {
+            match self.live.find(dir, &numbered(wanted, number))? {
                 Some(record) if record.snapshot => number += 1,
                 Some(record) => {
-                    break self.with(dir, record, |live, at| live.free_way(at.ino, rest))?;
+                    break self.live.with(dir, record, |live, at| {
+                        live.catalog().free_dir_names(at.ino, rest)
+                    })?;
                 }
                 None => break rest.iter().map(|name| name.to_vec()).collect(),
             }
@@ -230,24 +262,25 @@ impl Live {
         Ok([vec![numbered(wanted, number)], below].concat())
     }
 
-    /// Records `item` as a snapshot at `names` below `top`, and pins its epoch. A name that is taken
-    /// gets a number when `numbered`. `job` is the `/active` to queue with it.
-    pub fn record_past(
+    /// Records `item` as a snapshot at `names` below `top`, and pins its epoch.
+    /// `job` is the `/active` to queue with it.
+    pub fn record(
         &mut self,
         top: Ino,
         names: &[&[u8]],
-        numbered: bool,
+        if_taken: IfTaken,
         item: &Item,
         job: Option<&Item>,
-    ) -> Result<Taken> {
-        let (wanted, folders) = names.split_last().ok_or(Errno::EINVAL)?;
-        let free = numbered.then(|| self.free_way(top, folders)).transpose()?;
+    ) -> Result<Recorded> {
+        let (wanted, dirs) = names.split_last().ok_or(Errno::EINVAL)?;
+        let numbered = if_taken == IfTaken::Number;
+        let free = numbered.then(|| self.free_dir_names(top, dirs)).transpose()?;
         let free: Option<Vec<&[u8]>> =
-            free.as_ref().map(|way| way.iter().map(Vec::as_slice).collect());
-        let folders = free.as_deref().unwrap_or(folders);
-        let claim = if top == top::ARCHIVE { Claim::Archive } else { Claim::Tidy };
-        self.in_folder(top, folders, Some(claim), &mut |live, dir| {
-            let name = live.free_name(dir, wanted)?;
+            free.as_ref().map(|dirs| dirs.iter().map(Vec::as_slice).collect());
+        let dirs = free.as_deref().unwrap_or(dirs);
+        let priority = if top == top::ARCHIVE { Priority::Archive } else { Priority::Metadata };
+        self.in_dir(top, dirs, Some(priority), &mut |live, dir| {
+            let name = live.catalog().free_name(dir, wanted)?;
             if !numbered && name != *wanted {
                 return Err(Errno::EEXIST.into());
             }
@@ -260,55 +293,59 @@ impl Live {
                 live.note_names(&mut edit, dir, None, Some(&item.record))?;
                 edit.put(dir, None, item, None);
             }
-            live.finish(edit, claim)?;
+            live.finish(edit, priority)?;
             live.new_qid();
             let epochs = [Some(item), job]
                 .into_iter()
                 .flatten()
-                .filter_map(|item| Info::of(&item.record).epoch);
-            epochs.for_each(|epoch| live.source.disk.pin(epoch));
-            live.notices.push(Notice::Name(dir, name.clone()));
+                .filter_map(|item| SnapshotInfo::of(&item.record).epoch);
+            for epoch in epochs {
+                live.source.disk.pin(epoch);
+            }
+            live.invalidations.push(Invalidation::Name(dir, name.clone()));
             let start = [b"", top::NAMES[top::index(top)].as_bytes()];
-            Ok(Taken { path: [&start, folders, &[&name]].concat().join(&b'/'), qid })
+            Ok(Recorded { path: [&start, dirs, &[&name]].concat().join(&b'/'), qid })
         })
     }
 
-    /// Removes `past`, or puts `successor` in its place, and takes its job out of the queue. Its epochs are
+    /// Removes `snapshot`, or puts `successor` in its place, and takes its job out of the queue. Its epochs are
     /// unpinned once that is durable. False if it was gone already.
-    pub fn replace_past(&mut self, past: &Past, successor: Option<&Item>) -> Result<bool> {
-        let names = past.names();
-        let name = &past.item.record.name;
+    pub fn replace(&mut self, snapshot: &Snapshot, successor: Option<&Item>) -> Result<bool> {
+        let names = snapshot.names();
+        let name = &snapshot.item.record.name;
         let replaced =
-            self.in_folder(past.top, &names[..names.len() - 1], None, &mut |live, dir| {
+            self.in_dir(snapshot.top, &names[..names.len() - 1], None, &mut |live, dir| {
                 let old = live
                     .find(dir, name)?
-                    .filter(|record| record.qid == past.qid())
+                    .filter(|record| record.qid == snapshot.qid())
                     .ok_or(Errno::ENOENT)?;
-                let job = live.find(top::QUEUE, &past.qid().table_name())?;
+                let job = live.find(top::QUEUE, &snapshot.qid().table_name())?;
                 let mut edit = Edit::default();
                 match successor {
                     Some(item) => edit.put(dir, Some(old.slot()), item.clone(), None),
                     None => {
                         edit.remove(dir, old.slot());
                         live.note_names(&mut edit, dir, Some(&old), None)?;
-                        live.notices.push(Notice::Name(dir, name.clone()));
+                        live.invalidations.push(Invalidation::Name(dir, name.clone()));
                     }
                 }
-                if let Some(job) = job.as_ref().filter(|_| past.top == top::ARCHIVE) {
+                if let Some(job) = job.as_ref().filter(|_| snapshot.top == top::ARCHIVE) {
                     edit.remove(top::QUEUE, job.slot());
                     live.note_names(&mut edit, top::QUEUE, Some(job), None)?;
                 }
                 if successor.is_some_and(|item| item.record.special_names() != old.special_names())
                 {
                     // What is kept out of archives could be seen in this one until now.
-                    live.notices.push(Notice::Name(dir, name.clone()));
+                    live.invalidations.push(Invalidation::Name(dir, name.clone()));
                 }
-                live.finish(edit, Claim::Upkeep)?;
+                live.finish(edit, Priority::Cleanup)?;
                 let epochs = [Some(old), job]
                     .into_iter()
                     .flatten()
-                    .filter_map(|record| Info::of(&record).epoch);
-                epochs.for_each(|epoch| live.source.disk.unpin(epoch, true));
+                    .filter_map(|record| SnapshotInfo::of(&record).epoch);
+                for epoch in epochs {
+                    live.source.disk.unpin_after_commit(epoch);
+                }
                 Ok(())
             });
         match replaced {
@@ -319,18 +356,9 @@ impl Live {
 
     /// `/active` as it was when the archive with this qid was asked for.
     pub fn queued(&mut self, qid: Qid) -> Result<Option<Item>> {
-        self.find(top::QUEUE, &qid.table_name())?
-            .map(|record| self.load(top::QUEUE, record))
+        self.live
+            .find(top::QUEUE, &qid.table_name())?
+            .map(|record| self.live.load(top::QUEUE, record))
             .transpose()
-    }
-
-    /// `/active` as a tree of its own, in an epoch that this ends. The caller unpins it.
-    pub fn freeze(&mut self) -> Result<(Item, Epoch)> {
-        let mut item = self.item(top::ACTIVE)?;
-        item.set_links(Some(self.folder(top::LINKS)?.dir));
-        item.record.tree = true;
-        let epoch = self.source.disk.freeze()?;
-        self.next_round();
-        Ok((item, epoch))
     }
 }

@@ -1,0 +1,352 @@
+//! The engine: the live trees under their lock, and the commits that make them durable.
+//!
+//! Code under the live lock never waits. When it lacks a block from Venti or a commit, the engine lets go of
+//! the lock, gets what is missing, and makes the call again.
+//!
+//! Locks are taken in this order: the reclaimer's, the archiver's, the committer's, the live lock, and then
+//! the view's, the caches' and the disk's, which are never held together. Only the first two are held while
+//! Venti is waited for. None is held while the kernel is told of a change.
+
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::{Mutex, MutexGuard};
+use vacfs::format::{Item, Reader};
+use vacfs::view::View;
+use vacfs::volume::{Ino, Volume};
+use ventistore::device::Device;
+use ventistore::tree::Blocks;
+use ventistore::{BlockType, Score, Venti, nowait};
+
+use crate::clock::Clock;
+use crate::disk::{Batch, Disk};
+use crate::error::{Errno, Error, Result};
+use crate::live::catalog::Snapshot;
+use crate::live::{Invalidation, Live, top};
+use crate::source::BlockSource;
+use crate::state::{Settings, State};
+use crate::wakeup::{Urgency, Wakeup};
+
+/// How a file system is opened.
+pub struct Options {
+    /// Where archives go and evicted blocks come from.
+    pub venti: Option<Arc<dyn Venti>>,
+    /// The source of all times.
+    pub clock: Arc<dyn Clock>,
+    /// The bound on caches and unwritten data together, in bytes.
+    pub memory: usize,
+    /// Whether nothing may be written to the disk.
+    pub read_only: bool,
+}
+
+/// What the daemon needs to hear of.
+pub enum Event {
+    Changed(Invalidation),
+    Archived { path: Vec<u8>, score: Score },
+}
+
+type Listener = Box<dyn Fn(Event) + Send + Sync>;
+
+pub struct Engine {
+    pub source: Arc<BlockSource>,
+    /// Reads frozen trees by path.
+    pub reader: Arc<Reader>,
+    /// Reads frozen trees by inode number, for the mount.
+    pub view: View,
+    pub clock: Arc<dyn Clock>,
+    /// Woken when there is something to commit.
+    pub commit_wakeup: Wakeup,
+    /// Woken when there are deleted files to free.
+    pub reap_wakeup: Wakeup,
+    listener: OnceLock<Listener>,
+    /// Held for the length of a commit. It keeps a batch that the host had no room for.
+    committer: Mutex<Option<Batch>>,
+    live: Mutex<Live>,
+    /// Writers wait while the open batch is larger than this.
+    max_backlog: usize,
+    read_only: bool,
+}
+
+impl Engine {
+    pub fn open(device: Arc<dyn Device>, name: &str, options: Options) -> Result<Engine> {
+        let Options { venti, clock, memory, read_only } = options;
+        // The memory is shared out in eighths. The disk's cache and Venti's get two each. The open batch, the
+        // batch being written, the indexes of live directories and those of frozen ones get one each.
+        let eighth = memory / 8;
+        let (disk, state) = Disk::open(device, name, 2 * eighth)?;
+        let source = Arc::new(BlockSource::new(disk, venti, 2 * eighth));
+        let reader = Arc::new(Reader::new(source.clone(), eighth));
+        let live = Live::new(source.clone(), clock.clone(), State::decode(&state)?, eighth)?;
+        let engine = Engine {
+            live: Mutex::new(live),
+            view: View::new(reader.clone(), 2 * eighth),
+            source,
+            reader,
+            clock,
+            commit_wakeup: Wakeup::default(),
+            reap_wakeup: Wakeup::default(),
+            listener: OnceLock::new(),
+            committer: Mutex::default(),
+            max_backlog: eighth,
+            read_only,
+        };
+        match engine.pin_snapshots() {
+            Ok(()) => engine.disk().all_pinned(),
+            Err(error) => {
+                tracing::error!("{error}; no snapshot's space is reused until `flchk --repair`")
+            }
+        }
+        if !read_only && let Err(error) = engine.access(|live| live.orphans().queue_all()) {
+            tracing::error!("{error}; deleted files keep their space until `flchk --repair`");
+        }
+        Ok(engine)
+    }
+
+    fn pin_snapshots(&self) -> Result<()> {
+        for top in [top::SNAPSHOT, top::ARCHIVE, top::QUEUE] {
+            for epoch in self.list(top)?.into_iter().filter_map(|snapshot| snapshot.info.epoch) {
+                self.disk().pin(epoch);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.source.disk
+    }
+
+    /// Sets who is told of events. Only the first call counts.
+    pub fn listen(&self, listener: impl Fn(Event) + Send + Sync + 'static) {
+        self.listener.get_or_init(|| Box::new(listener));
+    }
+
+    pub fn notify(&self, event: Event) {
+        if let Some(listener) = self.listener.get() {
+            listener(event);
+        }
+    }
+
+    /// Looks at what the next superblock will say.
+    pub fn state<T>(&self, look: impl FnOnce(&State) -> T) -> T {
+        look(&self.live.lock().state)
+    }
+
+    /// Changes what the next superblock will say, and makes sure that the next commit writes one.
+    pub fn update_state(&self, change: impl FnOnce(&mut State)) {
+        let mut live = self.live.lock();
+        change(&mut live.state);
+        live.unsaved = true;
+    }
+
+    /// As [`Engine::update_state`], for a change that is not worth a commit of its own.
+    pub fn note_state(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.live.lock().state);
+    }
+
+    /// Changes the settings, durably.
+    pub fn configure(&self, change: impl FnOnce(&mut Settings)) -> Result<()> {
+        let mut settings = self.state(|state| state.settings.clone());
+        change(&mut settings);
+        if self.state(|state| state.settings == settings) {
+            return Ok(());
+        }
+        self.may_write()?;
+        self.update_state(|state| state.settings = settings);
+        self.commit()
+    }
+
+    pub fn may_write(&self) -> Result<()> {
+        if self.read_only { Err(Errno::EROFS.into()) } else { Ok(()) }
+    }
+
+    /// The score of the last archive.
+    pub fn last(&self) -> Option<Score> {
+        self.state(|state| state.last).map(|(score, _)| score)
+    }
+
+    /// Fails unless the Venti answers, and has what the disk relies on it for. If it answers but lacks
+    /// that, the error is [`Error::Invalid`].
+    pub fn check_venti(&self) -> Result<&dyn Venti> {
+        let venti = self
+            .source
+            .venti()
+            .ok_or_else(|| Error::invalid("there is no Venti; mount with --venti ADDR"))?;
+        let (last, witness) = self.state(|state| (state.last, state.witness));
+        if last.is_none() && witness.is_none() {
+            venti.ping()?;
+        }
+        let wanted = [
+            last.map(|(score, _)| {
+                (score, BlockType::ROOT, format!("the disk's last archive, vac:{score}"))
+            }),
+            witness.map(|score| {
+                (score, BlockType::DATA, "the blocks of the disk's unfinished archive".into())
+            }),
+        ];
+        for (score, kind, what) in wanted.into_iter().flatten() {
+            venti.read(score, kind).map_err(Error::from).map_err(|error| match error {
+                cause if cause.is_damage() => Error::invalid(format!(
+                    "the Venti lacks {what} ({cause}); give the right one with --venti, or move the archive \
+                     to it with `venti copy`; if it is lost for good, see `flchk --help`"
+                )),
+                other => other,
+            })?;
+        }
+        Ok(&**venti)
+    }
+
+    /// All that the catalog lists under `top`, oldest first.
+    pub fn list(&self, top: Ino) -> Result<Vec<Snapshot>> {
+        self.access(|live| live.catalog().list(top))
+    }
+
+    /// The live trees, for a call that reads no block and so cannot have to wait.
+    pub fn lock(&self) -> MutexGuard<'_, Live> {
+        self.live.lock()
+    }
+
+    /// Makes a call on the live trees, and again after fetching what it lacked.
+    pub fn access<T>(&self, mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+        loop {
+            let mut live = self.live.lock();
+            let result = nowait::scope(|| call(&mut live));
+            live.trim_indexes();
+            if live.orphans().has_work() {
+                self.reap_wakeup.wake(Urgency::Now);
+            }
+            let invalidations = std::mem::take(&mut live.invalidations);
+            drop(live);
+            for invalidation in invalidations {
+                self.notify(Event::Changed(invalidation));
+            }
+            let Err(Error::WouldBlock(wanted)) = result else { return result };
+            nowait::may_wait()?;
+            for (score, kind) in wanted {
+                self.source.get(score, kind)?;
+            }
+        }
+    }
+
+    /// As [`Engine::access`], for a change. If the disk is full it commits, which may free blocks, and tries
+    /// once more. It makes no other room.
+    pub fn modify<T>(&self, mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+        self.may_write()?;
+        if self.disk().backlog() > self.max_backlog {
+            nowait::may_wait()?;
+            self.commit_above(self.max_backlog)?;
+        }
+        let mut committed = false;
+        let result = loop {
+            match self.access(&mut call) {
+                Err(Error::Full { .. }) if !committed => {
+                    nowait::may_wait()?;
+                    self.commit()?;
+                    committed = true;
+                }
+                Err(Error::NeedsReblock(ino)) if self.lock().inodes.dir(ino).is_ok() => {
+                    nowait::may_wait()?;
+                    self.reblock_directory(ino)?;
+                }
+                result => break result,
+            }
+        };
+        let urgent = self.disk().backlog() > self.max_backlog / 2;
+        self.commit_wakeup.wake(if urgent { Urgency::Now } else { Urgency::Soon });
+        result
+    }
+
+    /// Writes a directory from Venti anew, with the disk's block size.
+    fn reblock_directory(&self, ino: Ino) -> Result<()> {
+        let old = self.access(|live| live.item(ino))?.dir()?;
+        let blocks = &*self.source;
+        let mut children = Vec::new();
+        for record in self.reader.index(&old)?.records(blocks, &old) {
+            children.push(Item::load(blocks, &old.entries, record?)?);
+        }
+        self.modify(|live| live.rewrite_directory(ino, &old, &children))
+    }
+
+    /// Gives up look-ups of a file. A deleted file that nobody has open any more is freed.
+    pub fn forget(&self, ino: Ino, lookups: u64) {
+        if ino.is_frozen() {
+            return self.view.forget(ino, lookups);
+        }
+        let mut live = self.live.lock();
+        live.release(ino, lookups);
+        if live.orphans().has_work() && self.disk().backlog() < self.max_backlog {
+            // Most files go in one step. The background thread sees to the rest, and to failures.
+            let _ = nowait::scope(|| live.orphans().reap());
+            self.commit_wakeup.wake(Urgency::Soon);
+        }
+        if live.orphans().has_work() {
+            self.reap_wakeup.wake(Urgency::Now);
+        }
+    }
+
+    /// Returns once all changes made before the call are durable.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_above(0)
+    }
+
+    fn commit_above(&self, backlog: usize) -> Result<()> {
+        if self.read_only {
+            return Ok(());
+        }
+        let mut unwritten = self.committer.lock();
+        self.disk().check_writable()?;
+        if let Some(batch) = &*unwritten {
+            self.disk().commit(batch)?;
+            *unwritten = None;
+        }
+        let mut live = self.live.lock();
+        if self.disk().backlog() + usize::from(live.unsaved) <= backlog {
+            return Ok(());
+        }
+        let batch = unwritten.insert(live.cut());
+        drop(live);
+        self.disk().commit(batch)?;
+        *unwritten = None;
+        Ok(())
+    }
+
+    /// Frees the deleted files that nobody has open.
+    pub fn reap(&self) -> Result<()> {
+        while self.live.lock().orphans().has_work() {
+            match self.modify(|live| live.orphans().reap()) {
+                Err(error) if error.is_damage() => {
+                    tracing::error!(
+                        "a deleted file cannot be freed: {error}; run `flchk --repair`"
+                    );
+                }
+                other => other?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Frees deleted files, as far as that is possible now, and commits.
+    pub fn reap_and_commit(&self) -> Result<()> {
+        // What cannot be freed now is safe where it is, and the commit reports a failed disk.
+        let _ = self.reap();
+        self.commit()
+    }
+
+    /// Commits for the last time. Nothing is written afterwards.
+    pub fn close(&self) -> Result<()> {
+        self.live.lock().closing = true;
+        let committed = self.commit();
+        let _no_commit_under_way = self.committer.lock();
+        self.disk().fail("the file system has been unmounted".into());
+        committed
+    }
+
+    /// Makes use of a device that has become larger.
+    pub fn grow(&self) -> Result<()> {
+        self.may_write()?;
+        let before = self.disk().usage().blocks;
+        self.disk().grow()?;
+        if self.disk().usage().blocks != before {
+            self.update_state(|_| {});
+        }
+        self.commit()
+    }
+}
