@@ -35,6 +35,7 @@ impl Error {
                 Some(libc::ENOSPC | libc::EDQUOT) => Errno::ENOSPC,
                 _ => Errno::EIO,
             },
+            Error::Store(ventistore::Error::Interrupted) => Errno::EINTR,
             Error::Store(_) => Errno::EIO,
         }
     }

@@ -38,7 +38,7 @@ struct Nodes {
     all: HashMap<Ino, Node>,
     tops: HashMap<Ino, Item>,
     contexts: LruCache<Ino, DirContext>,
-    /// Raised when a top is replaced. The blocks of the old top may be gone after that.
+    /// Raised when pointers that were read before may have become stale, as when a top is replaced.
     generation: u64,
 }
 
@@ -99,6 +99,28 @@ impl View {
             nodes.contexts.clear();
             nodes.generation += 1;
         }
+    }
+
+    /// Drops all that is remembered from below the tops. Reads that are under way start again if they fail.
+    /// This is for when a tree's blocks are about to be found by other pointers than before.
+    pub fn forget_pointers(&self) {
+        let mut nodes = self.nodes.lock();
+        nodes.contexts.clear();
+        nodes.generation += 1;
+    }
+
+    /// A number that changes whenever pointers that were read before may have become stale.
+    pub fn generation(&self) -> u64 {
+        self.nodes.lock().generation
+    }
+
+    /// The top of the tree that `ino` is in, unless that tree has been removed.
+    pub fn top_of(&self, mut ino: Ino) -> Option<Ino> {
+        let nodes = self.nodes.lock();
+        while let Node { top: false, parent, .. } = nodes.all.get(&ino)? {
+            ino = *parent;
+        }
+        nodes.tops.contains_key(&ino).then_some(ino)
     }
 
     /// Runs `read`, and runs it again if it failed while a top was being replaced.

@@ -240,6 +240,12 @@ pub trait Volume: Send + Sync + 'static {
         Space { block_size: 8192, ..Space::default() }
     }
 
+    /// Says that a file which existed has been opened. It must not wait.
+    fn opened(&self, _ino: Ino) {}
+
+    /// Says that an open file has been closed for the last time. It must not wait.
+    fn closed(&self, _ino: Ino) {}
+
     /// Whether the file may be opened for writing. It never waits.
     fn writable(&self, _ino: Ino) -> Result<()> {
         read_only()

@@ -4,19 +4,45 @@
 //! fetch and fails with [`Error::WouldBlock`].
 
 use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use crate::lru::ByteLru;
 use crate::tree::{Block, Blocks};
-use crate::{BlockType, Error, Result, Score, Venti, nowait};
+use crate::{BlockType, Error, Result, Score, Venti, interrupt, nowait};
 
 /// Read-ahead stops while this many fetches are under way.
 const MAX_FETCHES: usize = 2048;
 
 type Key = (Score, BlockType);
-type Fetch = Arc<OnceLock<Result<Block>>>;
+type Fetch = Arc<Outcome>;
+
+/// The result of a fetch, once it is there.
+#[derive(Default)]
+struct Outcome {
+    result: Mutex<Option<Result<Block>>>,
+    ready: Condvar,
+}
+
+impl Outcome {
+    fn set(&self, result: Result<Block>) {
+        *self.result.lock() = Some(result);
+        self.ready.notify_all();
+    }
+
+    fn wait(&self) -> Result<Block> {
+        let mut result = self.result.lock();
+        loop {
+            if let Some(result) = &*result {
+                return result.clone();
+            }
+            if self.ready.wait_for(&mut result, interrupt::POLL).timed_out() {
+                parking_lot::MutexGuard::unlocked(&mut result, interrupt::check)?;
+            }
+        }
+    }
+}
 
 struct State {
     blocks: ByteLru<Key, Block>,
@@ -51,7 +77,7 @@ impl Cache {
                 state.blocks.insert(key, block.clone(), block.len());
             }
             drop(state);
-            let _ = fetch.set(result);
+            fetch.set(result);
         };
         self.venti.read_later(key.0, key.1, Box::new(done));
     }
@@ -75,7 +101,7 @@ impl Blocks for Cache {
         if !under_way {
             self.start_fetch(key, fetch.clone());
         }
-        fetch.wait().clone()
+        fetch.wait()
     }
 
     fn prefetch(&self, scores: &[Score], kind: BlockType) {

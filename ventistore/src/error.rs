@@ -80,6 +80,10 @@ pub enum Error {
     /// These blocks are not in the cache, and the caller asked not to wait. Not stable.
     #[error("the operation would have to wait")]
     WouldBlock(Vec<(Score, BlockType)>),
+
+    /// Not stable. The process that was waited for has been killed: see [`crate::interrupt`].
+    #[error("the call was interrupted")]
+    Interrupted,
 }
 
 impl Error {

@@ -33,6 +33,7 @@ pub mod codec;
 pub mod device;
 pub mod dirs;
 mod error;
+pub mod interrupt;
 pub mod lru;
 pub mod nowait;
 mod score;

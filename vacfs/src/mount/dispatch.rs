@@ -3,6 +3,7 @@
 //! One thread reads all requests, and itself answers those that need no waiting. So a run of small
 //! calls needs no switch between threads. The other requests go to a pool, where they delay nobody.
 
+use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -11,10 +12,10 @@ use fuser::{INodeNo, Request};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use tracing::span::EnteredSpan;
-use ventistore::nowait;
+use ventistore::{interrupt, nowait};
 
 use super::pool::Pool;
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 use crate::volume::{Ino, Volume};
 
 /// How long to poll for the next request before sleeping. Waking a sleeping CPU costs more than
@@ -31,8 +32,20 @@ pub(super) struct Dispatch<V> {
     last_answer: Mutex<Instant>,
 }
 
-/// Enters the tracing span of a request. Below the debug level, that costs only a check of the level.
-pub(super) fn enter_span(op: &'static str, request: &Request, ino: INodeNo) -> EnteredSpan {
+thread_local! {
+    /// The thread that made the request which is being read, if the kernel names one.
+    static CALLER: Cell<Option<u32>> = const { Cell::new(None) };
+}
+
+/// Says that the present request must be carried out even if whoever caused it is killed.
+pub(super) fn forbid_interrupts() {
+    CALLER.set(None);
+}
+
+/// Notes who made a request, and enters its tracing span.
+/// Below the debug level, that costs only a check of the level.
+pub(super) fn begin_request(op: &'static str, request: &Request, ino: INodeNo) -> EnteredSpan {
+    CALLER.set(Some(request.pid()).filter(|&pid| pid != 0));
     tracing::debug_span!("fuse", op, unique = request.unique().0, ino = ino.0).entered()
 }
 
@@ -40,7 +53,7 @@ pub(super) fn enter_span(op: &'static str, request: &Request, ino: INodeNo) -> E
 /// through here. An errno cannot say what is wrong with the store, so those errors are logged.
 pub(super) fn outcome<T>(volume: &impl Volume, ino: Ino, result: Result<T>) -> Outcome<T> {
     result.map_err(|error| {
-        if matches!(error, Error::Store(_)) {
+        if matches!(error, Error::Store(_)) && error.errno() != Errno::EINTR {
             tracing::error!("{}: {error}", volume.describe(ino));
         }
         fuser::Errno::from_i32(error.errno() as i32)
@@ -88,9 +101,10 @@ impl<V: Volume> Dispatch<V> {
     ) {
         let volume = self.volume.clone();
         let span = tracing::Span::current();
+        let caller = CALLER.get();
         self.pool.run(move || {
             let _span = span.entered();
-            answer(&volume, outcome(&*volume, ino, call(&volume)));
+            answer(&volume, outcome(&*volume, ino, interrupt::scope(caller, || call(&volume))));
         });
     }
 

@@ -19,7 +19,7 @@ use fuser::{
 use super::attrs::{self, TTL, attr};
 use super::caller::Caller;
 use super::capabilities;
-use super::dispatch::{Dispatch, Outcome, enter_span, outcome};
+use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, outcome};
 use super::handles::Handles;
 use super::replies::{
     DOT_ENTRIES, attributes, bytes, done, entry, fill_directory, written, xattr_data,
@@ -86,7 +86,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _span = enter_span("lookup", request, dir);
+        let _span = begin_request("lookup", request, dir);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         // Inode 0 says that the name is absent, and lets the kernel remember that.
@@ -98,14 +98,14 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
-        let _span = enter_span("forget", request, ino);
+        let _span = begin_request("forget", request, ino);
         self.handles.preload.forget(Ino(ino.0));
         ventistore::nowait::scope(|| self.dispatch.volume.forget(Ino(ino.0), lookups));
         self.dispatch.resume_polling();
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _span = enter_span("getattr", request, ino);
+        let _span = begin_request("getattr", request, ino);
         let ino = Ino(ino.0);
         self.dispatch.serve(ino, move |v| v.stat(ino), attributes(reply));
     }
@@ -119,7 +119,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: fuser::StatxMask,
         reply: fuser::ReplyStatx,
     ) {
-        let _span = enter_span("statx", request, ino);
+        let _span = begin_request("statx", request, ino);
         reply.error(Errno::ENOSYS);
     }
 
@@ -142,7 +142,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _span = enter_span("setattr", request, ino);
+        let _span = begin_request("setattr", request, ino);
         let ino = Ino(ino.0);
         let perm = mode.map(|mode| (mode & 0o7777) as u16);
         let atime = atime.map(attrs::set_time);
@@ -162,7 +162,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _span = enter_span("readlink", request, ino);
+        let _span = begin_request("readlink", request, ino);
         let ino = Ino(ino.0);
         self.dispatch.serve(ino, move |v| v.read_link(ino), bytes(reply));
     }
@@ -178,7 +178,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _span = enter_span("mknod", request, dir);
+        let _span = begin_request("mknod", request, dir);
         let new = new_file(Kind::from_mode(mode), mode, umask, owner);
         self.make(dir, name, NewFile { device: attrs::device(rdev), ..new }, reply);
     }
@@ -193,7 +193,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _span = enter_span("mkdir", request, dir);
+        let _span = begin_request("mkdir", request, dir);
         self.make(dir, name, new_file(Kind::Directory, mode, umask, owner), reply);
     }
 
@@ -206,7 +206,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _span = enter_span("symlink", request, dir);
+        let _span = begin_request("symlink", request, dir);
         let target = target.as_os_str().as_bytes().to_vec();
         self.make(dir, name, NewFile { target, ..new_file(Kind::Symlink, 0o777, 0, owner) }, reply);
     }
@@ -223,7 +223,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _span = enter_span("create", request, dir);
+        let _span = begin_request("create", request, dir);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         let new = new_file(Kind::File, mode, umask, owner);
@@ -241,7 +241,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _span = enter_span("tmpfile", request, dir);
+        let _span = begin_request("tmpfile", request, dir);
         let dir = Ino(dir.0);
         let new = new_file(Kind::File, mode, umask, owner);
         // The kernel subtracts one from the link count in this reply.
@@ -250,12 +250,12 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _span = enter_span("unlink", request, dir);
+        let _span = begin_request("unlink", request, dir);
         self.remove(dir, name, Kind::File, reply);
     }
 
     fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _span = enter_span("rmdir", request, dir);
+        let _span = begin_request("rmdir", request, dir);
         self.remove(dir, name, Kind::Directory, reply);
     }
 
@@ -270,7 +270,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _span = enter_span("rename", request, dir);
+        let _span = begin_request("rename", request, dir);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -289,7 +289,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _span = enter_span("link", request, ino);
+        let _span = begin_request("link", request, ino);
         let ino = Ino(ino.0);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
@@ -297,7 +297,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _span = enter_span("open", request, ino);
+        let _span = begin_request("open", request, ino);
         if self.read_only && self.capabilities.contains(InitFlags::FUSE_NO_OPEN_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
@@ -308,6 +308,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         {
             return reply.error(errno);
         }
+        volume.opened(ino);
         let (handle, preload) = self.handles.open(ino, flags.0);
         if preload && capabilities::can_preload(self.capabilities) {
             self.handles.preload_content(volume, ino);
@@ -326,8 +327,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _span = enter_span("release", request, ino);
+        let _span = begin_request("release", request, ino);
         self.handles.close(Ino(ino.0), handle);
+        self.dispatch.volume.closed(Ino(ino.0));
         reply.ok();
         self.dispatch.poll_for_next();
     }
@@ -340,7 +342,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let _span = enter_span("flush", request, ino);
+        let _span = begin_request("flush", request, ino);
         reply.error(Errno::ENOSYS);
     }
 
@@ -355,7 +357,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _span = enter_span("read", request, ino);
+        let _span = begin_request("read", request, ino);
         let ino = Ino(ino.0);
         let call = move |v: &V| v.read(ino, offset, len as usize);
         if len <= SMALL_READ {
@@ -377,12 +379,14 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _span = enter_span("write", request, ino);
+        let _span = begin_request("write", request, ino);
         let ino = Ino(ino.0);
         let len = data.len();
         let handles = self.handles.clone();
         let mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         if mapped {
+            // The kernel would drop a page whose write is given up.
+            forbid_interrupts();
             handles.mappings.write_received();
         }
         let write = move |volume: &V, data: &[u8]| {
@@ -413,17 +417,17 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _span = enter_span("fsync", request, ino);
+        let _span = begin_request("fsync", request, ino);
         self.dispatch.serve_in_pool(Ino(ino.0), V::sync, done(reply));
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _span = enter_span("fsyncdir", request, ino);
+        let _span = begin_request("fsyncdir", request, ino);
         self.dispatch.serve_in_pool(Ino(ino.0), V::sync, done(reply));
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _span = enter_span("opendir", request, ino);
+        let _span = begin_request("opendir", request, ino);
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
@@ -438,7 +442,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         from: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _span = enter_span("readdirplus", request, dir);
+        let _span = begin_request("readdirplus", request, dir);
         let dir = Ino(dir.0);
         let max = reply.remaining_capacity() / DIRENT_SIZE + 1;
         let call = move |v: &V| v.list(dir, from.saturating_sub(DOT_ENTRIES), max);
@@ -452,7 +456,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        let _span = enter_span("statfs", request, ino);
+        let _span = begin_request("statfs", request, ino);
         let Space { block_size, blocks, free } = self.dispatch.volume.space();
         // There is no table of inodes to count. A block holds the records of about this many empty
         // files.
@@ -477,7 +481,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         buffer_size: u32,
         reply: ReplyXattr,
     ) {
-        let _span = enter_span("getxattr", request, ino);
+        let _span = begin_request("getxattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         let call =
@@ -486,7 +490,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, buffer_size: u32, reply: ReplyXattr) {
-        let _span = enter_span("listxattr", request, ino);
+        let _span = begin_request("listxattr", request, ino);
         let ino = Ino(ino.0);
         let root = Caller::of(request).is_root();
         let call = move |v: &V| {
@@ -507,7 +511,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _span = enter_span("setxattr", request, ino);
+        let _span = begin_request("setxattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         let value = value.to_vec();
@@ -530,7 +534,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _span = enter_span("removexattr", request, ino);
+        let _span = begin_request("removexattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
         self.dispatch.serve(
@@ -550,7 +554,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _span = enter_span("fallocate", request, ino);
+        let _span = begin_request("fallocate", request, ino);
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
             return reply.error(Errno::ENOTSUP);
@@ -571,7 +575,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _span = enter_span("lseek", request, ino);
+        let _span = begin_request("lseek", request, ino);
         let ino = Ino(ino.0);
         let hole = whence == libc::SEEK_HOLE;
         self.dispatch.serve(
@@ -596,7 +600,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: u32,
         reply: fuser::ReplyIoctl,
     ) {
-        let _span = enter_span("ioctl", request, ino);
+        let _span = begin_request("ioctl", request, ino);
         reply.error(Errno::ENOTTY);
         self.dispatch.poll_for_next();
     }
@@ -614,7 +618,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _span = enter_span("copy_file_range", request, ino);
+        let _span = begin_request("copy_file_range", request, ino);
         reply.error(Errno::ENOSYS);
     }
 }
