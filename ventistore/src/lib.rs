@@ -45,6 +45,7 @@ pub mod builder;
 pub mod cache;
 pub mod entry;
 mod links;
+pub mod retention;
 pub mod root;
 pub mod tree;
 

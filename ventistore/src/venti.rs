@@ -1,5 +1,6 @@
 //! What programs ask of a Venti, so that tests can put a failing one in place of the real client.
 
+use crate::retention::Retention;
 use crate::{BlockType, Result, Score};
 
 /// Receives the outcome of [`Venti::read_later`]. It runs on the client's own thread, and must not wait.
@@ -21,6 +22,11 @@ pub trait Venti: Send + Sync {
 
     /// Why the server was out of reach when it was last needed, if it was. Never waits.
     fn trouble(&self) -> Option<String>;
+
+    /// Not stable. The requests that only a server which can collect takes. `None` if this one cannot.
+    fn retention(&self) -> Result<Option<&dyn Retention>> {
+        Ok(None)
+    }
 }
 
 /// A run of pipelined writes. After an error other than a collision, drop it and start again.

@@ -1,0 +1,44 @@
+//! Telling a store what it must keep, and what it may forget. Not stable.
+//!
+//! A store keeps everything, unless a root is *released*. A collection then removes the blocks that only
+//! released roots reach. A *hold* is a named set of blocks that are kept in any case, with all below them.
+
+use std::time::Duration;
+
+use crate::{BlockType, Result, Score};
+
+/// How a request changes a hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HoldChange {
+    /// The blocks are added to it.
+    Add,
+    /// It becomes just these blocks, in one step. With none, it ends.
+    Replace,
+}
+
+/// What became of a request to release roots.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Release {
+    /// They are released, and can be collected once `grace` has passed.
+    Done {
+        /// For how long the release can be undone.
+        grace: Duration,
+        /// Whether the store then collects them by itself.
+        automatic: bool,
+    },
+    /// This client may not release them. The text says why, and who can.
+    Forbidden(String),
+}
+
+/// The requests that a server which can collect takes. Each is durable when it returns.
+pub trait Retention: Send + Sync {
+    /// Changes the hold called `name`. All of `blocks` must have been synced. It fails, and changes nothing, if
+    /// the store no longer has one of them with all that is below it.
+    fn hold(&self, name: &str, blocks: &[(Score, BlockType)], change: HoldChange) -> Result<()>;
+
+    /// Releases roots. Those that are released already, or that the store does not have, are passed over.
+    fn release(&self, roots: &[Score]) -> Result<Release>;
+
+    /// The bytes that the store takes, its remote arenas included.
+    fn store_size(&self) -> Result<u64>;
+}
