@@ -39,6 +39,7 @@
 //! Each layer uses only those before it.
 //!
 //! 1. [`error`], [`text`] and [`mod@format`]: the vac format.
+//!    [`mod@ignore`] and [`retention`]: the rules for what to leave out of archives, and which archives to keep.
 //! 2. [`host`]: copying trees between the host's file system and archives. The stable items are built on this.
 //! 3. [`volume`], [`readahead`], [`view`] and [`mount`]: the FUSE layer, which both `vacfs` and `fossil` use.
 
@@ -50,8 +51,10 @@ pub mod format;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 pub mod host;
+pub mod ignore;
 pub mod mount;
 pub mod readahead;
+pub mod retention;
 pub mod text;
 pub mod view;
 pub mod volume;
