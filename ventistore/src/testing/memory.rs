@@ -1,10 +1,13 @@
 //! A Venti in memory that can go away, forget what was not synced, and see collisions.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::links::{Block, children};
+use crate::retention::{HoldChange, Release, Retention};
 use crate::{BlockType, Error, MAX_BLOCK, ReadDone, Result, Score, Venti, Writer};
 
 type Key = (Score, u8);
@@ -25,6 +28,39 @@ struct State {
     reads: u64,
     writes: u64,
     syncs: u64,
+    cannot_collect: bool,
+    forbids_release: bool,
+    /// The holds and releases after each change, with the number of syncs until then.
+    history: Vec<(u64, Kept)>,
+    kept: Kept,
+    /// Blocks that a released root reached, and that a collection had to keep.
+    spared: HashSet<Key>,
+}
+
+#[derive(Clone, Default)]
+struct Kept {
+    holds: BTreeMap<String, HashSet<Block>>,
+    released: HashSet<Score>,
+}
+
+impl State {
+    /// `tops` and all below them, whether or not they are stored.
+    fn reach(&self, tops: impl IntoIterator<Item = Block>) -> HashSet<Key> {
+        let mut to_visit: Vec<Block> = tops.into_iter().collect();
+        let mut seen = HashSet::new();
+        while let Some((score, kind)) = to_visit.pop() {
+            if seen.insert((score, kind))
+                && let Some(block) = self.blocks.get(&(score, kind.wire()))
+            {
+                to_visit.extend(children(kind, &block.data));
+            }
+        }
+        seen.into_iter().map(|(score, kind)| (score, kind.wire())).collect()
+    }
+
+    fn record_change(&mut self) {
+        self.history.push((self.syncs, self.kept.clone()));
+    }
 }
 
 type SyncHook = Box<dyn Fn() + Send>;
@@ -69,7 +105,8 @@ impl MemoryVenti {
         *self.on_sync.lock() = Some(Box::new(hook));
     }
 
-    /// A Venti with only what the first `syncs` syncs made safe.
+    /// A Venti with only what the first `syncs` syncs made safe, and with the holds and releases
+    /// that were made before the next sync. What has been collected does not come back.
     pub fn as_of(&self, syncs: u64) -> Arc<MemoryVenti> {
         let copy = MemoryVenti::with_hash(self.hash);
         let state = self.state.lock();
@@ -77,7 +114,61 @@ impl MemoryVenti {
         copy.state.lock().blocks = safe
             .map(|(key, b)| (*key, Stored { data: b.data.clone(), synced_by: Some(0) }))
             .collect();
+        if let Some((_, kept)) = state.history.iter().rfind(|(at, _)| *at <= syncs) {
+            let mut copy = copy.state.lock();
+            copy.kept = kept.clone();
+            copy.record_change();
+        }
         copy
+    }
+
+    /// With `false`, makes this a server that cannot collect, like Plan 9's.
+    pub fn set_can_collect(&self, can: bool) {
+        self.state.lock().cannot_collect = !can;
+    }
+
+    /// With `false`, makes this a server that takes holds and no releases, as over plain TCP.
+    pub fn set_may_release(&self, may: bool) {
+        self.state.lock().forbids_release = !may;
+    }
+
+    /// The blocks of each hold, sorted.
+    pub fn holds(&self) -> BTreeMap<String, Vec<(Score, BlockType)>> {
+        let state = self.state.lock();
+        state.kept.holds.iter().map(|(name, held)| (name.clone(), sorted(held))).collect()
+    }
+
+    /// The roots that are released and still stored, sorted.
+    pub fn released(&self) -> Vec<Score> {
+        sorted(&self.state.lock().kept.released)
+    }
+
+    /// Removes what only released roots reach, at once, and returns the number of blocks removed.
+    ///
+    /// A block that no root reaches stays, with all below it, unless `unreferenced` is set. Blocks
+    /// that are held or not yet synced always stay, with all below them.
+    pub fn collect(&self, unreferenced: bool) -> usize {
+        let state = &mut *self.state.lock();
+        let released = &state.kept.released;
+        let mut unwanted = state.reach(released.iter().map(|&root| (root, BlockType::ROOT)));
+        unwanted.extend(&state.spared);
+        let stays = |key: &Key, block: &Stored| match key.1 == BlockType::ROOT.wire() {
+            true => !released.contains(&key.0),
+            false => block.synced_by.is_none() || !(unreferenced || unwanted.contains(key)),
+        };
+        // The wire does not say whether a pointer block is one of data or of directories.
+        let types = |&(score, wire): &Key| {
+            let all = (0..=16).filter_map(BlockType::from_number);
+            all.filter(move |kind| kind.wire() == wire).map(move |kind| (score, kind))
+        };
+        let staying = state.blocks.iter().filter(|(key, block)| stays(key, block));
+        let held = state.kept.holds.values().flatten().copied();
+        let live = state.reach(staying.flat_map(|(key, _)| types(key)).chain(held));
+        let before = state.blocks.len();
+        state.blocks.retain(|key, _| live.contains(key));
+        state.kept.released.retain(|&root| live.contains(&(root, BlockType::ROOT.wire())));
+        state.spared = unwanted.intersection(&live).copied().collect();
+        before - state.blocks.len()
     }
 
     /// Loses a block.
@@ -99,6 +190,12 @@ impl MemoryVenti {
     pub fn writes(&self) -> u64 {
         self.state.lock().writes
     }
+}
+
+fn sorted<T: Copy + Ord>(set: &HashSet<T>) -> Vec<T> {
+    let mut list: Vec<T> = set.iter().copied().collect();
+    list.sort();
+    list
 }
 
 fn away() -> Error {
@@ -133,6 +230,51 @@ impl Venti for MemoryVenti {
 
     fn trouble(&self) -> Option<String> {
         self.ping().err().map(|error| error.to_string())
+    }
+
+    fn retention(&self) -> Result<Option<&dyn Retention>> {
+        self.ping()?;
+        Ok(if self.state.lock().cannot_collect { None } else { Some(self) })
+    }
+}
+
+impl Retention for MemoryVenti {
+    fn hold(&self, name: &str, blocks: &[Block], change: HoldChange) -> Result<()> {
+        self.ping()?;
+        let mut state = self.state.lock();
+        let blocks = blocks.iter().copied().filter(|(score, _)| !score.is_zero());
+        let synced = |key: &Key| state.blocks.get(key).is_some_and(|b| b.synced_by.is_some());
+        // Like the real store, this looks only at the blocks themselves. A collection never leaves
+        // a block without what is below it.
+        if let Some((score, kind)) = blocks.clone().find(|(s, kind)| !synced(&(*s, kind.wire()))) {
+            let kind = kind.number();
+            return Err(Error::Refused(format!("no block with score {score} and type {kind}")));
+        }
+        let holds = &mut state.kept.holds;
+        if change == HoldChange::Replace {
+            holds.remove(name);
+        }
+        holds.entry(name.into()).or_default().extend(blocks);
+        holds.retain(|_, held| !held.is_empty());
+        state.record_change();
+        Ok(())
+    }
+
+    fn release(&self, roots: &[Score]) -> Result<Release> {
+        self.ping()?;
+        let state = &mut *self.state.lock();
+        if state.forbids_release {
+            return Ok(Release::Forbidden("this client may not release roots".into()));
+        }
+        let stored = |root: &&Score| state.blocks.contains_key(&(**root, BlockType::ROOT.wire()));
+        state.kept.released.extend(roots.iter().filter(stored));
+        state.record_change();
+        Ok(Release::Done { grace: Duration::ZERO, automatic: false })
+    }
+
+    fn store_size(&self) -> Result<u64> {
+        self.ping()?;
+        Ok(self.state.lock().blocks.values().map(|block| block.data.len() as u64).sum())
     }
 }
 
@@ -171,6 +313,10 @@ impl Writer for MemoryWriter {
         let score = (venti.hash)(data);
         let mut state = venti.state.lock();
         state.writes += 1;
+        state.spared.remove(&(score, kind.wire()));
+        if kind == BlockType::ROOT && state.kept.released.remove(&score) {
+            state.record_change();
+        }
         let fresh = || Stored { data: data.to_vec(), synced_by: None };
         if state.blocks.entry((score, kind.wire())).or_insert_with(fresh).data != data {
             self.collided.push(score);
