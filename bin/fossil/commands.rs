@@ -16,7 +16,7 @@ use vacfs::mount::table::Mounted;
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
-use super::{mount, paths, show};
+use super::{mount, paths, show, tiers};
 use crate::common;
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
@@ -110,7 +110,13 @@ enum Command {
     },
     /// Show space, archives and Venti's health; exit with 1 if something needs attention
     #[command(after_help = "Example:\n  fossil status --json")]
-    Status(Which),
+    Status {
+        #[command(flatten)]
+        which: Which,
+        /// End the report of snapshots that were dropped for room
+        #[arg(long)]
+        dismiss: bool,
+    },
     /// Print the last archive's score
     #[command(after_help = "Example:\n  fossil last ~/.local/share/fossil/main.disk")]
     Last {
@@ -149,13 +155,47 @@ enum Command {
         from: PathBuf,
         /// The path that it is to have, or with a last slash the directory to put it in [default: where it was]
         to: Option<PathBuf>,
-        /// Replace what is there, whole, after taking a snapshot
+        /// Replace what is there, after taking a snapshot
         #[arg(short, long)]
         force: bool,
     },
-    /// Drop the local copy of all that is archived
-    #[command(after_help = "Example:\n  fossil evict && fossil snapclean --older-than 0")]
-    Evict(Which),
+    /// Bring files and trees onto the disk, so that they can be read without Venti
+    #[command(after_help = "Examples:
+  fossil fetch ~/fs/active/thesis
+  fossil fetch ~/fs/archive/2026/0131/photos")]
+    Fetch {
+        /// What to fetch, in /active or in the past
+        #[arg(value_name = "PATH", required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Fetch files and trees, and keep them on the disk; with no PATH, list the pins
+    #[command(after_help = "Examples:
+  fossil pin ~/fs/active/thesis      new files in it are pinned too
+  fossil pin                         list the pins
+  fossil pin ~/fs                    list the pins of this mount")]
+    Pin {
+        /// What to pin, in /active
+        #[arg(value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Let pinned files leave the disk again
+    #[command(after_help = "Example:\n  fossil unpin ~/fs/active/thesis")]
+    Unpin {
+        /// A pinned path, or a directory with pins below it
+        #[arg(value_name = "PATH", required = true)]
+        paths: Vec<PathBuf>,
+    },
+    /// Drop the local copy of all that is archived and not pinned
+    #[command(after_help = "Examples:
+  fossil evict
+  fossil evict --only ~/fs/active/videos")]
+    Evict {
+        #[command(flatten)]
+        which: Which,
+        /// Evict only this file or tree
+        #[arg(long, value_name = "PATH")]
+        only: Option<PathBuf>,
+    },
     /// Make the disk larger
     #[command(after_help = "Example:\n  fossil grow 200G ~/fs")]
     Grow {
@@ -213,8 +253,11 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             )?;
             if json { show::json(&schedule) } else { show::line(&show::schedule(&schedule), b"") }?;
         }
-        Command::Status(which) => {
+        Command::Status { which, dismiss } => {
             let mount = which.mount()?;
+            if dismiss {
+                call::<()>(&mount, &Call::Dismiss)?;
+            }
             let status: Status = call(&mount, &Call::Status)?;
             show::status(&mount, &status, json)?;
             well = status.attention.is_empty();
@@ -245,13 +288,12 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             )?;
         }
         Command::Restore { from, to, force } => restore(&from, to.as_deref(), force, json)?,
-        Command::Evict(which) => match call::<u64>(&which.mount()?, &Call::Evict)? {
-            bytes if json => show::json(&json!({ "evicted": bytes }))?,
-            bytes => eprintln!(
-                "Evicted {}. What snapshots hold is freed when they go.",
-                show_size(bytes)
-            ),
-        },
+        Command::Fetch { paths } => tiers::fetch(&paths, json)?,
+        Command::Pin { paths } => tiers::pin(&paths, json)?,
+        Command::Unpin { paths } => tiers::unpin(&paths, json)?,
+        Command::Evict { which, only } => {
+            tiers::evict(which.path.as_deref(), only.as_deref(), json)?
+        }
         Command::Grow { size, which } => match call::<u64>(&which.mount()?, &Call::Grow(size))? {
             bytes if json => show::json(&json!({ "size": bytes }))?,
             bytes => eprintln!("The disk holds {}.", show_size(bytes)),

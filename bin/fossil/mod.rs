@@ -4,6 +4,7 @@ mod commands;
 pub(crate) mod mount;
 mod paths;
 pub(crate) mod show;
+mod tiers;
 pub(crate) mod values;
 
 use std::process::ExitCode;

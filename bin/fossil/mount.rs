@@ -13,7 +13,7 @@ use fossil::Layout;
 use fossil::SystemClock;
 use fossil::control::{self, Call, Connection, Reschedule};
 use fossil::image::{self, DEFAULT_SIZE, Image};
-use fossil::{Daemon, VENTI_PATIENCE, probe_venti};
+use fossil::{Daemon, VENTI_PATIENCE};
 use fossil::{Fs, Options};
 use fossil::{Settings, WhenFull};
 use vacfs::mount::{self, Mount, table};
@@ -74,7 +74,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum WhenFullArg {
-    /// Archive early and evict, while writers wait
+    /// Archive early and evict; large writers slow down meanwhile
     Archive,
     /// Fail writes with ENOSPC
     Fail,
@@ -181,6 +181,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
         fs.configure(|settings| args.configure(settings, &address))?;
     }
     fs.name_venti(address);
+    let Settings { schedule, when_full, .. } = fs.settings();
+    if writing
+        && venti.0.is_some()
+        && schedule.archive_at.is_none()
+        && when_full == WhenFull::Archive
+    {
+        eprintln!(
+            "fossil: note: there are no daily archives, but it still archives early when the disk is nearly full; --when-full fail stops that too"
+        );
+    }
 
     if std::fs::read_dir(&point).is_ok_and(|mut names| names.next().is_some()) {
         eprintln!(
@@ -226,8 +236,8 @@ pub fn reschedule(
 }
 
 /// A `known` Venti may be away. A new one that does not answer is more likely a mistake.
-fn check_venti(fs: &Arc<Fs>, address: &str, known: bool) -> Result<()> {
-    match probe_venti(fs, if known { VENTI_PATIENCE } else { NEW_VENTI_PATIENCE }) {
+fn check_venti(fs: &Fs, address: &str, known: bool) -> Result<()> {
+    match fs.probe_venti(if known { VENTI_PATIENCE } else { NEW_VENTI_PATIENCE }) {
         Ok(()) => Ok(()),
         Err(error @ Error::Invalid(_)) => bail!("{address}: {error}"),
         Err(error) if known => {

@@ -6,9 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use fossil::Schedule;
 use fossil::{ChangeKind, Difference, FileVersion, SnapListing, Status};
 use fossil::{Clock, SystemClock};
+use fossil::{Occurrences, Schedule};
 use serde_json::{Value, json};
 use vacfs::mount::table::Mounted;
 use ventistore::text::show_size;
@@ -183,6 +183,11 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
             status.snapshots, status.archives_queued
         ),
     )?;
+    let [local, cached, pinned_files] =
+        [status.local, status.cached, status.pinned_files].map(show_size);
+    row("local", format!("{local} of /active"))?;
+    row("pinned files", format!("{pinned_files} under {} pin(s)", status.pins))?;
+    row("cached", format!("{cached} read from Venti"))?;
     row("evictable", evictable)?;
     row("not archived", unarchived)?;
     if let Some(now) = &status.archiving {
@@ -196,6 +201,9 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
             format!("{}, {score} ({} in all)", ago(time), status.archives)
         }),
     )?;
+    if let Occurrences { count: count @ 1.., time } = status.early_archives {
+        row("early", format!("{count} archive(s) made early for room, the last {}", ago(time)))?;
+    }
     let health = if status.venti_error.is_some() { "NOT AVAILABLE" } else { "ok" };
     row("venti", status.venti.as_ref().map_or("none".into(), |addr| format!("{addr}, {health}")))?;
     row("schedule", schedule(&status.schedule))?;

@@ -30,14 +30,20 @@ pub enum Purpose {
 }
 
 impl CowWriter<'_> {
-    /// A new block that starts with `content`, and goes on with holes or zeros.
-    fn allocate(
-        &self,
-        kind: BlockType,
-        content: &[u8],
-        score: Option<Score>,
-        hot: bool,
-    ) -> Result<Ptr> {
+    /// What a new block of this type is to be.
+    fn new_block(&self, kind: BlockType) -> NewBlock {
+        NewBlock {
+            kind,
+            lifetime: self.lifetime,
+            priority: self.priority,
+            score: None,
+            used: None,
+            hot: true,
+        }
+    }
+
+    /// A new block that starts with `content`, and goes on with zeros.
+    fn allocate(&self, content: &[u8], wanted: NewBlock) -> Result<Ptr> {
         let size = self.source.disk.block_size();
         let data = if content.len() == size {
             Block::from(content)
@@ -47,22 +53,13 @@ impl CowWriter<'_> {
             data.resize(size, 0);
             Block::from(data)
         };
-        self.source.disk.allocate(
-            data,
-            NewBlock { kind, lifetime: self.lifetime, priority: self.priority, score, hot },
-        )
+        self.source.disk.allocate(data, wanted)
     }
 
-    /// A new pointer block for a tree with `fanout`.
-    fn allocate_pointers(
-        &self,
-        kind: BlockType,
-        content: &[u8],
-        fanout: u64,
-        score: Option<Score>,
-    ) -> Result<Ptr> {
+    /// A new pointer block for a tree with `fanout`. It starts with `content`, and goes on with holes.
+    fn allocate_pointers(&self, content: &[u8], fanout: u64, wanted: NewBlock) -> Result<Ptr> {
         let scores: Vec<_> = (0..fanout).map(|index| tree::child(content, index).0).collect();
-        self.allocate(kind, scores.as_flattened(), score, true)
+        self.allocate(scores.as_flattened(), wanted)
     }
 
     /// The block itself if it can be changed, else a copy that takes its place.
@@ -79,10 +76,14 @@ impl CowWriter<'_> {
             }
         }
         let old = tree::block(self.source, entry, level, score)?;
-        let kept = if self.purpose == Purpose::Move { disk.score_of(score) } else { None };
+        let mut wanted = self.new_block(kind);
+        if self.purpose == Purpose::Move {
+            wanted.score = disk.score_of(score);
+            wanted.used = Ptr::of(score).and_then(|ptr| Some(disk.label(ptr).ok()?.used));
+        }
         let copy = match level {
-            0 => self.allocate(kind, &old[..old.len().min(entry.dsize.into())], kept, true)?,
-            _ => self.allocate_pointers(kind, &old, entry.fanout(), kept)?,
+            0 => self.allocate(&old[..old.len().min(entry.dsize.into())], wanted)?,
+            _ => self.allocate_pointers(&old, entry.fanout(), wanted)?,
         };
         self.release(score);
         Ok(copy)
@@ -96,8 +97,9 @@ impl CowWriter<'_> {
             }
             if !entry.score.is_zero() {
                 let kind = entry.kind(entry.depth + 1);
-                entry.score =
-                    self.allocate_pointers(kind, &entry.score.0, entry.fanout(), None)?.score();
+                entry.score = self
+                    .allocate_pointers(&entry.score.0, entry.fanout(), self.new_block(kind))?
+                    .score();
             }
             entry.depth += 1;
         }
@@ -159,7 +161,9 @@ impl CowWriter<'_> {
                 in_place = true;
                 disk.edit(ptr, |block| block.copy_from_slice(data)).map(|()| old)
             }
-            _ => Ok(self.allocate(BlockType::DATA, data, None, false)?.score()),
+            _ => Ok(self
+                .allocate(data, NewBlock { hot: false, ..self.new_block(BlockType::DATA) })?
+                .score()),
         })?;
         if !in_place {
             self.release(old);
@@ -300,8 +304,12 @@ impl Writer for DiskWriter<'_> {
         let size = self.cow.source.disk.block_size();
         let ptr = match kind.level() {
             _ if data.len() > size => Err(Error::invalid("a block is larger than the disk's")),
-            0 => self.cow.allocate(kind, data, None, true),
-            _ => self.cow.allocate_pointers(kind, data, (size / Score::LEN) as u64, None),
+            0 => self.cow.allocate(data, self.cow.new_block(kind)),
+            _ => self.cow.allocate_pointers(
+                data,
+                (size / Score::LEN) as u64,
+                self.cow.new_block(kind),
+            ),
         };
         let ptr = ptr?;
         self.blocks.push(ptr);

@@ -1,4 +1,4 @@
-//! The threads behind a mount: they commit, free, keep the schedule, archive, tell the kernel of changes
+//! The threads behind a mount: they commit, free, make room, keep the schedule, archive, tell the kernel of changes
 //! and answer commands. All sleep while there is nothing to do.
 
 use std::io::Write;
@@ -7,16 +7,17 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::Serialize;
 use vacfs::mount::{Kernel, Mount};
 use ventistore::Score;
 
-use crate::control::{self, Answer, Call, wire};
+use crate::control::{self, Answer, Call, Fetching, wire};
 use crate::engine::Event;
 use crate::error::{Errno, Error, Result};
+use crate::fetch::Report;
 use crate::fs::Fs;
 use crate::image::Image;
 use crate::live::Invalidation;
@@ -31,6 +32,10 @@ const COMMIT_DELAY: Duration = Duration::from_secs(2);
 const MAX_RETRY: Duration = Duration::from_secs(15);
 /// How long `fossil status`, and a mount, wait for a Venti to show that it is well.
 pub const VENTI_PATIENCE: Duration = Duration::from_secs(3);
+/// The pause before room is made again on a disk that stays short of it.
+const RECLAIM_PAUSE: Duration = Duration::from_millis(250);
+const PIN_DELAY: Duration = Duration::from_secs(1);
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// How many bytes of empty disk keep their space on the host, for the writes to come.
 const SPARE: u64 = 256 << 20;
 
@@ -52,25 +57,6 @@ pub struct Daemon {
     end_waiters: Mutex<Vec<UnixStream>>,
 }
 
-/// The outcome of [`Fs::check_venti`], unless that takes longer than `limit`.
-pub fn probe_venti(fs: &Arc<Fs>, limit: Duration) -> Result<()> {
-    let (done, outcome) = mpsc::channel();
-    let probed = fs.clone();
-    std::thread::spawn(move || done.send(probed.check_venti()));
-    outcome.recv_timeout(limit).unwrap_or_else(|_| {
-        let silent = || {
-            format!(
-                "the Venti at {} does not answer",
-                fs.engine().state(|state| state.settings.venti.clone())
-            )
-        };
-        Err(ventistore::Error::Unreachable(
-            fs.engine().source.venti().and_then(|venti| venti.trouble()).unwrap_or_else(silent),
-        )
-        .into())
-    })
-}
-
 fn append_score(log: &Path, path: &[u8], score: Score) -> std::io::Result<()> {
     let mut file = std::fs::File::options().create(true).append(true).mode(0o600).open(log)?;
     let time = chrono::Local::now().format("%Y-%m-%dT%H:%M:%S%:z");
@@ -85,12 +71,15 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
 }
 
 /// Does `work` whenever `wakeup` is woken, and until it succeeds.
+/// An urgent wakeup ends the pause after a failure.
+
 fn retry_on_wakeup(wakeup: &Wakeup, work: impl Fn() -> Result<()>) {
     loop {
         let mut pause = Duration::from_secs(1);
         wakeup.reset();
         while work().is_err() {
-            std::thread::sleep(pause);
+            wakeup.wait(Urgency::Now, Some(pause));
+            wakeup.reset();
             pause = MAX_RETRY.min(2 * pause);
         }
         wakeup.wait(Urgency::Soon, None);
@@ -112,6 +101,7 @@ impl Daemon {
                 })
             }
         });
+        fs.engine().disk().watch_host(image.host_has_room());
         let kernel = mount.kernel.clone();
         let daemon = Arc::new(Daemon {
             fs,
@@ -130,9 +120,14 @@ impl Daemon {
             run("commit", Daemon::commit)?;
             run("schedule", Daemon::keep_schedule)?;
             run("reap", |daemon| {
-                retry_on_wakeup(&daemon.fs.engine().reap_wakeup, || daemon.fs.engine().reap())
+                retry_on_wakeup(&daemon.fs.engine().reap_wakeup, || {
+                    daemon.fs.engine().reap().inspect_err(|_| std::thread::sleep(COMMIT_DELAY))
+                })
             })?;
             if daemon.fs.engine().source.venti().is_some() {
+                daemon.fs.archiver().attach_thread();
+                run("reclaim", Daemon::reclaim)?;
+                run("pins", Daemon::complete_pins)?;
                 run("archive", |daemon| {
                     retry_on_wakeup(&daemon.fs.archiver().wakeup, || {
                         daemon.fs.archiver().archive_pending()
@@ -169,18 +164,60 @@ impl Daemon {
     fn commit(&self) {
         let fs = &self.fs;
         while fs.engine().disk().check_writable().is_ok() {
-            fs.engine().commit_wakeup.wait(Urgency::Soon, None);
-            fs.engine().commit_wakeup.wait(Urgency::Now, Some(COMMIT_DELAY));
-            fs.engine().commit_wakeup.reset();
+            fs.engine().disk().commit_wakeup.wait(Urgency::Soon, None);
+            fs.engine().disk().commit_wakeup.wait(Urgency::Now, Some(COMMIT_DELAY));
+            fs.engine().disk().commit_wakeup.reset();
             match fs.engine().commit() {
                 Ok(()) => fs.engine().disk().trim(SPARE / fs.engine().disk().block_size() as u64),
                 Err(error) => {
                     tracing::error!("cannot commit: {error}");
                     std::thread::sleep(COMMIT_DELAY);
-                    fs.engine().commit_wakeup.wake(Urgency::Now);
+                    fs.engine().disk().commit_wakeup.wake(Urgency::Now);
                 }
             }
         }
+    }
+
+    fn reclaim(&self) {
+        let wakeup = &self.fs.engine().disk().space_wakeup;
+        let mut failing = false;
+        loop {
+            wakeup.reset();
+            let outcome = self.fs.reclaimer().work_ahead();
+            if let Some(error) = outcome.as_ref().err().filter(|_| !failing) {
+                tracing::warn!("cannot make room on the disk: {error}");
+            }
+            failing = outcome.is_err();
+            // If the disk is still short, every write wakes this thread, and mostly in vain.
+            let usage = self.fs.engine().disk().usage();
+            if usage.unused() < usage.low_watermark() {
+                wakeup.wait(Urgency::Now, Some(RECLAIM_PAUSE));
+            }
+            wakeup.wait(Urgency::Soon, failing.then_some(MAX_RETRY));
+        }
+    }
+
+    fn complete_pins(&self) {
+        let wakeup = &self.fs.engine().pin_wakeup;
+        retry_on_wakeup(wakeup, || {
+            // Moves come in bursts, and one walk over the pins serves them all.
+            std::thread::sleep(PIN_DELAY);
+            self.fs.fetcher().complete_pins()
+        });
+    }
+
+    /// Runs a fetch, and tells the command how far it has come. It ends early if the command has gone.
+    fn fetch(&self, to: &UnixStream, work: impl FnOnce(Report) -> Result<u64>) {
+        let mut last = Instant::now();
+        let mut report = |progress| {
+            if last.elapsed() < PROGRESS_EVERY {
+                return Ok(());
+            }
+            last = Instant::now();
+            wire::send(to, &Answer::Ok(Fetching::Progress(progress)))
+                .map_err(|_| Error::Interrupted)
+        };
+        self.reply(to, work(&mut report).map(Fetching::Done));
     }
 
     fn keep_schedule(&self) {
@@ -243,7 +280,7 @@ impl Daemon {
             }
             Call::Status => {
                 let trouble =
-                    fs.engine().source.venti().and_then(|_| probe_venti(fs, VENTI_PATIENCE).err());
+                    fs.engine().source.venti().and_then(|_| fs.probe_venti(VENTI_PATIENCE).err());
                 self.reply(to, Ok(fs.status(trouble.map(|error| error.to_string()))));
             }
             Call::Progress => self.reply(to, Ok(fs.archiver().progress())),
@@ -264,11 +301,19 @@ impl Daemon {
                     self.flush().and_then(|()| fs.restore(&from, place.as_deref(), force)),
                 );
             }
-            Call::Evict => {
+            Call::Fetch(paths) => self.fetch(to, |report| fs.fetcher().fetch(&paths, report)),
+            Call::Pin(paths) => self.fetch(to, |report| fs.fetcher().pin(&paths, report)),
+            Call::Unpin(paths) => self.reply(to, fs.fetcher().unpin(&paths)),
+            Call::Pins => self.reply(to, fs.fetcher().pins()),
+            Call::Dismiss => self.reply(to, fs.dismiss_losses()),
+            Call::Evict(only) => {
                 let bytes = |blocks: u64| blocks * fs.engine().disk().block_size() as u64;
                 self.reply(
                     to,
-                    fs.reclaimer().evict().map(bytes).inspect(|_| fs.engine().disk().trim(0)),
+                    fs.reclaimer()
+                        .evict(only.as_deref())
+                        .map(bytes)
+                        .inspect(|_| fs.engine().disk().trim(0)),
                 );
             }
             Call::Grow(size) => {

@@ -3,11 +3,13 @@
 //! Code under the live lock never waits. When it lacks a block from Venti or a commit, the engine lets go of
 //! the lock, gets what is missing, and makes the call again.
 //!
-//! Locks are taken in this order: the reclaimer's, the archiver's, the committer's, the live lock, and then
-//! the view's, the caches' and the disk's, which are never held together. Only the first two are held while
+//! Locks are taken in this order: the fetcher's, the reclaimer's, the archiver's, the committer's, the live lock, and then
+//! the view's, the caches' and the disk's, which are never held together. Only the first three are held while
 //! Venti is waited for. None is held while the kernel is told of a change.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use vacfs::format::{Item, Reader};
@@ -15,13 +17,15 @@ use vacfs::view::View;
 use vacfs::volume::{Ino, Volume};
 use ventistore::device::Device;
 use ventistore::tree::Blocks;
-use ventistore::{BlockType, Score, Venti, nowait};
+use ventistore::{BlockType, Score, Venti, interrupt, nowait};
 
 use crate::clock::Clock;
-use crate::disk::{Batch, Disk};
+use crate::disk::{Batch, Disk, VERSION};
 use crate::error::{Errno, Error, Result};
 use crate::live::catalog::Snapshot;
+use crate::live::pins::PathSet;
 use crate::live::{Invalidation, Live, top};
+use crate::readers::Readers;
 use crate::source::BlockSource;
 use crate::state::{Settings, State};
 use crate::wakeup::{Urgency, Wakeup};
@@ -46,6 +50,25 @@ pub enum Event {
 
 type Listener = Box<dyn Fn(Event) + Send + Sync>;
 
+/// A look-up of a live file, which is forgotten when this is dropped.
+pub struct InodeRef<'a> {
+    engine: &'a Engine,
+    pub ino: Ino,
+}
+
+impl<'a> InodeRef<'a> {
+    /// Takes over a look-up that the caller has made.
+    pub fn adopt(engine: &'a Engine, ino: Ino) -> InodeRef<'a> {
+        InodeRef { engine, ino }
+    }
+}
+
+impl Drop for InodeRef<'_> {
+    fn drop(&mut self) {
+        self.engine.forget(self.ino, 1);
+    }
+}
+
 pub struct Engine {
     pub source: Arc<BlockSource>,
     /// Reads frozen trees by path.
@@ -53,10 +76,12 @@ pub struct Engine {
     /// Reads frozen trees by inode number, for the mount.
     pub view: View,
     pub clock: Arc<dyn Clock>,
-    /// Woken when there is something to commit.
-    pub commit_wakeup: Wakeup,
+    /// Which snapshots programs are reading.
+    pub readers: Readers,
     /// Woken when there are deleted files to free.
     pub reap_wakeup: Wakeup,
+    /// Woken when pinned files have to be fetched.
+    pub pin_wakeup: Wakeup,
     listener: OnceLock<Listener>,
     /// Held for the length of a commit. It keeps a batch that the host had no room for.
     committer: Mutex<Option<Batch>>,
@@ -72,18 +97,27 @@ impl Engine {
         // The memory is shared out in eighths. The disk's cache and Venti's get two each. The open batch, the
         // batch being written, the indexes of live directories and those of frozen ones get one each.
         let eighth = memory / 8;
-        let (disk, state) = Disk::open(device, name, 2 * eighth)?;
+        let (disk, superblock) = Disk::open(device, name, 2 * eighth, read_only)?;
         let source = Arc::new(BlockSource::new(disk, venti, 2 * eighth));
         let reader = Arc::new(Reader::new(source.clone(), eighth));
-        let live = Live::new(source.clone(), clock.clone(), State::decode(&state)?, eighth)?;
+        let mut live =
+            Live::new(source.clone(), clock.clone(), State::decode(&superblock.state)?, eighth)?;
+        // The next commit upgrades the disk. Nothing that only the new format can express is written before it.
+        live.unsaved = superblock.version < VERSION;
+        match live.state.pins.map(|stream| PathSet::read(&*source, &stream)).transpose() {
+            Ok(paths) => live.pins.stored = paths.unwrap_or_default(),
+            Err(error) => tracing::error!("{error}; nothing is pinned now; run `flchk --repair`"),
+        }
+        live.pins.incomplete = live.state.pins.is_some() && !read_only;
         let engine = Engine {
             live: Mutex::new(live),
             view: View::new(reader.clone(), 2 * eighth),
             source,
             reader,
             clock,
-            commit_wakeup: Wakeup::default(),
+            readers: Readers::default(),
             reap_wakeup: Wakeup::default(),
+            pin_wakeup: Wakeup::default(),
             listener: OnceLock::new(),
             committer: Mutex::default(),
             max_backlog: eighth,
@@ -194,6 +228,47 @@ impl Engine {
         Ok(&**venti)
     }
 
+    /// The outcome of [`Engine::check_venti`], unless that takes longer than `limit`. The wait can be interrupted.
+    pub fn probe_venti(self: &Arc<Engine>, limit: Duration) -> Result<()> {
+        let (done, outcome) = mpsc::channel();
+        let engine = self.clone();
+        let probe = move || done.send(engine.check_venti().map(drop));
+        std::thread::Builder::new()
+            .name("probe".into())
+            .spawn(probe)
+            .map_err(|cause| ventistore::Error::io("cannot start a thread", cause))?;
+        let start = Instant::now();
+        while let Some(left) = limit.checked_sub(start.elapsed()) {
+            match outcome.recv_timeout(left.min(interrupt::POLL)) {
+                Ok(outcome) => return outcome,
+                Err(RecvTimeoutError::Timeout) => interrupt::check()?,
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        let silent = || {
+            format!(
+                "the Venti at {} does not answer",
+                self.state(|state| state.settings.venti.clone())
+            )
+        };
+        let why = self.source.venti().and_then(|venti| venti.trouble()).unwrap_or_else(silent);
+        Err(ventistore::Error::Unreachable(why).into())
+    }
+
+    /// Looks up what `names` lead to from `dir`, if it exists.
+    pub fn find(&self, dir: Ino, names: &[&[u8]]) -> Result<Option<InodeRef<'_>>> {
+        self.lock().inodes.hold(dir);
+        let mut at = InodeRef::adopt(self, dir);
+        for name in names {
+            let found = self.access(|live| {
+                live.find(at.ino, name)?.map(|record| live.look_up(at.ino, record)).transpose()
+            })?;
+            let Some(stat) = found else { return Ok(None) };
+            at = InodeRef::adopt(self, stat.ino);
+        }
+        Ok(Some(at))
+    }
+
     /// All that the catalog lists under `top`, oldest first.
     pub fn list(&self, top: Ino) -> Result<Vec<Snapshot>> {
         self.access(|live| live.catalog().list(top))
@@ -212,6 +287,9 @@ impl Engine {
             live.trim_indexes();
             if live.orphans().has_work() {
                 self.reap_wakeup.wake(Urgency::Now);
+            }
+            if live.pins.incomplete {
+                self.pin_wakeup.wake(Urgency::Soon);
             }
             let invalidations = std::mem::take(&mut live.invalidations);
             drop(live);
@@ -249,9 +327,16 @@ impl Engine {
                 result => break result,
             }
         };
-        let urgent = self.disk().backlog() > self.max_backlog / 2;
-        self.commit_wakeup.wake(if urgent { Urgency::Now } else { Urgency::Soon });
+        self.disk().commit_wakeup.wake(Urgency::Soon);
+        self.limit_backlog();
         result
+    }
+
+    /// Asks for a commit if the open batch has become large.
+    pub fn limit_backlog(&self) {
+        if self.disk().backlog() > self.max_backlog / 2 {
+            self.disk().commit_wakeup.wake(Urgency::Now);
+        }
     }
 
     /// Writes a directory from Venti anew, with the disk's block size.
@@ -275,7 +360,7 @@ impl Engine {
         if live.orphans().has_work() && self.disk().backlog() < self.max_backlog {
             // Most files go in one step. The background thread sees to the rest, and to failures.
             let _ = nowait::scope(|| live.orphans().reap());
-            self.commit_wakeup.wake(Urgency::Soon);
+            self.disk().commit_wakeup.wake(Urgency::Soon);
         }
         if live.orphans().has_work() {
             self.reap_wakeup.wake(Urgency::Now);
@@ -327,6 +412,11 @@ impl Engine {
     pub fn reap_and_commit(&self) -> Result<()> {
         // What cannot be freed now is safe where it is, and the commit reports a failed disk.
         let _ = self.reap();
+        self.commit()?;
+        // The commit may have ended the last snapshots that some forwarded blocks were in.
+        if !self.read_only {
+            self.disk().compact_forwards(|_| false)?;
+        }
         self.commit()
     }
 

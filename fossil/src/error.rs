@@ -23,6 +23,8 @@ pub enum Error {
         what: String,
         /// ENOSPC or EDQUOT.
         cause: Errno,
+        /// How many blocks the call was about to take.
+        blocks: u64,
     },
     /// The disk takes no more writes until it is mounted again. The text says why.
     #[error("{0}")]
@@ -42,6 +44,9 @@ pub enum Error {
     /// The file has blocks of another size than the disk's. It must be rewritten before it can change.
     #[error("the file must first be given the disk's block size")]
     NeedsReblock(Ino),
+    /// The call stopped before its end, because whoever waited for it has gone or wants no more.
+    #[error("the call was interrupted")]
+    Interrupted,
     /// Any other failure of Venti or of the operating system.
     #[error(transparent)]
     Store(ventistore::Error),
@@ -82,6 +87,7 @@ impl From<ventistore::Error> for Error {
         match error {
             Store::Damaged(what) => Error::Damaged(what),
             Store::Invalid(what) => Error::Invalid(what),
+            Store::Interrupted => Error::Interrupted,
             Store::WouldBlock(blocks) => Error::WouldBlock(blocks),
             Store::Io { ref cause, .. } => {
                 let ours = cause.get_ref().and_then(|inner| inner.downcast_ref::<Error>());
@@ -110,6 +116,7 @@ impl From<Error> for ventistore::Error {
             Error::Lost(why) => ventistore::Error::Refused(why),
             Error::Invalid(what) => ventistore::Error::Invalid(what),
             Error::WouldBlock(blocks) => ventistore::Error::WouldBlock(blocks),
+            Error::Interrupted => ventistore::Error::Interrupted,
             Error::Store(error) => error,
             ours => ventistore::Error::io("the disk", io::Error::other(ours)),
         }
@@ -121,7 +128,7 @@ impl From<Error> for vacfs::error::Error {
     fn from(error: Error) -> vacfs::error::Error {
         match error {
             Error::Errno(errno) => errno.into(),
-            Error::Full { what, cause } => ventistore::Error::io(what, cause).into(),
+            Error::Full { what, cause, .. } => ventistore::Error::io(what, cause).into(),
             Error::Failed(why) => vacfs::error::Error::invalid(why),
             other => ventistore::Error::from(other).into(),
         }
@@ -134,7 +141,7 @@ mod tests {
 
     #[test]
     fn errors_keep_their_kind_on_the_way_through_the_tree_code() {
-        let full = Error::Full { what: "the disk".into(), cause: Errno::ENOSPC };
+        let full = Error::Full { what: "the disk".into(), cause: Errno::ENOSPC, blocks: 1 };
         for (error, errno) in [
             (full, Errno::ENOSPC),
             (Error::Failed("flush".into()), Errno::EIO),

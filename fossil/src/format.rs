@@ -8,7 +8,7 @@ use ventistore::device::Device;
 use ventistore::{Score, Venti};
 
 use crate::archiver::ROOT_NAME;
-use crate::clock::Clock;
+use crate::clock::{Clock, TrustedTime};
 use crate::disk::{Disk, Layout};
 use crate::engine::{Engine, Options};
 use crate::error::{Errno, Error, Result};
@@ -194,6 +194,7 @@ pub fn format(
     let state = State {
         tops,
         next_qid: FIRST_QID,
+        trusted_time: TrustedTime::at(now.secs),
         snapshots: task,
         archives: task,
         settings,

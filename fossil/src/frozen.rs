@@ -9,8 +9,9 @@ use crate::error::{Errno, Error, Result};
 use crate::live::catalog::SnapshotInfo;
 use crate::live::top;
 use crate::path::{names, split};
+use crate::walk::Located;
 
-/// Keeps an epoch's blocks from being freed.
+/// A reader's pin, which keeps the blocks of an epoch readable.
 pub struct EpochPin<'a>(&'a Disk, Epoch);
 
 impl<'a> EpochPin<'a> {
@@ -22,7 +23,7 @@ impl<'a> EpochPin<'a> {
 
 impl Drop for EpochPin<'_> {
     fn drop(&mut self) {
-        self.0.unpin(self.1);
+        self.0.unpin_reader(self.1);
     }
 }
 
@@ -67,7 +68,7 @@ impl<'a> Frozen<'a> {
             let info = SnapshotInfo::of(&top.record);
             let pin = info
                 .epoch
-                .inspect(|&epoch| engine.disk().pin(epoch))
+                .inspect(|&epoch| engine.disk().pin_reader(epoch))
                 .map(|epoch| EpochPin(engine.disk(), epoch));
             Ok(Frozen { top, inside: rest.join(&b'/'), info: Some(info), pin, engine })
         });
@@ -79,17 +80,14 @@ impl<'a> Frozen<'a> {
         })
     }
 
-    /// What was asked for in a frozen tree: see [`vacfs::format::Reader::walk`].
-    pub fn open(&self, path: &[u8]) -> Result<(Item, DirContext)> {
-        self.engine
-            .reader
-            .walk(&self.top, &self.inside)
-            .map_err(|error| Error::from(error).at(path))
+    /// What was asked for. Errors name it as `path`.
+    pub fn open(&self, path: &[u8]) -> Result<Located> {
+        Located::find(self.engine, &self.top, &self.inside).map_err(|error| error.at(path))
     }
 
     /// The directory asked for in a frozen tree, as the top of a tree of its own.
     pub fn subtree(&self, path: &[u8]) -> Result<Item> {
-        let (mut item, context) = self.open(path)?;
+        let Located { mut item, context } = self.open(path)?;
         item.dir().map_err(|error| Error::from(error).at(path))?;
         item.record.no_archive |= self.below_no_archive()?;
         Ok(as_top(item, &context, self.engine.state(|state| state.next_qid)))

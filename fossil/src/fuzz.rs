@@ -29,7 +29,8 @@ pub fn parsers(bytes: &[u8]) {
         let perm = acl.perm();
         acl.set_perm(perm);
     }
-    let _ = Superblock::decode(bytes);
+    let _ = crate::disk::decode_forward_page(bytes);
+    let _ = Superblock::decode(2, bytes);
     let _ = bytes.first_chunk().map(|bytes| Label::decode(BlockAddr(0), bytes));
     let _ = wire::receive::<Call, { wire::MAX_CALL }>(
         &[&(bytes.len() as u32).to_be_bytes(), bytes].concat()[..],
@@ -115,7 +116,7 @@ pub fn disk(input: &[u8]) {
             .and_then(|_| fs.archiver().archive_pending());
         let _ = fs
             .reclaimer()
-            .evict()
+            .evict(None)
             .and(crate::snapshots::snapclean(fs.engine(), Some(0)))
             .and(fs.tick(&|| {}));
     }

@@ -18,6 +18,8 @@ use crate::state::{Settings, State};
 
 /// The size of a new disk. The file is sparse, so it takes only what is stored.
 pub const DEFAULT_SIZE: u64 = 64 << 30;
+/// The cache leaves this much of the host free, or a tenth if that is less.
+const HOST_RESERVE: u64 = 4 << 30;
 /// A daemon that has just been unmounted holds the lock until its last commit is done.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -185,6 +187,20 @@ impl Image {
         home.zip(self.path.file_name())
             .map_or(self.path.clone(), |(home, name)| home.join(name))
             .with_added_extension(extension)
+    }
+
+    /// Tells whether the file system that holds the disk has space to spare for the cache. The default store
+    /// is on it too, and must not be starved.
+    pub(crate) fn host_has_room(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let file = self.file.clone();
+        let is_device = self.is_device();
+        move || {
+            is_device
+                || nix::sys::statvfs::fstatvfs(&*file).is_ok_and(|host| {
+                    let bytes = |blocks: u64| blocks.saturating_mul(host.fragment_size());
+                    bytes(host.blocks_available()) > (bytes(host.blocks()) / 10).min(HOST_RESERVE)
+                })
+        }
     }
 
     pub(crate) fn release(&self) {

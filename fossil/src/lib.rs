@@ -5,9 +5,11 @@
 
 #![warn(missing_docs)]
 
+mod access;
 mod archiver;
 mod check;
 mod clock;
+mod compare;
 pub mod control;
 mod cow;
 mod daemon;
@@ -15,6 +17,7 @@ mod diff;
 mod disk;
 mod engine;
 mod error;
+mod fetch;
 mod format;
 mod frozen;
 mod fs;
@@ -24,6 +27,7 @@ mod history;
 pub mod image;
 mod live;
 mod path;
+mod readers;
 mod reclaim;
 mod restore;
 mod schedule;
@@ -33,22 +37,24 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod wakeup;
+mod walk;
 
 pub use archiver::Progress;
 pub use check::{CheckDepth, Finding, Report, check, repair};
 pub use clock::{Clock, SystemClock};
-pub use daemon::{Daemon, VENTI_PATIENCE, probe_venti};
+pub use daemon::{Daemon, VENTI_PATIENCE};
 pub use diff::{ChangeKind, Difference};
 pub use disk::Layout;
 pub use engine::Options;
 pub use error::{Error, Result};
+pub use fetch::{FetchProgress, PinListing};
 pub use format::{FormatOptions, InitialArchive};
 pub use fs::{Fs, Status};
 pub use history::FileVersion;
 pub use path::top_names;
 pub use restore::Restored;
 pub use snapshots::{SnapListing, SnapRequest};
-pub use state::{MAX_ADDRESS, MAX_LABEL, Schedule, Settings, WhenFull};
+pub use state::{MAX_ADDRESS, MAX_LABEL, Occurrences, Schedule, Settings, WhenFull};
 
 /// Runs a step of a recursion whose depth users decide.
 fn deeper<T>(step: impl FnOnce() -> T) -> T {

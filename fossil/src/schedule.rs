@@ -3,6 +3,8 @@
 //! A task is due when the clock shows another period than it did at the last run, so a run that was
 //! missed is made up once, and a clock that was set back delays nothing.
 
+use std::time::Duration;
+
 use chrono::{NaiveDate, TimeDelta};
 use parking_lot::Mutex;
 
@@ -18,6 +20,9 @@ use crate::wakeup::Wakeup;
 const MAX_SLEEP: u64 = 60;
 /// The longest that a snapshot stays after it has expired.
 const MAX_OVERSTAY: u64 = 3600;
+
+/// For how long a wall clock that has jumped ahead must stay there, before snapshots expire by it.
+const PROBATION: u64 = 2 * 24 * 3600;
 
 fn period(time: i64, every: u64) -> i64 {
     time.div_euclid(every.clamp(1, i64::MAX as u64) as i64)
@@ -36,16 +41,36 @@ pub struct Actions<'a> {
     pub snap: &'a dyn Fn(&SnapRequest) -> Result<()>,
 }
 
-#[derive(Default)]
 pub struct Scheduler {
     /// Woken when the schedule changes.
     pub wakeup: Wakeup,
     /// The period in which it last looked for expired snapshots.
     expiry_period: Mutex<Option<i64>>,
     failure: Mutex<Option<String>>,
+    /// The running time that has been added to the trusted time.
+    counted: Mutex<Duration>,
 }
 
 impl Scheduler {
+    pub fn new(clock: &dyn Clock) -> Scheduler {
+        Scheduler {
+            wakeup: Wakeup::default(),
+            expiry_period: Mutex::default(),
+            failure: Mutex::default(),
+            counted: Mutex::new(clock.running()),
+        }
+    }
+
+    /// The time by which snapshots expire: see [`crate::clock::TrustedTime`].
+    fn trusted_time(&self, engine: &Engine, wall: i64, keep: Option<u64>) -> i64 {
+        let mut counted = self.counted.lock();
+        let elapsed = engine.clock.running().saturating_sub(*counted).as_secs();
+        *counted += Duration::from_secs(elapsed);
+        // After `keep`, the snapshots that a wrong clock would have cost have expired anyway.
+        let probation = keep.unwrap_or(PROBATION).min(PROBATION);
+        engine.lock().state.trusted_time.advance(elapsed, wall, probation)
+    }
+
     /// Why the last run failed, if it did.
     pub fn failure(&self) -> Option<String> {
         self.failure.lock().clone()
@@ -99,13 +124,17 @@ impl Scheduler {
             Result::<()>::Ok(())
         };
         // Looking for expired snapshots reads them all, which an idle mount should do seldom.
-        let round = period(now, schedule.keep.unwrap_or(MAX_OVERSTAY).min(MAX_OVERSTAY));
+        let trusted = self.trusted_time(engine, now, schedule.keep);
+        let round = period(trusted, schedule.keep.unwrap_or(MAX_OVERSTAY).min(MAX_OVERSTAY));
         let look = self.expiry_period.lock().replace(round) != Some(round);
-        let old = expired(
-            if look { engine.list(top::SNAPSHOT)? } else { Vec::new() },
-            now,
-            schedule.keep,
-        );
+        let all = if look { engine.list(top::SNAPSHOT)? } else { Vec::new() };
+        let mut old = expired(all, trusted, schedule.keep);
+        if old.extract_if(.., |one| snapshots::is_being_read(engine, one, clock.running())).count()
+            > 0
+        {
+            // The next run looks again.
+            *self.expiry_period.lock() = None;
+        }
         let outcomes = [
             if old.is_empty() { Ok(()) } else { snapshots::drop_snapshots(engine, &old).map(drop) },
             if snap_due { task(false) } else { Ok(()) },

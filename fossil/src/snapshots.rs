@@ -1,8 +1,11 @@
 //! Taking, listing and dropping snapshots. An archive starts as a snapshot too, which is then queued.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use vacfs::format::record::is_valid_name;
 use vacfs::format::{DirContext, Item};
+use vacfs::view::View;
 use vacfs::volume::Ino;
 
 use crate::engine::Engine;
@@ -74,18 +77,21 @@ fn usual_path(engine: &Engine, top: Ino, time: i64) -> Vec<u8> {
     format!("/{}/{}", top::NAMES[top::index(top)], engine.clock.local(time).format(pattern)).into()
 }
 
+/// Drops the snapshot in `taken`, if there is one.
+pub fn take_back(engine: &Engine, live: &mut Live, taken: &mut Option<Recorded>) -> Result<()> {
+    if let Some(Recorded { qid, .. }) = *taken {
+        for snapshot in live.catalog().list(top::SNAPSHOT)?.iter().filter(|one| one.qid() == qid) {
+            drop_within(engine, live, snapshot)?;
+        }
+        *taken = None;
+    }
+    Ok(())
+}
+
 /// Takes a manual snapshot that no change can come after, for as long as `live` is held. It
 /// replaces the one in `taken`, from an earlier try of the same call.
 pub fn snap_within(engine: &Engine, live: &mut Live, taken: &mut Option<Recorded>) -> Result<()> {
-    if let Some(Recorded { qid, .. }) = *taken {
-        for snapshot in
-            live.catalog().list(top::SNAPSHOT)?.iter().filter(|snapshot| snapshot.qid() == qid)
-        {
-            live.catalog().replace(snapshot, None)?;
-        }
-        engine.view.replace(qid, None);
-        *taken = None;
-    }
+    take_back(engine, live, taken)?;
     let (item, epoch) = live.freeze()?;
     let time = live.now().secs;
     let _pin = EpochPin::adopt(engine.disk(), epoch);
@@ -156,16 +162,30 @@ fn record(engine: &Engine, request: &SnapRequest, whole: bool) -> Result<Recorde
         .map_err(|error| error.at(destination))
 }
 
+/// Whether a program or a command is reading the snapshot, or has done so shortly before `since`.
+pub fn is_being_read(engine: &Engine, snapshot: &Snapshot, since: Duration) -> bool {
+    engine.readers.is_read(View::top_number(snapshot.qid()), since)
+        || snapshot
+            .info
+            .epoch
+            .is_some_and(|epoch| engine.disk().holds(|holds| holds.has_reader(epoch)))
+}
+
+/// Drops one snapshot, in the open batch. False if it was gone already.
+pub fn drop_within(engine: &Engine, live: &mut Live, snapshot: &Snapshot) -> Result<bool> {
+    let dropped = live.catalog().replace(snapshot, None)?;
+    engine.view.replace(snapshot.qid(), None);
+    engine.readers.remove(View::top_number(snapshot.qid()));
+    Ok(dropped)
+}
+
 /// Drops snapshots, durably. Returns the paths of those that were still there.
 pub fn drop_snapshots(engine: &Engine, snapshots: &[Snapshot]) -> Result<Vec<Vec<u8>>> {
     let mut dropped = Vec::new();
     for snapshot in snapshots {
-        let remove = |live: &mut Live| {
-            live.catalog()
-                .replace(snapshot, None)
-                .inspect(|_| engine.view.replace(snapshot.qid(), None))
-        };
-        dropped.extend(engine.modify(remove)?.then(|| snapshot.path()));
+        dropped.extend(
+            engine.modify(|live| drop_within(engine, live, snapshot))?.then(|| snapshot.path()),
+        );
     }
     engine.reap_and_commit()?;
     Ok(dropped)
@@ -202,12 +222,12 @@ pub fn snapclean(engine: &Engine, age: Option<u64>) -> Result<Vec<Vec<u8>>> {
 pub fn listings(engine: &Engine) -> Result<Vec<SnapListing>> {
     let mut all = [engine.list(top::ARCHIVE)?, engine.list(top::SNAPSHOT)?].concat();
     all.sort_by_key(|snapshot| (snapshot.info.time, snapshot.qid()));
-    let held = engine.disk().space(|space| space.held_by_each());
+    let held = engine.disk().holds(|holds| holds.held_by_each());
     let listing = |snapshot: Snapshot| {
         let SnapshotInfo { time, automatic, pending, epoch, score, .. } = snapshot.info;
         let blocks = match epoch {
             // Its job in the queue has a pin too.
-            Some(epoch) if pending => engine.disk().space(|space| space.held_only_by(&[epoch; 2])),
+            Some(epoch) if pending => engine.disk().holds(|holds| holds.held_only_by(&[epoch; 2])),
             _ => epoch.and_then(|epoch| held.get(&epoch).copied()).unwrap_or(0),
         };
         let held = blocks * engine.disk().block_size() as u64;

@@ -1,7 +1,7 @@
-//! Blocks by pointer, from the disk or from Venti.
+//! Blocks by pointer: from the disk, from its cache, or from Venti.
 //!
-//! A damaged local block that is archived is fetched from Venti instead. A block from Venti that holds
-//! what looks like a local pointer is refused, so that no archive can reach into the disk.
+//! A local block that has been forwarded, or that is damaged and archived, is fetched by its score. A block from
+//! Venti that holds what looks like a local pointer is refused, so that no archive can reach into the disk.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use ventistore::entry::Entry;
 use ventistore::tree::{self, Block, Blocks};
 use ventistore::{BlockType, ReadDone, Result, Score, Venti, Writer};
 
-use crate::disk::{BlockAddr, Disk, Ptr, is_local};
+use crate::access::Access;
+use crate::disk::{BlockAddr, Disk, Ptr, Reuse, is_local, is_remote};
 
 /// How many damaged blocks are remembered for `fossil status`.
 const MAX_NOTED: usize = 10_000;
@@ -64,15 +65,55 @@ impl BlockSource {
     }
 }
 
-impl Blocks for BlockSource {
-    fn get(&self, score: Score, kind: BlockType) -> Result<Block> {
-        let Some(ptr) = Ptr::of(score) else { return self.remote()?.get(score, kind) };
+/// What a block is read as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Content {
+    /// The kernel keeps it in memory, so we need not.
+    FileData,
+    Other,
+}
+
+impl BlockSource {
+    /// The block with this score, from the cache or else from Venti.
+    fn by_score(&self, score: Score, kind: BlockType, content: Content) -> Result<Block> {
+        if score.is_zero() {
+            return Ok(Block::default());
+        }
+        let access = Access::current();
+        let reuse = match access {
+            Access::Check => return self.remote()?.get(score, kind),
+            Access::Copy => Reuse::Unlikely,
+            Access::Scan if content == Content::FileData => Reuse::Unlikely,
+            _ => Reuse::Likely,
+        };
+        if let Some(block) = self.disk.read_cached(score, kind, reuse, content == Content::Other) {
+            return Ok(block);
+        }
+        let block = self.remote()?.get(score, kind)?;
+        if access != Access::Copy {
+            self.disk.cache(score, kind, &block, reuse);
+        }
+        Ok(block)
+    }
+
+    fn read(&self, score: Score, kind: BlockType, content: Content) -> Result<Block> {
+        let Some(ptr) = Ptr::of(score) else { return self.by_score(score, kind, content) };
         let error = match self.disk.read(ptr, kind) {
-            Ok(block) => return Ok(block),
+            Ok(block) => {
+                if Access::current() == Access::Read {
+                    self.disk.note_use(ptr);
+                }
+                return Ok(block);
+            }
             Err(error) => ventistore::Error::from(error),
         };
+        // The label is looked at first: a block is entered in the table before its label goes.
+        let label = self.disk.label(ptr);
+        if let Some(forward) = self.disk.forwarded(ptr).filter(|forward| forward.kind == kind) {
+            return self.by_score(forward.score, kind, content);
+        }
         // With no label to match, the pointer may just be stale: the reader will look again.
-        let Ok(label) = self.disk.label(ptr) else { return Err(error) };
+        let Ok(label) = label else { return Err(error) };
         let mut damaged = self.damaged.lock();
         if damaged.len() < MAX_NOTED && damaged.insert(ptr.addr) {
             let remedy =
@@ -80,30 +121,68 @@ impl Blocks for BlockSource {
             tracing::error!("{error}; {remedy}; run flchk");
         }
         drop(damaged);
-        match (label.score.filter(|_| label.kind == kind), &self.remote) {
-            (Some(Score::ZERO), _) => Ok(Block::default()),
-            (Some(score), Some(remote)) => remote.get(score, kind),
-            _ => Err(error),
+        match label
+            .score
+            .filter(|score| label.kind == kind && (score.is_zero() || self.remote.is_some()))
+        {
+            Some(score) => self.by_score(score, kind, content),
+            None => Err(error),
         }
     }
 
+    /// Notes that a block is in use, without reading it. False if it is neither local nor cached.
+    pub fn note_use(&self, score: Score, kind: BlockType) -> bool {
+        let score = self.disk.resolve(score);
+        match Ptr::of(score) {
+            Some(ptr) => {
+                self.disk.note_use(ptr);
+                true
+            }
+            None => score.is_zero() || self.disk.is_cached(score, kind, Reuse::Likely),
+        }
+    }
+}
+
+impl Blocks for BlockSource {
+    fn get(&self, score: Score, kind: BlockType) -> Result<Block> {
+        self.read(score, kind, Content::Other)
+    }
+
     fn prefetch(&self, scores: &[Score], kind: BlockType) {
-        let remote: Vec<Score> = scores.iter().copied().filter(|&score| !is_local(score)).collect();
-        if let Some(cache) = self.remote.as_ref().filter(|_| !remote.is_empty()) {
+        let Some(cache) = &self.remote else { return };
+        let checking = Access::current() == Access::Check;
+        let absent = |&score: &Score| {
+            is_remote(score) && (checking || !self.disk.is_cached(score, kind, Reuse::Unlikely))
+        };
+        let remote: Vec<Score> =
+            scores.iter().map(|&score| self.disk.resolve(score)).filter(absent).collect();
+        if !remote.is_empty() {
             cache.prefetch(&remote, kind);
         }
     }
 
+    fn is_stored(&self, score: Score, kind: BlockType) -> bool {
+        let score = self.disk.resolve(score);
+        !is_remote(score) || self.disk.is_cached(score, kind, Reuse::Unlikely)
+    }
+
     fn fill(&self, scores: &[Score], size: usize, out: &mut [u8]) -> Result<()> {
-        self.prefetch(scores, BlockType::DATA);
-        let rest = if size == self.disk.block_size() {
-            self.disk
-                .read_data(&scores.iter().map(|&score| Ptr::of(score)).collect::<Vec<_>>(), out)
+        let mut rest: Vec<usize> = if size == self.disk.block_size() {
+            let ptrs: Vec<_> = scores.iter().map(|&score| Ptr::of(score)).collect();
+            self.disk.read_data(&ptrs, Access::current().local_reuse(), out)
         } else {
             (0..scores.len()).collect()
         };
-        for at in rest.into_iter().rev().filter(|&at| !scores[at].is_zero()) {
-            let block = self.get(scores[at], BlockType::DATA)?;
+        rest.retain(|&at| !scores[at].is_zero());
+        self.prefetch(&rest.iter().map(|&at| scores[at]).collect::<Vec<_>>(), BlockType::DATA);
+        // Blocks arrive in order, so one wait for the last is mostly the only one.
+        if let Some(&last) = rest.last().filter(|_| rest.len() > 1) {
+            let access =
+                if Access::current() == Access::Check { Access::Check } else { Access::Copy };
+            access.scope(|| self.read(scores[last], BlockType::DATA, Content::FileData))?;
+        }
+        for at in rest {
+            let block = self.read(scores[at], BlockType::DATA, Content::FileData)?;
             tree::copy_leaf(scores[at], &block, &mut out[at * size..][..size])?;
         }
         Ok(())

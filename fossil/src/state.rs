@@ -6,6 +6,7 @@ use ventistore::Score;
 use ventistore::codec::{Fields, Put};
 use ventistore::entry::Entry;
 
+use crate::clock::TrustedTime;
 use crate::error::{Error, Result};
 
 /// The number of trees; [`crate::live::top`] names them.
@@ -65,6 +66,30 @@ pub struct Task {
     pub changed: bool,
 }
 
+/// How often something has been done to make room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Occurrences {
+    /// How many times.
+    pub count: u64,
+    /// When it was last done, in seconds since 1970. It is 0 if never.
+    pub time: i64,
+}
+
+impl Occurrences {
+    pub(crate) fn add(&mut self, count: u64, time: i64) {
+        *self = Occurrences { count: self.count.saturating_add(count), time };
+    }
+}
+
+/// The types of the sections that follow the tops.
+mod section {
+    pub const PINS: u8 = 1;
+    pub const TIME: u8 = 2;
+    pub const ROOM: u8 = 3;
+    /// A program may pass over a type from here on that it does not know. It keeps such a section as it is.
+    pub const FIRST_OPTIONAL: u8 = 0x80;
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct State {
     pub tops: [Item; TOPS],
@@ -77,6 +102,14 @@ pub struct State {
     pub snapshots: Task,
     pub archives: Task,
     pub settings: Settings,
+    /// The stream that lists the pinned paths.
+    pub pins: Option<Entry>,
+    pub trusted_time: TrustedTime,
+    /// The snapshots that have been dropped for room, since the user last dismissed that report.
+    pub dropped: Occurrences,
+    pub early_archives: Occurrences,
+    /// The optional sections that this program does not know.
+    pub unknown: Vec<(u8, Vec<u8>)>,
 }
 
 impl State {
@@ -104,7 +137,58 @@ impl State {
                 out.put(&stream.map_or([0; Entry::LEN], |entry| entry.encode()));
             }
         }
+        self.encode_sections(&mut out);
         out
+    }
+
+    fn encode_sections(&self, out: &mut Vec<u8>) {
+        let mut put = |kind: u8, data: &[u8]| {
+            out.put_u8(kind);
+            out.put_string(data);
+        };
+        if let Some(pins) = self.pins {
+            put(section::PINS, &pins.encode());
+        }
+        let TrustedTime { trusted, candidate, age } = self.trusted_time;
+        put(section::TIME, [trusted, candidate, age as i64].map(i64::to_be_bytes).as_flattened());
+        let room = [
+            self.dropped.count as i64,
+            self.dropped.time,
+            self.early_archives.count as i64,
+            self.early_archives.time,
+        ];
+        put(section::ROOM, room.map(i64::to_be_bytes).as_flattened());
+        for (kind, data) in &self.unknown {
+            put(*kind, data);
+        }
+    }
+
+    fn decode_section(&mut self, kind: u8, data: &[u8]) -> Result<()> {
+        let mut fields = Fields::new(data, "a section of the superblock");
+        match kind {
+            section::PINS => {
+                self.pins = Entry::decode(fields.bytes(Entry::LEN)?, 0)?;
+            }
+            section::TIME => {
+                self.trusted_time = TrustedTime {
+                    trusted: fields.u64()? as i64,
+                    candidate: fields.u64()? as i64,
+                    age: fields.u64()?,
+                }
+            }
+            section::ROOM => {
+                for occurrences in [&mut self.dropped, &mut self.early_archives] {
+                    *occurrences = Occurrences { count: fields.u64()?, time: fields.u64()? as i64 };
+                }
+            }
+            section::FIRST_OPTIONAL.. => self.unknown.push((kind, data.to_vec())),
+            _ => {
+                return Err(Error::invalid(format!(
+                    "the disk uses a feature that this program does not know (section {kind}); use a newer release"
+                )));
+            }
+        }
+        Ok(())
     }
 
     pub fn decode(bytes: &[u8]) -> Result<State> {
@@ -133,6 +217,11 @@ impl State {
             {
                 return Err(Error::damaged("the top of a tree in the superblock is no directory"));
             }
+        }
+        // Format 1 has no sections. The schedule's last run is then the latest time that is known to have been.
+        state.trusted_time = TrustedTime::at(state.snapshots.time.max(state.archives.time));
+        while !fields.rest().is_empty() {
+            state.decode_section(fields.u8()?, fields.string()?)?;
         }
         Ok(state)
     }

@@ -294,8 +294,11 @@ impl Volume for View {
         let blocks = self.reader.blocks();
         self.retry_if_replaced(|| {
             let data = self.item(ino)?.data();
+            let is_stored = |first| blocks.is_stored(first, data.kind(0));
+            let from_venti =
+                offset == 0 && !tree::pointer(blocks, &data, 0, 0).is_ok_and(is_stored);
             let read = tree::read(blocks, &data, offset, len);
-            if offset == 0 {
+            if from_venti {
                 self.ahead.note_file(blocks, data.size, read.is_err(), || self.ancestors(ino));
             }
             self.ahead.note(blocks, ino, &data, offset, len);

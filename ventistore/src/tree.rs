@@ -22,6 +22,11 @@ pub trait Blocks: Send + Sync {
     /// Says that these blocks will be wanted soon. Zero scores are passed over.
     fn prefetch(&self, _scores: &[Score], _kind: BlockType) {}
 
+    /// Whether the block is stored on this machine. Reading it then says nothing of what Venti will be asked next.
+    fn is_stored(&self, _score: Score, _kind: BlockType) -> bool {
+        false
+    }
+
     /// Copies data blocks side by side into `out`, which is zeroed and has `size` bytes for each.
     fn fill(&self, scores: &[Score], size: usize, out: &mut [u8]) -> Result<()> {
         self.prefetch(scores, BlockType::DATA);

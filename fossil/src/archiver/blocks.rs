@@ -14,14 +14,14 @@ use ventistore::entry::{Entry, MIN_BLOCK};
 use ventistore::tree::{self, Blocks};
 use ventistore::{BlockType, Score, Writer};
 
+use super::pace::Pace;
 use crate::disk::{Ptr, is_local};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::live::STUB;
 use crate::source::pointers;
+use crate::wakeup::Urgency;
 
-/// How many blocks are sent between two checkpoints.
-const CHECKPOINT: usize = if cfg!(test) { 64 } else { 1 << 17 };
 /// How many leaves are read from the disk at once.
 const RUN: usize = 128;
 
@@ -80,6 +80,10 @@ pub struct Control {
     /// The bytes sent so far.
     pub bytes: AtomicU64,
     pub stopping: AtomicBool,
+    /// Makes the copy end at its next checkpoint, with [`Error::Interrupted`].
+    pub pausing: AtomicBool,
+    /// Counts the checkpoints, and the ends of jobs.
+    pub steps: AtomicU64,
 }
 
 pub struct Copier<'a> {
@@ -89,6 +93,7 @@ pub struct Copier<'a> {
     sent_before: &'a SentBlocks,
     result: CopyResult,
     leaves: Vec<u8>,
+    pace: Pace,
 }
 
 impl<'a> Copier<'a> {
@@ -106,6 +111,7 @@ impl<'a> Copier<'a> {
             sent_before,
             result: CopyResult::default(),
             leaves: Vec::new(),
+            pace: Pace::new(engine.disk().block_size()),
         }
     }
 
@@ -136,7 +142,7 @@ impl<'a> Copier<'a> {
         };
         self.control.bytes.fetch_add(self.engine.disk().block_size() as u64, Ordering::Relaxed);
         self.result.notes.extend(Ptr::of(local).zip(Some(score)));
-        if self.result.notes.len() >= CHECKPOINT {
+        if self.pace.is_due(self.result.notes.len()) {
             self.checkpoint()?;
         }
         Ok(score)
@@ -148,10 +154,17 @@ impl<'a> Copier<'a> {
         self.out.sync()?;
         self.engine.update_state(|state| state.witness = Some(witness));
         self.engine.commit()?;
-        self.result
-            .notes
-            .drain()
-            .try_for_each(|(ptr, score)| self.engine.disk().set_score(ptr, Some(score)))
+        let disk = self.engine.disk();
+        let sent = self.result.notes.len();
+        for (ptr, score) in self.result.notes.drain() {
+            disk.set_score(ptr, Some(score))?;
+        }
+        let usage = disk.usage();
+        self.pace.checkpoint_done(sent, usage.available < usage.high_watermark());
+        self.control.steps.fetch_add(1, Ordering::SeqCst);
+        disk.commit_wakeup.wake(Urgency::Soon);
+        disk.space_wakeup.wake(Urgency::Now);
+        if self.control.pausing.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
     /// `entry` as it is in Venti.

@@ -4,18 +4,19 @@
 //! Venti has synced all that lies under it.
 
 mod blocks;
+mod pace;
 mod roots;
 mod trees;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use vacfs::format::Qid;
-use ventistore::Score;
+use ventistore::{Score, interrupt};
 
 use self::blocks::{Control, Copier, SentBlocks};
 use crate::engine::{Engine, Event};
@@ -42,6 +43,15 @@ pub struct Progress {
     pub bytes_per_second: u64,
 }
 
+/// How far to work through the queue.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Until {
+    /// Until the job with this qid is done, and all before it.
+    Done(Qid),
+    /// Until the next checkpoint, or the end of a job.
+    NextStep,
+}
+
 /// The job that is being written.
 #[derive(Clone)]
 struct Running {
@@ -66,7 +76,19 @@ pub struct Archiver {
     sent: Mutex<SentBlocks>,
     running: Mutex<Option<Running>>,
     control: Control,
+    /// Whether a thread works through the queue whenever it is woken.
+    has_thread: AtomicBool,
     failures: Mutex<Failures>,
+}
+
+/// Counts the end of a job when it is dropped.
+struct StepGuard<'a>(&'a Archiver);
+
+impl Drop for StepGuard<'_> {
+    fn drop(&mut self) {
+        self.0.control.steps.fetch_add(1, Ordering::SeqCst);
+        self.0.engine.disk().space_wakeup.wake(Urgency::Now);
+    }
 }
 
 impl Archiver {
@@ -77,6 +99,7 @@ impl Archiver {
             sent: Mutex::default(),
             running: Mutex::default(),
             control: Control::default(),
+            has_thread: AtomicBool::new(false),
             failures: Mutex::default(),
         }
     }
@@ -85,6 +108,47 @@ impl Archiver {
     pub fn queue(&self, request: &SnapRequest) -> Result<Recorded> {
         debug_assert!(request.archive);
         snapshots::take(&self.engine, request).inspect(|_| self.wakeup.wake(Urgency::Now))
+    }
+
+    /// Says that from now on a thread calls [`Archiver::archive_pending`] whenever it is woken.
+    pub fn attach_thread(&self) {
+        self.has_thread.store(true, Ordering::Relaxed);
+    }
+
+    /// How often the archiver has given scores to blocks, or has ended a job.
+    pub fn steps(&self) -> u64 {
+        self.control.steps.load(Ordering::SeqCst)
+    }
+
+    /// Whether the queue has a job that can be finished.
+    pub fn has_work(&self) -> Result<bool> {
+        let queue = self.engine.list(top::QUEUE)?;
+        let failures = self.failures.lock();
+        Ok(queue.iter().any(|job| !failures.permanent.contains_key(&job.qid())))
+    }
+
+    /// Returns once there have been more than `steps`, or there is no more work. It fails if that step did.
+    pub fn await_step(&self, steps: u64) -> Result<()> {
+        if !self.has_thread.load(Ordering::Relaxed) {
+            return self.archive_through(Until::NextStep);
+        }
+        self.wakeup.wake(Urgency::Now);
+        while self.steps() == steps {
+            if self.running.lock().is_none() && !self.has_work()? {
+                return Ok(());
+            }
+            self.engine.disk().check_writable()?;
+            interrupt::check()?;
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        self.failure().map_or(Ok(()), |why| Err(Error::invalid(why)))
+    }
+
+    /// Why the queue has stopped for now, if it has.
+    pub fn failure(&self) -> Option<String> {
+        // A job that is running may have got past whatever stopped the one before it.
+        let idle = self.running.lock().is_none();
+        self.failures.lock().transient.clone().filter(|_| idle)
     }
 
     /// Ends the running job, and lets no other one start.
@@ -111,10 +175,11 @@ impl Archiver {
 
     /// Finishes the queued archives, oldest first, until Venti fails.
     pub fn archive_pending(&self) -> Result<()> {
-        self.archive_through(Qid(u64::MAX))
+        self.archive_through(Until::Done(Qid(u64::MAX)))
     }
 
-    fn archive_through(&self, last: Qid) -> Result<()> {
+    fn archive_through(&self, until: Until) -> Result<()> {
+        let last = if let Until::Done(last) = until { last } else { Qid(u64::MAX) };
         self.engine.may_write()?;
         loop {
             let mut sent = self.sent.lock();
@@ -127,12 +192,18 @@ impl Archiver {
                 job.qid() <= last && !self.failures.lock().permanent.contains_key(&job.qid())
             };
             let Some(job) = pending.into_iter().find(can_run) else { return Ok(()) };
+            self.control.pausing.store(until == Until::NextStep, Ordering::Relaxed);
+            let forwardings = self.engine.view.generation();
             let result = self.archive(&job, &done, &mut sent);
+            // Waiters look at the failures as soon as they see the step.
+            let _step = StepGuard(self);
             *self.running.lock() = None;
             let mut failures = self.failures.lock();
             let before = failures.transient.take();
             match result {
-                Ok(()) => {}
+                Ok(()) | Err(Error::Interrupted) => {}
+                // A block that it had a pointer to may have left the disk. The next try starts from the top.
+                Err(Error::Damaged(_)) if self.engine.view.generation() != forwardings => {}
                 Err(
                     error @ (Error::Damaged(_) | Error::Store(ventistore::Error::Collision(_))),
                 ) => {
@@ -150,12 +221,15 @@ impl Archiver {
                     return Err(error);
                 }
             }
+            if until == Until::NextStep {
+                return Ok(());
+            }
         }
     }
 
     /// Finishes the queue as far as the archive with this qid, and returns its score.
     pub fn await_archive(&self, qid: Qid) -> Result<Score> {
-        let outcome = self.archive_through(qid);
+        let outcome = self.archive_through(Until::Done(qid));
         let info = self
             .engine
             .list(top::ARCHIVE)?
@@ -262,7 +336,7 @@ impl Archiver {
         for (ptr, score) in copied.notes {
             self.engine.disk().set_score(ptr, Some(score))?;
         }
-        self.engine.commit_wakeup.wake(Urgency::Soon);
+        self.engine.disk().commit_wakeup.wake(Urgency::Soon);
         tracing::info!("archived {} as vac:{score}", String::from_utf8_lossy(&path));
         self.engine.notify(Event::Archived { path, score });
         Ok(())

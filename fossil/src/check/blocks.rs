@@ -33,7 +33,8 @@ pub struct BlockCheck<'a> {
     damaged: HashMap<(Score, BlockType), Damage>,
     pub local_blocks: u64,
     pub venti_blocks: u64,
-    pub venti_faults: u64,
+    /// The blocks that Venti lacks, or has only damaged.
+    pub lost: Vec<(Score, BlockType)>,
 }
 
 impl<'a> BlockCheck<'a> {
@@ -47,7 +48,7 @@ impl<'a> BlockCheck<'a> {
             damaged: HashMap::new(),
             local_blocks: 0,
             venti_blocks: 0,
-            venti_faults: 0,
+            lost: Vec::new(),
         }
     }
 
@@ -81,6 +82,23 @@ impl<'a> BlockCheck<'a> {
         if let Some(damage) = self.damaged.get(&key) {
             return Ok(damage.clone());
         }
+        if let Some((ptr, forward)) =
+            ptr.and_then(|ptr| Some((ptr, self.source.disk.forwarded(ptr)?)))
+        {
+            let rightly = forward.kind == key.1
+                && matches!(lifetime, Lifetime::Frozen(epoch) if forward.epochs.contains(&epoch));
+            let fault =
+                || format!("{} has left the disk, and is not of this tree", ptr.addr).into();
+            let damage = if rightly {
+                self.block(entry, level, forward.score, lifetime)?
+            } else {
+                Damage { bad: true, fault: Some(fault()), below: None }
+            };
+            if damage.fault.is_some() || damage.below.is_some() {
+                self.damaged.insert(key, damage.clone());
+            }
+            return Ok(damage);
+        }
         if ptr.is_none() && (score.is_zero() || !self.remote || self.sound.contains(&key)) {
             return Ok(Damage::default());
         }
@@ -95,7 +113,7 @@ impl<'a> BlockCheck<'a> {
             Ok(None) => Damage::default(),
             Ok(Some(block)) => crate::deeper(|| self.children(entry, level, &block, lifetime))?,
             Err(error) if error.is_damage() => {
-                self.venti_faults += u64::from(ptr.is_none());
+                self.lost.extend(ptr.is_none().then_some(key));
                 Damage { bad: true, fault: Some(error.to_string().into()), below: None }
             }
             Err(error) => return Err(error),

@@ -10,10 +10,12 @@ mod salvage;
 
 use hashbrown::HashSet;
 use serde::Serialize;
+use ventistore::BlockType;
 
 use self::blocks::BlockCheck;
 use self::names::NameCheck;
-use crate::disk::{BlockAddr, Ptr};
+use crate::access::Access;
+use crate::disk::{BlockAddr, Ptr, Reuse};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::format::InitialArchive;
@@ -80,6 +82,9 @@ fn leaks(engine: &Engine, block_check: &BlockCheck) -> (Vec<Ptr>, Vec<BlockAddr>
     let mut labels = Vec::new();
     for (addr, label) in engine.disk().in_use() {
         match label {
+            Ok(Some(label))
+                if label.kind == BlockType::ROOT
+                    && engine.disk().is_forward_page(Ptr { addr, tag: label.tag }) => {}
             Ok(Some(label)) if label.closed.is_none() && !block_check.owns(addr) => {
                 blocks.push(Ptr { addr, tag: label.tag })
             }
@@ -123,18 +128,54 @@ fn report(engine: &Engine, names_check: &NameCheck) -> Result<Report> {
 
 /// Checks a file system, and changes nothing.
 pub fn check(fs: &Fs, depth: CheckDepth) -> Result<Report> {
-    report(fs.engine(), &NameCheck::run(fs.engine(), depth)?)
+    Access::Check.scope(|| report(fs.engine(), &NameCheck::run(fs.engine(), depth)?))
 }
 
 /// Repairs the disk that `open` opens, and checks it again.
 pub fn repair(open: impl Fn() -> Result<Fs>, depth: CheckDepth) -> Result<Report> {
+    Access::Check.scope(|| repair_with(open, depth))
+}
+
+/// Gives Venti the cached blocks that it has lost, so that no repair drops what the disk still has. Returns how many.
+fn resend_cached(engine: &Engine, depth: CheckDepth) -> Result<usize> {
+    let Some(venti) = engine.source.venti().filter(|_| depth != CheckDepth::Disk) else {
+        return Ok(0);
+    };
+    let mut sent = HashSet::new();
+    // A block that comes back may lead to more that are lost.
+    while engine.disk().usage().cached > 0 {
+        let before = sent.len();
+        let mut out = venti.writer();
+        for (score, kind) in NameCheck::run(engine, depth)?.block_check.lost {
+            if let Some(block) = engine.disk().read_cached(score, kind, Reuse::Unlikely, false)
+                && sent.insert((score, kind))
+            {
+                out.write(kind, &block)?;
+            }
+        }
+        out.sync()?;
+        if sent.len() == before {
+            break;
+        }
+    }
+    Ok(sent.len())
+}
+
+fn repair_with(open: impl Fn() -> Result<Fs>, depth: CheckDepth) -> Result<Report> {
+    let mut resent = Vec::new();
+    let fs = open()?;
+    if let count @ 1.. = resend_cached(fs.engine(), depth)? {
+        let what = format!("sent Venti {count} block(s) from the cache that it had lost");
+        resent.push(Finding::new(fs.engine().disk().medium.name.as_bytes(), what));
+    }
+    drop(fs);
     let venti_lost = depth == CheckDepth::ReplacedVenti;
     let fs = open()?;
     let engine = fs.engine();
     let names_check = NameCheck::run(engine, depth)?;
     let before = report(engine, &names_check)?;
     if before.problems.is_empty() && !venti_lost {
-        return Ok(before);
+        return Ok(Report { repairs: resent, ..before });
     }
     let leaked = if names_check.findings.is_empty() {
         Vec::new()
@@ -142,6 +183,7 @@ pub fn repair(open: impl Fn() -> Result<Fs>, depth: CheckDepth) -> Result<Report
         leaks(engine, &names_check.block_check).0
     };
     let (mut repairs, mut more) = repair::repair_once(engine, &names_check, &leaked, depth)?;
+    repairs.append(&mut resent);
     drop(names_check);
     drop(fs);
     for _ in 0..MAX_ROUNDS {

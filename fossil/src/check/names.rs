@@ -7,11 +7,15 @@ use ventistore::entry::Entry;
 
 use super::blocks::{BlockCheck, Damage};
 use super::{CheckDepth, Finding, salvage};
-use crate::disk::{Epoch, Lifetime, is_local};
+use crate::disk::{Epoch, Lifetime, is_local, is_remote};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::live::catalog::SnapshotInfo;
+use crate::live::pins::PathSet;
 use crate::live::top;
+
+/// What findings about the list of pins have in place of a path.
+pub const PINS: &[u8] = b"(pins)";
 
 pub struct NameCheck<'a> {
     engine: &'a Engine,
@@ -82,6 +86,13 @@ impl<'a> NameCheck<'a> {
         ] {
             names_check.catalog(path.as_bytes(), of(top))?;
         }
+        if let Some(pins) = engine.state(|state| state.pins) {
+            let fault = names_check.block_check.stream(&pins, Lifetime::Catalog)?.fault;
+            let fault = fault
+                .map(|fault| fault.to_string())
+                .or_else(|| Some(PathSet::read(&*engine.source, &pins).err()?.to_string()));
+            names_check.findings.extend(fault.map(|fault| Finding::new(PINS, fault)));
+        }
         Ok(names_check)
     }
 
@@ -123,7 +134,9 @@ impl<'a> NameCheck<'a> {
 
     fn out_of_reach(&self, dir: &Dir) -> bool {
         !self.block_check.remote
-            && [dir.entries, dir.meta].iter().any(|s| !is_local(s.score) && !s.score.is_zero())
+            && [dir.entries, dir.meta]
+                .iter()
+                .any(|stream| is_remote(self.engine.disk().resolve(stream.score)))
     }
 
     /// Only a repair makes a directory with entries and no names, and goes on to name them.

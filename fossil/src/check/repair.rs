@@ -11,7 +11,7 @@ use vacfs::format::{Dir, DirContext, DirWriter, Item, Kind, Qid, Record, Xattrs}
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
 
-use super::names::{NameCheck, join, lifetime_of, live_contexts};
+use super::names::{NameCheck, PINS, join, lifetime_of, live_contexts};
 use super::{CheckDepth, Finding, readable, salvage};
 use crate::cow::{CowWriter, DiskWriter, Purpose};
 use crate::disk::{Epoch, Lifetime, Priority, Ptr};
@@ -75,7 +75,7 @@ pub fn repair_once(
     }
 
     // The labels go first: none may go on saying that Venti has what it has not.
-    let distrust = venti_lost || names_check.block_check.venti_faults > 0;
+    let distrust = venti_lost || !names_check.block_check.lost.is_empty();
     for (addr, label) in engine.disk().in_use().filter(|_| distrust) {
         if let Ok(Some(label)) = label {
             engine.disk().set_score(Ptr { addr, tag: label.tag }, None)?;
@@ -85,7 +85,12 @@ pub fn repair_once(
         let what = "the next archive will send all local blocks again, which mends any that Venti has lost";
         repairer.done.push(Finding::new(engine.disk().medium.name.as_bytes(), what));
     }
+    let pins_lost = names_check.findings.iter().any(|finding| finding.path.as_bytes() == PINS);
+    if pins_lost {
+        repairer.say(PINS, "dropped: nothing is pinned now");
+    }
     engine.update_state(|state| {
+        state.pins.take_if(|_| pins_lost);
         state.tops = tops;
         state.snapshots.changed = true;
         state.archives.changed = true;

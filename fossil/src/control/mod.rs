@@ -21,7 +21,7 @@ use crate::snapshots::SnapRequest;
 use crate::state::Schedule;
 
 /// Raised with every change to a call or to an answer.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const GREETING_TIME: Duration = Duration::from_secs(10);
 
 /// Changes to a [`Schedule`]. `None` leaves a part as it is.
@@ -86,12 +86,31 @@ pub enum Call {
         /// Whether to replace what is there.
         force: bool,
     },
-    /// Evicts all that is archived. The answer is the number of bytes.
-    Evict,
+    /// Evicts all that is archived, or only one file or tree. The answer is the number of bytes.
+    Evict(Option<Vec<u8>>),
+    /// Brings files and trees onto the disk. There are many answers, each a [`Fetching`].
+    Fetch(Vec<Vec<u8>>),
+    /// As [`Call::Fetch`], and keeps them there.
+    Pin(Vec<Vec<u8>>),
+    /// Takes pins away. The answer is their paths.
+    Unpin(Vec<Vec<u8>>),
+    /// The answer is a list of [`crate::PinListing`].
+    Pins,
+    /// Ends the report of the snapshots that were dropped for room.
+    Dismiss,
     /// Makes the disk this many bytes long. The answer is the size of its blocks together.
     Grow(u64),
     /// Answered at once, and again when the disk has been released.
     AwaitEnd,
+}
+
+/// An answer to [`Call::Fetch`].
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Fetching {
+    /// More answers follow.
+    Progress(crate::FetchProgress),
+    /// All is on the disk, which is this many bytes.
+    Done(u64),
 }
 
 pub(crate) type Answer<T> = Result<T, String>;
@@ -181,11 +200,16 @@ impl Connection {
 
 /// Makes one call on the daemon of `mount`.
 pub fn call<T: DeserializeOwned>(mount: &Mounted, call: &Call) -> Result<T> {
+    connect(mount)?.call(call)
+}
+
+/// Connects to the daemon of `mount`, which must have one.
+pub fn connect(mount: &Mounted) -> Result<Connection> {
     let dead = || {
         format!(
             "the daemon of {0} does not answer; if it has died, `fossil mount {0}` again",
             mount.point.display()
         )
     };
-    Connection::open(mount)?.with_context(dead)?.call(call)
+    Connection::open(mount)?.with_context(dead)
 }

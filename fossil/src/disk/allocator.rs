@@ -1,15 +1,14 @@
 //! Which blocks are free. This is kept in memory only, and is worked out from the labels at each mount.
 //!
-//! A closed block is *held* while an epoch in its range is pinned, and becomes free after that. A chunk is
-//! *backed* once the host has promised space for it. Blocks come only from backed chunks, so a full host file
-//! system looks like a full disk.
+//! A chunk is *backed* once the host has promised space for it. Blocks come only from backed chunks, so a full
+//! host file system looks like a full disk. Blocks that cache are not free, but any allocation may take them,
+//! so they count as available.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use fixedbitset::FixedBitSet;
 
-use super::label::{BlockAddr, Epoch};
+use super::label::BlockAddr;
 use super::layout::CHUNK;
 
 /// A chunk with fewer free blocks is used only when there is no better, to keep files in one piece.
@@ -48,16 +47,14 @@ pub struct Allocator {
     used: u64,
     backed: u64,
     backed_free: u64,
-    held: BTreeMap<(Epoch, Epoch), Vec<BlockAddr>>,
-    pins: BTreeMap<Epoch, u32>,
-    /// Set while the snapshots are not all known, as then nothing that is held may be freed.
-    pub hold_all: bool,
+    /// How many of the used blocks only cache.
+    pub cached: u64,
 }
 
 impl Allocator {
     /// A disk whose first `chunks` are all in use, until [`Allocator::free`] says otherwise.
     pub fn new(blocks: u32, chunks: u32) -> Allocator {
-        let mut space = Allocator { blocks, hold_all: true, ..Allocator::default() };
+        let mut space = Allocator { blocks, ..Allocator::default() };
         for _ in 0..chunks {
             space.add_chunk(true);
         }
@@ -84,8 +81,9 @@ impl Allocator {
         self.chunks.len() as u32
     }
 
+    /// The blocks that are in use, other than for the cache.
     pub fn used(&self) -> u64 {
-        self.used
+        self.used - self.cached
     }
 
     pub fn is_free(&self, addr: BlockAddr) -> bool {
@@ -124,15 +122,21 @@ impl Allocator {
         }
     }
 
-    /// The blocks that `claim` can have without asking the host for more.
+    /// The blocks that `priority` can have without asking the host for more.
     pub fn allocatable(&self, priority: Priority) -> u64 {
-        self.backed_free.saturating_sub(Allocator::reserve_of(self.backed, priority))
+        (self.backed_free + self.cached)
+            .saturating_sub(Allocator::reserve_of(self.backed, priority))
+    }
+
+    /// The blocks that ordinary writes can have without asking the host, or taking from the cache.
+    pub fn unused(&self) -> u64 {
+        self.allocatable(Priority::Write).saturating_sub(self.cached)
     }
 
     /// The blocks that ordinary writes can have, if the host has room.
     pub fn available(&self) -> u64 {
         let blocks = u64::from(self.blocks);
-        (blocks - self.used).saturating_sub(Allocator::reserve_of(blocks, Priority::Write))
+        (blocks - self.used()).saturating_sub(Allocator::reserve_of(blocks, Priority::Write))
     }
 
     pub fn unbacked_chunk(&self) -> Option<u32> {
@@ -161,7 +165,7 @@ impl Allocator {
             let chunk = self.chunks[at as usize];
             chunk.backed && chunk.free as usize == self.range(at).len()
         };
-        let enough = self.allocatable(Priority::Write) >= spare + u64::from(CHUNK);
+        let enough = self.unused() >= spare + u64::from(CHUNK);
         (0..self.chunks()).rev().take_while(|_| enough).find(idle)
     }
 
@@ -204,87 +208,10 @@ impl Allocator {
         }
     }
 
-    /// Takes a block that no durable pointer of the live tree reaches any more.
-    pub fn retire(&mut self, addr: BlockAddr, epochs: Range<Epoch>) {
-        debug_assert!(!self.is_free(addr), "{addr} is retired, but was free already");
-        if self.is_held(&epochs) {
-            self.held.entry((epochs.start, epochs.end)).or_default().push(addr);
-        } else {
-            self.free(addr);
-        }
-    }
-
-    fn is_held(&self, epochs: &Range<Epoch>) -> bool {
-        !epochs.is_empty() && (self.hold_all || self.pins.range(epochs.clone()).next().is_some())
-    }
-
-    pub fn pin(&mut self, epoch: Epoch) {
-        *self.pins.entry(epoch).or_default() += 1;
-    }
-
-    pub fn newest_pin(&self) -> Option<Epoch> {
-        self.pins.keys().next_back().copied()
-    }
-
-    pub fn unpin(&mut self, epochs: &[Epoch]) {
-        let before = self.pins.len();
-        for epoch in epochs {
-            debug_assert!(
-                self.hold_all || self.pins.contains_key(epoch),
-                "{epoch:?} has no pin to take away"
-            );
-            match self.pins.get_mut(epoch) {
-                Some(count @ 2..) => *count -= 1,
-                _ => drop(self.pins.remove(epoch)),
-            }
-        }
-        if self.pins.len() < before {
-            self.sweep();
-        }
-    }
-
-    /// Frees the blocks that no pinned epoch holds.
-    pub fn sweep(&mut self) {
-        let loose: Vec<_> =
-            self.held.keys().filter(|(a, b)| !self.is_held(&(*a..*b))).copied().collect();
-        for range in loose {
-            for addr in self.held.remove(&range).unwrap_or_default() {
-                self.free(addr);
-            }
-        }
-    }
-
     /// Checks the counts against the map of free blocks.
     pub fn assert_consistent(&self) {
         debug_assert_eq!(self.used, self.free.count_zeroes(..) as u64, "the count of used blocks");
         let backed = self.chunks.iter().filter(|chunk| chunk.backed);
         debug_assert_eq!(self.backed_free, backed.map(|chunk| u64::from(chunk.free)).sum::<u64>());
-    }
-
-    pub fn held(&self) -> u64 {
-        self.held.values().map(|blocks| blocks.len() as u64).sum()
-    }
-
-    /// The blocks that would be freed if each of `epochs` lost one pin for each time it is named.
-    pub fn held_only_by(&self, epochs: &[Epoch]) -> u64 {
-        let mut left = self.pins.clone();
-        for epoch in epochs {
-            left.entry(*epoch).and_modify(|count| *count = count.saturating_sub(1));
-        }
-        left.retain(|_, count| *count > 0);
-        let freed = self.held.iter().filter(|((a, b), _)| left.range(a..b).next().is_none());
-        freed.map(|(_, blocks)| blocks.len() as u64).sum()
-    }
-
-    /// For each epoch, the blocks that its one pin alone holds.
-    pub fn held_by_each(&self) -> BTreeMap<Epoch, u64> {
-        let mut each = BTreeMap::new();
-        for ((from, to), blocks) in &self.held {
-            let mut pins = self.pins.range(from..to);
-            if let (Some((epoch, 1)), None) = (pins.next(), pins.next()) {
-                *each.entry(*epoch).or_default() += blocks.len() as u64;
-            }
-        }
-        each
     }
 }

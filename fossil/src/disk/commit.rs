@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use ventistore::tree::Block;
 
 use super::labels::PER_PAGE;
-use super::{BlockAddr, DirtyBlock, Disk, Epoch, Label, Layout, Ptr, Superblock};
+use super::{BlockAddr, DirtyBlock, Disk, Epoch, Label, Layout, Ptr, Superblock, VERSION};
 use crate::error::{Error, Result};
 
 /// The most blocks in one write. The device can start on one while the next is copied.
@@ -37,8 +37,14 @@ impl Disk {
         let commit = inner.commit;
         let epoch = inner.epoch;
         let space = &inner.space;
-        let superblock =
-            Superblock { commit, epoch, blocks: space.blocks(), chunks: space.chunks(), state };
+        let superblock = Superblock {
+            version: VERSION,
+            commit,
+            epoch,
+            blocks: space.blocks(),
+            chunks: space.chunks(),
+            state,
+        };
         debug_assert!(
             inner.writing.is_empty(),
             "a batch is cut while the one before is not durable"
@@ -88,11 +94,11 @@ impl Disk {
         for (&addr, dirty) in
             std::mem::take(&mut inner.writing).iter().filter(|(_, dirty)| dirty.hot)
         {
-            inner.cache.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone(), dirty.data.len());
+            inner.memory.insert(Ptr { addr, tag: dirty.tag }, dirty.data.clone(), dirty.data.len());
         }
-        inner.space.unpin(&batch.unpinned);
+        inner.holds.unpin(&mut inner.space, &batch.unpinned);
         for (addr, epochs) in &batch.closed {
-            inner.space.retire(*addr, epochs.clone());
+            inner.holds.retire(&mut inner.space, *addr, epochs.clone());
         }
         inner.space.assert_consistent();
         Ok(())

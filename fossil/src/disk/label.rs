@@ -4,6 +4,7 @@
 //! the disk at any time: what they say of commits that never became durable is ignored.
 
 use std::fmt;
+use std::ops::Range;
 
 use ventistore::codec::{Fields, Put};
 use ventistore::{BlockType, Score};
@@ -14,6 +15,8 @@ const VERSION: u8 = 1;
 const USED: u8 = 1;
 const CLOSED: u8 = 2;
 const ARCHIVED: u8 = 4;
+const REOPENED: u8 = 8;
+const CACHED: u8 = 16;
 /// A local pointer starts with this many zeros.
 const PREFIX: usize = 12;
 
@@ -28,6 +31,17 @@ pub struct Epoch(pub u32);
 impl Epoch {
     /// The epoch of blocks that no snapshot ever holds.
     pub const NEVER: Epoch = Epoch(u32::MAX);
+}
+
+/// When a block was last used, on a clock that counts the traffic through the disk and not the time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(pub u32);
+
+impl Tick {
+    /// Before all uses. Blocks with this tick are the first to leave the disk.
+    pub const OLDEST: Tick = Tick(0);
+    /// The clock stops here, after the traffic has filled the disk some 260,000 times.
+    pub const LATEST: Tick = Tick((1 << 24) - 1);
 }
 
 /// A pointer to a local block. The tag, new for each use of the block, exposes stale pointers.
@@ -65,6 +79,11 @@ impl fmt::Display for BlockAddr {
     }
 }
 
+/// Whether a pointer is to a block in Venti, and so neither local nor a hole.
+pub fn is_remote(score: Score) -> bool {
+    !is_local(score) && !score.is_zero()
+}
+
 pub fn is_local(score: Score) -> bool {
     Ptr::of(score).is_some()
 }
@@ -83,11 +102,29 @@ pub struct Label {
     pub kind: BlockType,
     pub tag: u32,
     pub epoch: Epoch,
+    /// The commit that made the block, or that last reopened it.
     pub commit: u64,
     pub closed: Option<Closed>,
+    /// For a block that a restore has taken back into `/active`: the epoch in which it was last closed.
+    pub reopened: Option<Epoch>,
+    pub used: Tick,
     pub checksum: u64,
     /// Venti has this block, and all below it, under this score.
     pub score: Option<Score>,
+}
+
+/// The label of a block that holds a copy of a block in Venti, or a piece of one that is larger than the
+/// disk's blocks. Nothing points to it, so it counts as free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheLabel {
+    pub score: Score,
+    pub kind: BlockType,
+    /// The length of the whole block in Venti.
+    pub len: u32,
+    pub piece: u32,
+    pub tag: u32,
+    pub checksum: u64,
+    pub used: Tick,
 }
 
 /// The bytes in a label's place fail their checksum.
@@ -98,64 +135,151 @@ fn check(addr: BlockAddr, body: &[u8]) -> u32 {
     xxh3_64_with_seed(body, addr.0.into()) as u32
 }
 
-impl Label {
-    pub const LEN: usize = 64;
-    const BODY: usize = Label::LEN - 4;
+/// The fields of a label as they are stored. The two kinds of label give them their meaning.
+#[derive(Default)]
+struct Stored {
+    state: u8,
+    kind: u8,
+    used: Tick,
+    epochs: [u32; 2],
+    tag: u32,
+    commits: [u64; 2],
+    checksum: u64,
+    score: [u8; Score::LEN],
+}
 
-    /// `None` is the label of a block that was never used.
-    pub fn decode(
-        addr: BlockAddr,
-        bytes: &[u8; Label::LEN],
-    ) -> Result<Option<Label>, DamagedLabel> {
+impl Stored {
+    fn decode(addr: BlockAddr, bytes: &[u8; Label::LEN]) -> Result<Stored, DamagedLabel> {
         let (body, sum) = bytes.split_at(Label::BODY);
         if sum != check(addr, body).to_be_bytes() || body[..2] != *MAGIC || body[2] != VERSION {
             return Err(DamagedLabel);
         }
-        let read = |mut fields: Fields| -> ventistore::Result<Option<Label>> {
+        let read = |mut fields: Fields| -> ventistore::Result<Stored> {
             let state = fields.u8()?;
-            let kind = fields.u8()?;
-            fields.bytes(3)?;
-            let epoch = Epoch(fields.u32()?);
-            let close = Epoch(fields.u32()?);
-            let tag = fields.u32()?;
-            let commit = fields.u48()?;
-            let closing = fields.u48()?;
-            let checksum = fields.u64()?;
-            let score = fields.score()?;
-            let closed = (state & CLOSED != 0).then_some(Closed { epoch: close, commit: closing });
-            let score = (state & ARCHIVED != 0).then_some(score);
-            let kind = BlockType::from_number(kind).filter(|_| state & USED != 0);
-            Ok(kind.map(|kind| Label { kind, tag, epoch, commit, closed, checksum, score }))
+            let kind_and_tick = fields.u32()?;
+            Ok(Stored {
+                state,
+                kind: (kind_and_tick >> 24) as u8,
+                used: Tick(kind_and_tick & Tick::LATEST.0),
+                epochs: [fields.u32()?, fields.u32()?],
+                tag: fields.u32()?,
+                commits: [fields.u48()?, fields.u48()?],
+                checksum: fields.u64()?,
+                score: fields.score()?.0,
+            })
         };
         read(Fields::new(&body[3..], "a label")).map_err(|_| DamagedLabel)
     }
 
-    pub fn encode(addr: BlockAddr, label: Option<&Label>) -> [u8; Label::LEN] {
+    fn encode(&self, addr: BlockAddr) -> [u8; Label::LEN] {
+        debug_assert!(self.used <= Tick::LATEST);
         let mut bytes = [0; Label::LEN];
         let mut out = &mut bytes[..];
         out.put(MAGIC);
         out.put_u8(VERSION);
-        if let Some(label) = label {
-            let closed = label.closed.map_or(0, |_| CLOSED);
-            out.put_u8(USED | closed | label.score.map_or(0, |_| ARCHIVED));
-            out.put_u8(label.kind.number());
-            out.put(&[0; 3]);
-            out.put_u32(label.epoch.0);
-            out.put_u32(label.closed.map_or(0, |closed| closed.epoch.0));
-            out.put_u32(label.tag);
-            out.put_u48(label.commit);
-            out.put_u48(label.closed.map_or(0, |closed| closed.commit));
-            out.put_u64(label.checksum);
-            out.put(&label.score.map_or([0; Score::LEN], |score| score.0));
+        out.put_u8(self.state);
+        for field in
+            [u32::from(self.kind) << 24 | self.used.0, self.epochs[0], self.epochs[1], self.tag]
+        {
+            out.put_u32(field);
         }
+        for commit in self.commits {
+            out.put_u48(commit);
+        }
+        out.put_u64(self.checksum);
+        out.put(&self.score);
         let sum = check(addr, &bytes[..Label::BODY]);
         bytes[Label::BODY..].copy_from_slice(&sum.to_be_bytes());
         bytes
     }
+}
+
+impl Label {
+    pub const LEN: usize = 64;
+    const BODY: usize = Label::LEN - 4;
+
+    /// `None` is the label of a block that is free, or that only caches.
+    pub fn decode(
+        addr: BlockAddr,
+        bytes: &[u8; Label::LEN],
+    ) -> Result<Option<Label>, DamagedLabel> {
+        let Stored { state, kind, used, epochs, tag, commits, checksum, score } =
+            Stored::decode(addr, bytes)?;
+        let has = |flag: u8| state & flag != 0;
+        Ok(BlockType::from_number(kind).filter(|_| has(USED)).map(|kind| Label {
+            kind,
+            tag,
+            epoch: Epoch(epochs[0]),
+            commit: commits[0],
+            closed: has(CLOSED).then_some(Closed { epoch: Epoch(epochs[1]), commit: commits[1] }),
+            reopened: has(REOPENED).then_some(Epoch(epochs[1])),
+            used,
+            checksum,
+            score: has(ARCHIVED).then_some(Score(score)),
+        }))
+    }
+
+    pub fn encode(addr: BlockAddr, label: Option<&Label>) -> [u8; Label::LEN] {
+        let Some(&Label { kind, tag, epoch, commit, closed, reopened, used, checksum, score }) =
+            label
+        else {
+            return Stored::default().encode(addr);
+        };
+        let end = closed.map(|closed| closed.epoch).or(reopened);
+        let stored = Stored {
+            state: USED
+                | closed.map_or(0, |_| CLOSED)
+                | score.map_or(0, |_| ARCHIVED)
+                | reopened.map_or(0, |_| REOPENED),
+            kind: kind.number(),
+            used,
+            epochs: [epoch.0, end.map_or(0, |end| end.0)],
+            tag,
+            commits: [commit, closed.map_or(0, |closed| closed.commit)],
+            checksum,
+            score: score.map_or([0; Score::LEN], |score| score.0),
+        };
+        stored.encode(addr)
+    }
+
+    /// The epochs whose snapshots hold the block, if it is closed.
+    pub fn epochs(&self) -> Option<Range<Epoch>> {
+        self.closed.map(|closed| self.epoch..closed.epoch)
+    }
 
     /// The label as it stood when `commit` became durable.
     pub fn as_of(self, commit: u64) -> Option<Label> {
-        let closed = self.closed.filter(|closed| closed.commit <= commit);
-        (self.commit <= commit).then_some(Label { closed, ..self })
+        if self.commit > commit {
+            // A block that was reopened too late is still closed. If it has been closed once more since, the
+            // later epoch only keeps it for longer.
+            let closed = Some(Closed { epoch: self.reopened?, commit: 0 });
+            return Some(Label { commit: 0, closed, reopened: None, ..self });
+        }
+        Some(Label { closed: self.closed.filter(|closed| closed.commit <= commit), ..self })
+    }
+}
+
+impl CacheLabel {
+    /// `None` for any other label, and for a damaged one.
+    pub fn decode(addr: BlockAddr, bytes: &[u8; Label::LEN]) -> Option<CacheLabel> {
+        let stored = Stored::decode(addr, bytes).ok().filter(|stored| stored.state == CACHED)?;
+        let Stored { used, epochs: [len, piece], tag, checksum, .. } = stored;
+        let kind = BlockType::from_number(stored.kind)?;
+        Some(CacheLabel { score: Score(stored.score), kind, len, piece, tag, checksum, used })
+    }
+
+    pub fn encode(&self, addr: BlockAddr) -> [u8; Label::LEN] {
+        let CacheLabel { score, kind, len, piece, tag, checksum, used } = *self;
+        let stored = Stored {
+            state: CACHED,
+            kind: kind.number(),
+            used,
+            epochs: [len, piece],
+            tag,
+            commits: [0; 2],
+            checksum,
+            score: score.0,
+        };
+        stored.encode(addr)
     }
 }

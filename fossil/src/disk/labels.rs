@@ -4,29 +4,38 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use roaring::RoaringBitmap;
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 
 use super::Medium;
-use super::label::{BlockAddr, Epoch, Label};
+use super::label::{BlockAddr, CacheLabel, Epoch, Label};
 use super::layout::{CHUNK, PAGE};
 use crate::error::{Error, Result};
 
 pub const PER_PAGE: u32 = (PAGE / Label::LEN) as u32;
 
-/// How many blocks of users' files are in the live tree.
-#[derive(Clone, Copy, Debug, Default)]
+/// What is counted over all labels, and kept right as they change.
+#[derive(Debug, Default)]
 pub struct BlockCounts {
+    /// The blocks of the live trees that Venti has too.
     pub archived: u64,
+    /// Those that it has not.
     pub unarchived: u64,
+    /// The closed blocks that Venti has. Some may be free already.
+    pub closed_archived: RoaringBitmap,
 }
 
 impl BlockCounts {
-    pub fn count(&mut self, label: Option<&Label>, by: i64) {
-        if let Some(label) = label.filter(|l| l.closed.is_none() && l.epoch != Epoch::NEVER) {
-            let count =
-                if label.score.is_some() { &mut self.archived } else { &mut self.unarchived };
-            *count = count.saturating_add_signed(by);
+    /// Counts a label in, if `by` is 1, or out, if it is -1.
+    pub fn count(&mut self, addr: BlockAddr, label: Option<&Label>, by: i64) {
+        let Some(label) = label.filter(|label| label.epoch != Epoch::NEVER) else { return };
+        match (label.closed, label.score) {
+            (None, Some(_)) => self.archived = self.archived.saturating_add_signed(by),
+            (None, None) => self.unarchived = self.unarchived.saturating_add_signed(by),
+            (Some(_), Some(_)) if by > 0 => _ = self.closed_archived.insert(addr.0),
+            (Some(_), Some(_)) => _ = self.closed_archived.remove(addr.0),
+            (Some(_), None) => {}
         }
     }
 }
@@ -74,7 +83,23 @@ impl Labels {
         })
     }
 
+    /// The label of a block that caches. `None` if it has another label, or none that can be read.
+    pub fn get_cached(&mut self, addr: BlockAddr) -> Option<CacheLabel> {
+        let page = self.page(addr.0 / PER_PAGE).ok()?;
+        CacheLabel::decode(addr, &page.as_chunks().0[(addr.0 % PER_PAGE) as usize])
+    }
+
     pub fn set(&mut self, addr: BlockAddr, label: Option<&Label>) -> Result<()> {
+        self.store(addr, Label::encode(addr, label))?;
+        self.counts.count(addr, label, 1);
+        Ok(())
+    }
+
+    pub fn set_cached(&mut self, addr: BlockAddr, label: &CacheLabel) -> Result<()> {
+        self.store(addr, label.encode(addr))
+    }
+
+    fn store(&mut self, addr: BlockAddr, bytes: [u8; Label::LEN]) -> Result<()> {
         let number = addr.0 / PER_PAGE;
         if !self.dirty.contains_key(&number) {
             let page = self.page(number)?;
@@ -83,9 +108,8 @@ impl Labels {
         }
         let page = Arc::make_mut(self.dirty.entry(number).or_default());
         let place = &mut page.as_chunks_mut().0[(addr.0 % PER_PAGE) as usize];
-        self.counts.count(Label::decode(addr, place).unwrap_or(None).as_ref(), -1);
-        self.counts.count(label, 1);
-        *place = Label::encode(addr, label);
+        self.counts.count(addr, Label::decode(addr, place).unwrap_or(None).as_ref(), -1);
+        *place = bytes;
         Ok(())
     }
 

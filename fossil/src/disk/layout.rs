@@ -9,7 +9,9 @@ use super::label::{BlockAddr, Label};
 use crate::error::{Error, Result};
 
 /// The format that this program writes, and the newest that it reads.
-pub const VERSION: u16 = 1;
+pub const VERSION: u16 = 2;
+/// The header has not changed since the first format. The superblocks say which format a disk has.
+const HEADER_VERSION: u16 = 1;
 pub const MIN_BLOCK: usize = 1024;
 /// The header, each copy of a superblock and each page of labels take this much.
 pub const PAGE: usize = 4096;
@@ -29,9 +31,9 @@ pub struct Layout {
 }
 
 /// Wraps `body` as a page with a magic number, the version and a checksum.
-pub fn encode_page(magic: &[u8; 8], body: &[u8]) -> Result<Vec<u8>> {
+pub fn encode_page(magic: &[u8; 8], version: u16, body: &[u8]) -> Result<Vec<u8>> {
     let mut page = magic.to_vec();
-    page.put_u16(VERSION);
+    page.put_u16(version);
     page.put_string(body);
     page.put_u64(xxh3_64(&page));
     if page.len() > PAGE {
@@ -73,7 +75,7 @@ impl Layout {
 
     /// Both copies of the header, which lie at offset 0.
     pub(crate) fn header(&self) -> Result<Vec<u8>> {
-        Ok(encode_page(MAGIC, &(self.block_size as u32).to_be_bytes())?.repeat(2))
+        Ok(encode_page(MAGIC, HEADER_VERSION, &(self.block_size as u32).to_be_bytes())?.repeat(2))
     }
 
     pub(crate) fn read(device: &dyn Device, name: &str) -> Result<Layout> {

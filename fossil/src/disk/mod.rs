@@ -5,44 +5,68 @@
 //! reaches is ever written again. No block is returned that does not match its label.
 
 mod allocator;
+mod cache;
 mod commit;
+mod forward;
+mod holds;
 mod label;
 mod labels;
 mod layout;
 mod open;
 mod read;
+mod recency;
 mod superblock;
+mod usage;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use cache::CacheIndex;
+use forward::ForwardTable;
 use hashbrown::HashMap;
+use holds::Holds;
 use parking_lot::Mutex;
+use recency::UseClock;
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
 use ventistore::{BlockType, Score};
 
 use crate::error::{Errno, Error, Result};
-use labels::{BlockCounts, Labels};
+use crate::wakeup::Wakeup;
+use labels::Labels;
 
 pub use allocator::{Allocator, Priority};
+pub use cache::Reuse;
 pub use commit::Batch;
-pub use label::{BlockAddr, Closed, Epoch, Label, Ptr, is_local};
-pub use layout::Layout;
+pub use forward::HeldArchived;
+#[cfg(any(test, feature = "fuzz"))]
+pub use forward::decode_page as decode_forward_page;
+pub use label::{BlockAddr, Closed, Epoch, Label, Ptr, Tick, is_local, is_remote};
+pub use layout::{Layout, VERSION};
 pub use superblock::Superblock;
+pub use usage::DiskUsage;
 
 /// The device, with errors that name it.
 pub struct Medium {
     device: Arc<dyn Device>,
     pub name: String,
     pub layout: Layout,
+    host_has_room: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
 }
 
 impl Medium {
+    fn new(device: Arc<dyn Device>, name: &str, layout: Layout) -> Medium {
+        Medium { device, name: name.into(), layout, host_has_room: OnceLock::new() }
+    }
+
+    fn host_has_room(&self) -> bool {
+        self.host_has_room.get().is_none_or(|has_room| has_room())
+    }
+
     fn fault(&self, doing: &str, cause: std::io::Error) -> Error {
         let what = format!("{doing} {}", self.name);
         match cause.raw_os_error().map(Errno::from_raw) {
-            Some(cause @ (Errno::ENOSPC | Errno::EDQUOT)) => Error::Full { what, cause },
+            Some(cause @ (Errno::ENOSPC | Errno::EDQUOT)) => Error::Full { what, cause, blocks: 0 },
             _ => ventistore::Error::io(what, cause).into(),
         }
     }
@@ -81,7 +105,9 @@ pub struct NewBlock {
     pub priority: Priority,
     /// A score that Venti has an equal tree under.
     pub score: Option<Score>,
-    /// Whether it is worth caching once it is written. File data is not: the kernel has it.
+    /// When its content was last used, if not now.
+    pub used: Option<Tick>,
+    /// Whether it is worth keeping in memory once it is written. File data is not: the kernel has it.
     pub hot: bool,
 }
 
@@ -98,10 +124,15 @@ struct DirtyBlock {
 struct Inner {
     labels: Labels,
     space: Allocator,
+    holds: Holds,
+    cache: CacheIndex,
+    forwards: ForwardTable,
+    clock: UseClock,
     /// The blocks of the open batch, and of the one being written.
     open: HashMap<BlockAddr, DirtyBlock>,
     writing: Arc<HashMap<BlockAddr, DirtyBlock>>,
-    cache: ByteLru<Ptr, Block>,
+    /// Blocks that are on the disk, and have been read or written lately.
+    memory: ByteLru<Ptr, Block>,
     /// What the open batch gives up, once it is durable.
     closed: Vec<(BlockAddr, std::ops::Range<Epoch>)>,
     unpinned: Vec<Epoch>,
@@ -115,25 +146,15 @@ struct Inner {
     failure: Option<String>,
     /// Whether the host refused the last request for space.
     host_full: bool,
-    /// The size of the last request for blocks that could not be met.
-    refused: u64,
-}
-
-/// Counts of blocks.
-#[derive(Clone, Copy, Debug)]
-pub struct DiskUsage {
-    pub blocks: u64,
-    pub used: u64,
-    /// What ordinary writes can have.
-    pub available: u64,
-    pub archived: u64,
-    pub unarchived: u64,
-    pub host_full: bool,
-    pub refused: u64,
+    read_only: bool,
 }
 
 pub struct Disk {
     pub medium: Arc<Medium>,
+    /// Woken when there is something to commit.
+    pub commit_wakeup: Wakeup,
+    /// Woken when room should be made, or when more can be made than before.
+    pub space_wakeup: Wakeup,
     inner: Mutex<Inner>,
 }
 
@@ -171,16 +192,109 @@ impl Inner {
         if let Some(failure) = &self.failure {
             return Err(Error::Failed(failure.clone()));
         }
-        while self.space.allocatable(Priority::Write) < blocks && self.back_chunk(medium) {}
+        while self.space.unused() < blocks && self.back_chunk(medium) {}
         if self.space.allocatable(priority) < blocks {
-            self.refused = blocks;
             let what = if self.host_full { "the file system that holds" } else { "the disk" };
             return Err(Error::Full {
                 what: format!("{what} {}", medium.name),
                 cause: Errno::ENOSPC,
+                blocks,
             });
         }
         Ok(())
+    }
+
+    /// Whether what is not needed for a commit may be written: cached blocks, and the ticks in labels.
+    fn may_cache(&self) -> bool {
+        !self.read_only && self.failure.is_none()
+    }
+
+    /// A pointer with a new tag.
+    fn new_ptr(&mut self, addr: BlockAddr) -> Ptr {
+        loop {
+            self.last_tag = self.last_tag.checked_add(1).unwrap_or(1);
+            let ptr = Ptr { addr, tag: self.last_tag };
+            if self.forwards.get(ptr).is_none() {
+                return ptr;
+            }
+        }
+    }
+
+    fn take_block(&mut self, medium: &Medium) -> Option<BlockAddr> {
+        if let Some(addr) = self.space.take_contiguous() {
+            return Some(addr);
+        }
+        self.back_chunk(medium);
+        let mut found = self.space.take_contiguous().or_else(|| self.space.take_any());
+        while found.is_none() && self.space.cached > 0 {
+            self.drop_some_cached();
+            found = self.space.take_any();
+        }
+        found
+    }
+
+    fn allocate(&mut self, medium: &Medium, data: Block, wanted: NewBlock) -> Result<Ptr> {
+        let NewBlock { kind, lifetime, priority, score, used, hot } = wanted;
+        debug_assert_eq!(data.len(), medium.layout.block_size);
+        debug_assert!(!score.is_some_and(is_local), "a label's score is a local pointer");
+        self.ensure(medium, 1, priority)?;
+        let addr = self
+            .take_block(medium)
+            .ok_or_else(|| Error::damaged("the count of free blocks is wrong"))?;
+        debug_assert!(
+            !self.open.contains_key(&addr)
+                && !self.writing.contains_key(&addr)
+                && !self.cache.holds(addr),
+            "{addr} is handed out twice"
+        );
+        let ptr = self.new_ptr(addr);
+        let epoch = self.epoch_of(lifetime);
+        let commit = self.commit;
+        let frozen = matches!(lifetime, Lifetime::Frozen(_));
+        let closed = frozen.then(|| Closed { epoch: Epoch(epoch.0.saturating_add(1)), commit });
+        let used = used.unwrap_or_else(|| self.count_use());
+        let label = Label {
+            kind,
+            tag: ptr.tag,
+            epoch,
+            commit,
+            closed,
+            reopened: None,
+            used,
+            checksum: 0,
+            score,
+        };
+        self.labels.set(addr, Some(&label))?;
+        self.closed.extend(label.epochs().map(|epochs| (addr, epochs)));
+        self.open
+            .insert(addr, DirtyBlock { data, tag: ptr.tag, epoch, scored: score.is_some(), hot });
+        Ok(ptr)
+    }
+
+    fn close(&mut self, medium: &Medium, ptr: Ptr) -> Result<()> {
+        let label = self.label(medium, ptr)?;
+        if label.closed.is_some() {
+            return Err(Error::damaged(format!("{} has two parents", ptr.addr)));
+        }
+        let epochs = label.epoch..self.epoch;
+        if epochs.is_empty() {
+            self.memory.remove(&ptr);
+            if self.open.remove(&ptr.addr).is_some() {
+                self.space.free(ptr.addr);
+                return self.labels.set(ptr.addr, None);
+            }
+        }
+        let closed = Some(Closed { epoch: self.epoch, commit: self.commit });
+        self.labels.set(ptr.addr, Some(&Label { closed, ..label }))?;
+        self.closed.push((ptr.addr, epochs));
+        Ok(())
+    }
+
+    /// A block is held only once its closing is durable, so its label can forget the commit that closed it.
+    fn reopenable(&mut self, medium: &Medium, ptr: Ptr) -> Option<(Label, std::ops::Range<Epoch>)> {
+        let label = self.label(medium, ptr).ok().filter(|label| label.kind == BlockType::DATA)?;
+        let epochs = label.epochs().filter(|epochs| self.holds.is_held(ptr.addr, epochs))?;
+        self.forwards.get(ptr).is_none().then_some((label, epochs))
     }
 
     /// The label of a block that `ptr` rightly points to.
@@ -204,32 +318,9 @@ impl Disk {
 
     /// Adds `data`, which has the disk's block size, to the open batch.
     pub fn allocate(&self, data: Block, wanted: NewBlock) -> Result<Ptr> {
-        debug_assert_eq!(data.len(), self.block_size());
         let inner = &mut *self.inner.lock();
-        inner.ensure(&self.medium, 1, wanted.priority)?;
-        let addr = inner.space.take_contiguous().or_else(|| {
-            inner.back_chunk(&self.medium);
-            inner.space.take_contiguous().or_else(|| inner.space.take_any())
-        });
-        let addr = addr.ok_or_else(|| Error::damaged("the count of free blocks is wrong"))?;
-        debug_assert!(
-            !inner.open.contains_key(&addr) && !inner.writing.contains_key(&addr),
-            "{addr} is handed out twice"
-        );
-        debug_assert!(!wanted.score.is_some_and(is_local), "a label's score is a local pointer");
-        inner.last_tag = inner.last_tag.checked_add(1).unwrap_or(1);
-        let tag = inner.last_tag;
-        let epoch = inner.epoch_of(wanted.lifetime);
-        let commit = inner.commit;
-        let frozen = matches!(wanted.lifetime, Lifetime::Frozen(_));
-        let closed = frozen.then(|| Closed { epoch: Epoch(epoch.0.saturating_add(1)), commit });
-        let NewBlock { kind, score, hot, .. } = wanted;
-        inner
-            .labels
-            .set(addr, Some(&Label { kind, tag, epoch, commit, closed, checksum: 0, score }))?;
-        inner.closed.extend(closed.map(|closed| (addr, epoch..closed.epoch)));
-        inner.open.insert(addr, DirtyBlock { data, tag, epoch, scored: score.is_some(), hot });
-        Ok(Ptr { addr, tag })
+        self.wake_if_short(inner);
+        inner.allocate(&self.medium, data, wanted)
     }
 
     /// Whether the block may be changed in place.
@@ -259,29 +350,30 @@ impl Disk {
     /// Says that the live tree no longer points to a block. One whose label is damaged stays in use
     /// until `flchk --repair`, so that a damaged file can be deleted.
     pub fn release(&self, ptr: Ptr) {
-        if let Err(error) = self.close(ptr) {
+        if let Err(error) = self.inner.lock().close(&self.medium, ptr) {
             tracing::warn!("{error}; `flchk --repair` will free it");
         }
     }
 
-    fn close(&self, ptr: Ptr) -> Result<()> {
+    /// Takes a held block of file data back into `/active`, where the caller must point to it in the same batch.
+    /// False if it is no such block: it may be in `/active` already, or forwarded.
+    pub fn reopen(&self, ptr: Ptr) -> Result<bool> {
         let inner = &mut *self.inner.lock();
-        let label = inner.label(&self.medium, ptr)?;
-        if label.closed.is_some() {
-            return Err(Error::damaged(format!("{} has two parents", ptr.addr)));
-        }
-        let epochs = label.epoch..inner.epoch;
-        if epochs.is_empty() {
-            inner.cache.remove(&ptr);
-            if inner.open.remove(&ptr.addr).is_some() {
-                inner.space.free(ptr.addr);
-                return inner.labels.set(ptr.addr, None);
-            }
-        }
-        let closed = Some(Closed { epoch: inner.epoch, commit: inner.commit });
-        inner.labels.set(ptr.addr, Some(&Label { closed, ..label }))?;
-        inner.closed.push((ptr.addr, epochs));
-        Ok(())
+        let Some((label, epochs)) = inner.reopenable(&self.medium, ptr) else { return Ok(false) };
+        let reopened = Label {
+            commit: inner.commit,
+            closed: None,
+            reopened: Some(epochs.end),
+            used: inner.count_use(),
+            ..label
+        };
+        inner.labels.set(ptr.addr, Some(&reopened))?;
+        Ok(inner.holds.remove(ptr.addr, &epochs))
+    }
+
+    /// Whether [`Disk::reopen`] would take the block now.
+    pub fn can_reopen(&self, ptr: Ptr) -> bool {
+        self.inner.lock().reopenable(&self.medium, ptr).is_some()
     }
 
     pub fn label(&self, ptr: Ptr) -> Result<Label> {
@@ -290,7 +382,10 @@ impl Disk {
 
     /// The Venti score for a pointer of either kind, if there is one.
     pub fn score_of(&self, score: Score) -> Option<Score> {
-        Ptr::of(score).map_or(Some(score), |ptr| self.label(ptr).ok()?.score)
+        let Some(ptr) = Ptr::of(score) else { return Some(score) };
+        let inner = &mut *self.inner.lock();
+        let forwarded = inner.forwards.get(ptr).map(|forward| forward.score);
+        forwarded.or_else(|| inner.label(&self.medium, ptr).ok()?.score)
     }
 
     /// Notes, or takes back, that Venti has a block which is on the disk. A stale pointer is ignored.
@@ -305,12 +400,13 @@ impl Disk {
         }
     }
 
-    /// The label of each block that is not free.
+    /// The label of each block that is neither free nor cached.
     pub fn in_use(&self) -> impl Iterator<Item = (BlockAddr, Result<Option<Label>>)> {
         let end = self.space(|space| space.blocks().min(space.chunks() * layout::CHUNK));
         (0..end).map(BlockAddr).filter_map(|addr| {
             let mut inner = self.inner.lock();
-            (!inner.space.is_free(addr)).then(|| (addr, inner.labels.get(addr)))
+            (!inner.space.is_free(addr) && !inner.cache.holds(addr))
+                .then(|| (addr, inner.labels.get(addr)))
         })
     }
 
@@ -321,7 +417,7 @@ impl Disk {
         inner.labels.set(addr, None)
     }
 
-    /// Ends the epoch and returns it, pinned: its blocks stay as they are until [`Disk::unpin`].
+    /// Ends the epoch and returns it, with a reader's pin. Its blocks can be read until [`Disk::unpin_reader`].
     pub fn freeze(&self) -> Result<Epoch> {
         let inner = &mut *self.inner.lock();
         let epoch = inner.epoch;
@@ -330,19 +426,24 @@ impl Disk {
                 "the disk has run out of epochs; move to a new one with `flfmt -v`",
             ));
         }
-        inner.space.pin(epoch);
+        inner.holds.add_reader(epoch);
         inner.epoch.0 += 1;
         Ok(epoch)
     }
 
-    /// Adds a pin to an epoch that has one, or that the disk's own snapshots name.
+    /// Adds a snapshot's pin to an epoch that has a pin, or that a snapshot on the disk names.
     pub fn pin(&self, epoch: Epoch) {
-        self.inner.lock().space.pin(epoch);
+        self.inner.lock().holds.pin(epoch);
     }
 
-    /// Takes away the pin of a reader.
-    pub fn unpin(&self, epoch: Epoch) {
-        self.inner.lock().space.unpin(&[epoch]);
+    /// Adds a reader's pin to an epoch that has a pin.
+    pub fn pin_reader(&self, epoch: Epoch) {
+        self.inner.lock().holds.add_reader(epoch);
+    }
+
+    pub fn unpin_reader(&self, epoch: Epoch) {
+        let inner = &mut *self.inner.lock();
+        inner.holds.remove_reader(&mut inner.space, epoch);
     }
 
     /// Takes away the pin of a snapshot, once the open batch, which removes that snapshot, is durable.
@@ -352,65 +453,17 @@ impl Disk {
 
     /// Says that every snapshot on the disk has been pinned.
     pub fn all_pinned(&self) {
-        let space = &mut self.inner.lock().space;
-        space.hold_all = false;
-        space.sweep();
+        let inner = &mut *self.inner.lock();
+        inner.holds.complete = true;
+        inner.holds.sweep(&mut inner.space);
+    }
+
+    pub fn holds<T>(&self, look: impl FnOnce(&Holds) -> T) -> T {
+        look(&self.inner.lock().holds)
     }
 
     pub fn space<T>(&self, look: impl FnOnce(&Allocator) -> T) -> T {
         look(&self.inner.lock().space)
-    }
-
-    pub fn usage(&self) -> DiskUsage {
-        let inner = self.inner.lock();
-        let space = &inner.space;
-        let BlockCounts { archived, unarchived } = inner.labels.counts;
-        let blocks = space.blocks().into();
-        let used = space.used();
-        let host_full = inner.host_full;
-        let available =
-            if host_full { space.allocatable(Priority::Write) } else { space.available() };
-        DiskUsage {
-            blocks,
-            used,
-            available,
-            archived,
-            unarchived,
-            host_full,
-            refused: inner.refused,
-        }
-    }
-
-    /// Makes use of a device that has become larger.
-    pub fn grow(&self) -> Result<()> {
-        let layout = self.medium.layout;
-        let device = &self.medium.device;
-        let blocks =
-            layout.blocks_in(device.size().map_err(|e| self.medium.fault("measuring", e))?)?;
-        let space = &mut self.inner.lock().space;
-        if blocks <= space.blocks() {
-            return Ok(());
-        }
-        if let Some(chunk) = space.short_chunk() {
-            let start = layout.chunk(chunk);
-            let end = layout.size_of(blocks).min(layout.chunk(chunk + 1));
-            device.reserve(start, end - start).map_err(|e| self.medium.fault("growing", e))?;
-        }
-        space.grow(blocks);
-        Ok(())
-    }
-
-    /// Gives empty chunks back to the host, as long as `spare` blocks stay at hand.
-    pub fn trim(&self, spare: u64) {
-        loop {
-            let inner = &mut *self.inner.lock();
-            let idle = inner.space.idle_chunk(spare).filter(|_| inner.failure.is_none());
-            let Some(chunk) = idle else { return };
-            let blocks = inner.space.range(chunk);
-            let len = (blocks.len() * self.block_size()) as u64;
-            self.medium.device.discard(self.medium.layout.block(BlockAddr(blocks.start)), len);
-            inner.space.set_backed(chunk, false);
-        }
     }
 
     /// Stops all further writing. The disk stays as the last commit left it.

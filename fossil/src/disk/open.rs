@@ -6,10 +6,16 @@ use parking_lot::Mutex;
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 
+use super::forward::PAGE_TYPE;
+use super::label::CacheLabel;
 use super::labels::Labels;
 use super::layout::{CHUNK, PAGE};
-use super::{Allocator, BlockAddr, Disk, Epoch, Inner, Label, Layout, Medium, Superblock};
+use super::recency::UseClock;
+use super::{
+    Allocator, BlockAddr, Disk, Epoch, Inner, Label, Layout, Medium, Ptr, Superblock, Tick, VERSION,
+};
 use crate::error::{Error, Result};
+use crate::wakeup::Wakeup;
 
 impl Disk {
     /// Makes `device` a disk of `size` bytes with no block in use and `state` in its superblock.
@@ -20,9 +26,11 @@ impl Disk {
         size: u64,
         state: Vec<u8>,
     ) -> Result<()> {
-        let medium = Medium { device, name: name.into(), layout };
+        let medium = Medium::new(device, name, layout);
         let blocks = layout.blocks_in(size)?;
-        let slot = Superblock { commit: 0, epoch: Epoch(1), blocks, chunks: 0, state }.encode()?;
+        let slot =
+            Superblock { version: VERSION, commit: 0, epoch: Epoch(1), blocks, chunks: 0, state }
+                .encode()?;
         // No header may stand over the superblocks of an earlier disk.
         medium.write(0, &[&[0; 2 * PAGE], &slot, &slot])?;
         medium.flush()?;
@@ -45,14 +53,20 @@ impl Disk {
 
     /// Reads no more of a disk than its newest superblock.
     pub fn peek(device: Arc<dyn Device>, name: &str) -> Result<(Medium, Superblock)> {
-        let medium = Medium { layout: Layout::read(&*device, name)?, device, name: name.into() };
+        let layout = Layout::read(&*device, name)?;
+        let medium = Medium::new(device, name, layout);
         let superblock = Superblock::read(&medium)?;
         Ok((medium, superblock))
     }
 
-    /// Returns the disk and the state in its superblock. Closed blocks stay held until
+    /// Returns the disk and its superblock. Closed blocks stay held until
     /// [`Disk::all_pinned`]. Its caches take about `memory` bytes.
-    pub fn open(device: Arc<dyn Device>, name: &str, memory: usize) -> Result<(Disk, Vec<u8>)> {
+    pub fn open(
+        device: Arc<dyn Device>,
+        name: &str,
+        memory: usize,
+        read_only: bool,
+    ) -> Result<(Disk, Superblock)> {
         let (medium, superblock) = Disk::peek(device, name)?;
         let size = medium.device.size().map_err(|cause| medium.fault("measuring", cause))?;
         if size < medium.layout.size_of(superblock.blocks) {
@@ -71,7 +85,11 @@ impl Disk {
             space: Allocator::new(superblock.blocks, superblock.chunks),
             open: Default::default(),
             writing: Default::default(),
-            cache: ByteLru::new(memory / 4 * 3),
+            holds: Default::default(),
+            cache: Default::default(),
+            forwards: Default::default(),
+            clock: UseClock::new(),
+            memory: ByteLru::new(memory / 4 * 3),
             closed: Vec::new(),
             unpinned: Vec::new(),
             commit: superblock.commit + 1,
@@ -80,17 +98,32 @@ impl Disk {
             slots_are_ours: false,
             failure: None,
             host_full: false,
-            refused: 0,
+            read_only,
         };
+        let mut pages = Vec::new();
         for chunk in 0..superblock.chunks {
-            inner.scan(&medium, chunk, superblock.commit)?;
+            inner.scan(&medium, chunk, superblock.commit, &mut pages)?;
         }
-        Ok((Disk { medium, inner: Mutex::new(inner) }, superblock.state))
+        let disk = Disk {
+            medium,
+            commit_wakeup: Wakeup::default(),
+            space_wakeup: Wakeup::default(),
+            inner: Mutex::new(inner),
+        };
+        disk.load_forwards(pages)?;
+        Ok((disk, superblock))
     }
 }
 
 impl Inner {
-    fn scan(&mut self, medium: &Medium, chunk: u32, commit: u64) -> Result<()> {
+    /// Reads the labels of one chunk as they stood at `commit`. It adds those of the forwarding table to `pages`.
+    fn scan(
+        &mut self,
+        medium: &Medium,
+        chunk: u32,
+        commit: u64,
+        pages: &mut Vec<Ptr>,
+    ) -> Result<()> {
         let mut bytes = vec![0; CHUNK as usize * Label::LEN];
         let start = medium.layout.chunk(chunk);
         if medium.read(start, &mut bytes).is_err() {
@@ -106,7 +139,17 @@ impl Inner {
                 empty &= !inside;
                 continue;
             };
-            self.labels.counts.count(stored.as_ref(), 1);
+            if inside
+                && stored.is_none()
+                && let Some(cached) = CacheLabel::decode(addr, bytes)
+            {
+                self.clock.now = self.clock.now.max(cached.used);
+                self.index_cached(addr, &cached);
+                empty = false;
+                continue;
+            }
+            self.clock.now = self.clock.now.max(stored.map_or(Tick::OLDEST, |label| label.used));
+            self.labels.counts.count(addr, stored.as_ref(), 1);
             let label = stored.and_then(|label| label.as_of(commit));
             if label != stored {
                 // The numbers of the lost commits will be used again, so the next commit erases this.
@@ -116,8 +159,9 @@ impl Inner {
                 _ if !inside => continue,
                 None => self.space.free(addr),
                 Some(Label { epoch, closed: Some(end), .. }) => {
-                    self.space.retire(addr, epoch..end.epoch)
+                    self.holds.retire(&mut self.space, addr, epoch..end.epoch)
                 }
+                Some(Label { kind: PAGE_TYPE, tag, .. }) => pages.push(Ptr { addr, tag }),
                 Some(_) => {}
             }
             empty &= label.is_none_or(|label| label.closed.is_some());

@@ -4,21 +4,26 @@ use ventistore::BlockType;
 use ventistore::tree::Block;
 
 use super::layout::CHUNK;
-use super::{Disk, Inner, Ptr};
+use super::{Disk, Inner, Label, Ptr, Reuse};
 use crate::error::{Error, Result};
 
 impl Inner {
     fn in_memory(&mut self, ptr: Ptr) -> Option<Block> {
+        self.forwards.get(ptr).is_none().then_some(())?;
         let dirty = self.open.get(&ptr.addr).or_else(|| self.writing.get(&ptr.addr));
         match dirty {
             Some(dirty) => (dirty.tag == ptr.tag).then(|| dirty.data.clone()),
-            None => self.cache.get(&ptr).cloned(),
+            None => self.memory.get(&ptr).cloned(),
         }
     }
 }
 
 impl Disk {
-    fn checksum(&self, inner: &mut Inner, ptr: Ptr, kind: BlockType) -> Result<u64> {
+    fn readable_label(&self, inner: &mut Inner, ptr: Ptr, kind: BlockType) -> Result<Label> {
+        // The blocks below a forwarded one may be gone, so its old content must not be seen any more.
+        if inner.forwards.get(ptr).is_some() {
+            return Err(Error::damaged(format!("{} has been forwarded", ptr.addr)));
+        }
         let label = inner.label(&self.medium, ptr)?;
         if label.kind != kind {
             return Err(Error::damaged(format!(
@@ -26,7 +31,7 @@ impl Disk {
                 ptr.addr, self.medium.name
             )));
         }
-        Ok(label.checksum)
+        Ok(label)
     }
 
     pub fn read(&self, ptr: Ptr, kind: BlockType) -> Result<Block> {
@@ -34,7 +39,7 @@ impl Disk {
         if let Some(block) = inner.in_memory(ptr) {
             return Ok(block);
         }
-        let checksum = self.checksum(&mut inner, ptr, kind)?;
+        let checksum = self.readable_label(&mut inner, ptr, kind)?.checksum;
         drop(inner);
         let offset = self.medium.layout.block(ptr.addr);
         let mut block = vec![0; self.block_size()];
@@ -45,13 +50,13 @@ impl Disk {
             return Err(Error::damaged(format!("{addr} is damaged, at offset {offset} of {name}")));
         }
         let block = Block::from(block);
-        self.inner.lock().cache.insert(ptr, block.clone(), block.len());
+        self.inner.lock().memory.insert(ptr, block.clone(), block.len());
         Ok(block)
     }
 
-    /// Reads data blocks side by side into `out`, neighbours in one call, and caches none. Returns the
+    /// Reads data blocks side by side into `out`, neighbours in one call, and keeps none in memory. Returns the
     /// positions that it did not fill: those with no pointer, and those that [`Disk::read`] would refuse.
-    pub fn read_data(&self, ptrs: &[Option<Ptr>], out: &mut [u8]) -> Vec<usize> {
+    pub fn read_data(&self, ptrs: &[Option<Ptr>], reuse: Reuse, out: &mut [u8]) -> Vec<usize> {
         let size = self.block_size();
         let mut missed = Vec::new();
         let mut in_memory = Vec::new();
@@ -59,9 +64,21 @@ impl Disk {
         let mut inner = self.inner.lock();
         for (at, ptr) in ptrs.iter().enumerate() {
             match ptr.map(|ptr| (ptr, inner.in_memory(ptr))) {
-                Some((_, Some(block))) => in_memory.push((at, block)),
-                Some((ptr, None)) => match self.checksum(&mut inner, ptr, BlockType::DATA) {
-                    Ok(checksum) => stored.push((at, ptr, checksum)),
+                Some((ptr, Some(block))) => {
+                    if reuse == Reuse::Likely
+                        && let Ok(label) = inner.label(&self.medium, ptr)
+                    {
+                        inner.note_use(ptr.addr, label);
+                    }
+                    in_memory.push((at, block));
+                }
+                Some((ptr, None)) => match self.readable_label(&mut inner, ptr, BlockType::DATA) {
+                    Ok(label) => {
+                        if reuse == Reuse::Likely {
+                            inner.note_use(ptr.addr, label);
+                        }
+                        stored.push((at, ptr, label.checksum));
+                    }
                     Err(_) => missed.push(at),
                 },
                 None => missed.push(at),

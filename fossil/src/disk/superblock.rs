@@ -14,6 +14,8 @@ const MAGIC: &[u8; 8] = b"FOSSILSB";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Superblock {
+    /// The format that it was written in.
+    pub version: u16,
     pub commit: u64,
     pub epoch: Epoch,
     pub blocks: u32,
@@ -32,10 +34,10 @@ impl Superblock {
             body.put_u32(field);
         }
         body.put(&self.state);
-        Ok(layout::encode_page(MAGIC, &body)?.repeat(2))
+        Ok(layout::encode_page(MAGIC, self.version, &body)?.repeat(2))
     }
 
-    pub fn decode(body: &[u8]) -> Result<Superblock> {
+    pub fn decode(version: u16, body: &[u8]) -> Result<Superblock> {
         let mut fields = Fields::new(body, "the superblock");
         let commit = fields.u64()?;
         let epoch = Epoch(fields.u32()?);
@@ -48,7 +50,7 @@ impl Superblock {
         if !sound {
             return Err(Error::damaged("the superblock's numbers make no sense"));
         }
-        Ok(Superblock { commit, epoch, blocks, chunks, state: fields.rest().to_vec() })
+        Ok(Superblock { version, commit, epoch, blocks, chunks, state: fields.rest().to_vec() })
     }
 
     /// The newest superblock that is whole.
@@ -60,7 +62,7 @@ impl Superblock {
             let read = medium.read(Layout::superblock(0) + at * PAGE as u64, &mut page);
             if let (Ok(()), Some((version, body))) = (read, layout::decode_page(MAGIC, &page)) {
                 layout::check_version(&medium.name, version)?;
-                found.push(Superblock::decode(body)?);
+                found.push(Superblock::decode(version, body)?);
             }
         }
         found.into_iter().max_by_key(|superblock| superblock.commit).ok_or_else(|| {

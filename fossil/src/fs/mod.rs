@@ -2,35 +2,41 @@
 //!
 //! It starts no lasting thread. [`crate::daemon`] does, and tests call the same steps by hand.
 
+mod scans;
 mod status;
 mod volume;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use vacfs::readahead::ReadAhead;
 use ventistore::Score;
 use ventistore::device::Device;
 
-pub use status::Status;
-
+use self::scans::Scans;
 use crate::archiver::Archiver;
 use crate::disk::Priority;
 use crate::engine::{Engine, Options};
 use crate::error::Result;
+use crate::fetch::Fetcher;
 use crate::live::catalog::Recorded;
 use crate::live::top;
 use crate::path::split;
-use crate::reclaim::Reclaimer;
-use crate::restore::{Restored, Restorer};
+use crate::reclaim::{Effort, Reclaimer};
+use crate::restore::{self, Restored};
 use crate::schedule::{Actions, Scheduler};
 use crate::snapshots::{self, SnapRequest};
 use crate::state::Settings;
+
+pub use status::Status;
 
 /// An open file system. It is a [`vacfs::volume::Volume`], and so can be mounted.
 pub struct Fs {
     engine: Arc<Engine>,
     archiver: Arc<Archiver>,
-    reclaimer: Reclaimer,
+    reclaimer: Arc<Reclaimer>,
+    fetcher: Fetcher,
+    scans: Scans,
     scheduler: Scheduler,
     read_ahead: ReadAhead,
 }
@@ -41,8 +47,10 @@ impl Fs {
         let read_ahead = ReadAhead::new(options.memory / 4);
         let engine = Arc::new(Engine::open(device, name, options)?);
         let archiver = Arc::new(Archiver::new(engine.clone()));
-        let reclaimer = Reclaimer::new(engine.clone(), archiver.clone());
-        Ok(Fs { engine, archiver, reclaimer, scheduler: Scheduler::default(), read_ahead })
+        let reclaimer = Arc::new(Reclaimer::new(engine.clone(), archiver.clone()));
+        let fetcher = Fetcher::new(engine.clone(), reclaimer.clone());
+        let scheduler = Scheduler::new(&*engine.clock);
+        Ok(Fs { engine, archiver, reclaimer, fetcher, scheduler, scans: Scans::new(), read_ahead })
     }
 
     pub(crate) fn engine(&self) -> &Engine {
@@ -61,8 +69,8 @@ impl Fs {
         &self.scheduler
     }
 
-    fn restorer(&self) -> Restorer<'_> {
-        Restorer { engine: &self.engine, reclaimer: &self.reclaimer }
+    pub(crate) fn fetcher(&self) -> &Fetcher {
+        &self.fetcher
     }
 
     /// The score of the last archive.
@@ -73,6 +81,16 @@ impl Fs {
     /// Fails unless the Venti answers, and has what the disk relies on it for.
     pub fn check_venti(&self) -> Result<()> {
         self.engine.check_venti().map(drop)
+    }
+
+    /// As [`Fs::check_venti`], but it also fails if that takes longer than `limit`.
+    pub fn probe_venti(&self, limit: Duration) -> Result<()> {
+        self.engine.probe_venti(limit)
+    }
+
+    /// The settings.
+    pub fn settings(&self) -> Settings {
+        self.engine.state(|state| state.settings.clone())
     }
 
     /// Changes the settings, durably.
@@ -96,7 +114,9 @@ impl Fs {
             return self.archiver.queue(request);
         }
         // Room is made first, because the epoch that is about to be pinned would hold what is freed later.
-        self.reclaimer.with_room(|_| self.engine.disk().ensure(16, Priority::Metadata))?;
+        self.reclaimer.with_room(Effort::DropSnapshots, |_| {
+            self.engine.disk().ensure(16, Priority::Metadata)
+        })?;
         snapshots::take(&self.engine, request)
     }
 
@@ -108,9 +128,16 @@ impl Fs {
         }
     }
 
-    /// See [`Restorer::restore`].
+    /// See [`restore::restore`].
     pub(crate) fn restore(&self, from: &[u8], to: Option<&[u8]>, force: bool) -> Result<Restored> {
-        self.restorer().restore(from, to, force)
+        restore::restore(&self.engine, &self.reclaimer, from, to, force)
+    }
+
+    /// Ends the report of the snapshots that were dropped for room, durably.
+    pub(crate) fn dismiss_losses(&self) -> Result<()> {
+        self.engine.may_write()?;
+        self.engine.update_state(|state| state.dropped = Default::default());
+        self.engine.commit()
     }
 
     /// Does what the schedule says is due, and returns the seconds until the next call.

@@ -6,7 +6,7 @@ use super::Fs;
 use crate::archiver::Progress;
 use crate::live::catalog::Snapshot;
 use crate::live::top;
-use crate::state::{Schedule, WhenFull};
+use crate::state::{Occurrences, Schedule, State, WhenFull};
 
 /// Sizes are in bytes and times in seconds since 1970. The field names are those of `--json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,10 +27,22 @@ pub struct Status {
     pub available: u64,
     /// Held only by snapshots and unfinished archives.
     pub pinned: u64,
-    /// Local data of `/active` that Venti has too.
+    /// Local data of `/active` that Venti has too, and that is not pinned.
     pub evictable: u64,
     /// Local data of `/active` that Venti does not have.
     pub unarchived: u64,
+    /// All data of `/active` that is on the disk, whether Venti has it too or not.
+    pub local: u64,
+    /// Copies of what has been read from Venti. They count as available.
+    pub cached: u64,
+    /// The part of `local` that pins keep on the disk.
+    pub pinned_files: u64,
+    /// How many paths are pinned, not counting those below others.
+    pub pins: usize,
+    /// The snapshots that were dropped for room, until that report is dismissed.
+    pub snapshots_dropped: Occurrences,
+    /// The archives that were made for room.
+    pub early_archives: Occurrences,
     /// How many snapshots there are.
     pub snapshots: usize,
     /// How many archives are finished.
@@ -58,7 +70,7 @@ pub struct Status {
 impl Fs {
     /// `venti_error` is the outcome of a recent look at the Venti.
     pub(crate) fn status(&self, venti_error: Option<String>) -> Status {
-        let (settings, last) = self.engine.state(|state| (state.settings.clone(), state.last));
+        let State { settings, last, dropped, early_archives, .. } = self.engine.state(State::clone);
         let usage = self.engine.disk().usage();
         let block_size = self.engine.disk().block_size() as u64;
         let mut attention: Vec<String> =
@@ -85,8 +97,15 @@ impl Fs {
             attention.push(format!("{queued} archive(s) are waiting for Venti"));
         }
         attention.extend(self.scheduler.failure());
+        attention.extend(self.fetcher.failure());
+        if dropped.count > 0 {
+            let time = self.engine.clock.local(dropped.time).format("%Y-%m-%d %H:%M");
+            attention.push(format!("{} automatic snapshot(s) were dropped because the disk was full, the last at {time}; free some space or run `fossil grow`, then `fossil status --dismiss`", dropped.count));
+        }
+        let (pins, pinned) = self.fetcher.pinned().unwrap_or_default();
+        let unpinned = usage.archived.saturating_sub(pinned.archived);
         let evicts = has_venti && venti_error.is_none() && !self.reclaimer.is_starved();
-        let evictable = evicts.then_some(usage.archived);
+        let evictable = evicts.then_some(unpinned);
         let makes_room = evictable.is_some() && settings.when_full == WhenFull::Archive;
         if usage.host_full && usage.available < usage.used / 20 + 256 {
             attention.push("the file system that holds the disk is full; free space there".into());
@@ -99,8 +118,12 @@ impl Fs {
             let mut holders = snapshots.iter().chain(&archives).filter(lasting);
             if let Some(holder) = holders.rfind(|list| list.info.epoch.is_some()) {
                 let path = String::from_utf8_lossy(&holder.path()).into_owned();
-                advice +=
-                    &format!("; {path} keeps its files on it until `snapclean --only` drops it");
+                advice += &format!(
+                    "; {path} keeps its unarchived files on it until `snapclean --only` drops it"
+                );
+            }
+            if pins > 0 {
+                advice += "; `fossil unpin` lets pinned files leave it";
             }
             attention.push(advice);
         }
@@ -117,8 +140,14 @@ impl Fs {
             size: usage.blocks * block_size,
             used: usage.used * block_size,
             available: usage.available * block_size,
-            pinned: self.engine.disk().space(|space| space.held()) * block_size,
-            evictable: usage.archived * block_size,
+            pinned: self.engine.disk().holds(|holds| holds.count()) * block_size,
+            evictable: unpinned * block_size,
+            local: (usage.archived + usage.unarchived) * block_size,
+            cached: usage.cached * block_size,
+            pinned_files: (pinned.blocks - pinned.remote) * block_size,
+            pins,
+            snapshots_dropped: dropped,
+            early_archives,
             unarchived: usage.unarchived * block_size,
             snapshots: snapshots.len(),
             archives: archives.len() - queued,

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use vacfs::error::Result as VolumeResult;
 use vacfs::format::{Kind, Record, Xattrs};
+use vacfs::view::View;
 use vacfs::volume::{
     self, Ino, ListEntry, NewFile, Rename, SetAttr, SetTime, Space, Stat, Volume, XattrChange,
 };
@@ -12,14 +13,13 @@ use ventistore::tree::{self, Blocks};
 use ventistore::{BlockType, Score, nowait};
 
 use super::Fs;
-use crate::disk::{Priority, is_local};
+use crate::access::Access;
+use crate::disk::{Priority, is_remote};
 use crate::engine::Event;
 use crate::error::{Errno, Error, Result};
 use crate::live::{Invalidation, Live, Times, top};
-
-fn is_remote(score: Score) -> bool {
-    !is_local(score) && !score.is_zero()
-}
+use crate::reclaim::Effort;
+use crate::restore::Copier;
 
 impl Fs {
     fn look_up(&self, live: &mut Live, dir: Ino, record: Record) -> Result<Stat> {
@@ -41,14 +41,14 @@ impl Fs {
         mut call: impl FnMut(&mut Live) -> Result<T>,
     ) -> VolumeResult<T> {
         loop {
-            let result = self.reclaimer.with_room(|live| {
+            let result = self.reclaimer.with_room(Effort::DropSnapshots, |live| {
                 let refused = live.closing
                     || files.iter().any(|&ino| ino.is_frozen() || live.inodes.is_catalog(ino));
                 if refused { Err(Errno::EROFS.into()) } else { call(live) }
             });
             let Err(Error::NeedsReblock(ino)) = result else { return Ok(result?) };
             nowait::may_wait()?;
-            self.restorer().reblock(ino)?;
+            Copier::reblock(&self.engine, &self.reclaimer, Effort::DropSnapshots, ino)?;
         }
     }
 
@@ -66,6 +66,47 @@ impl Fs {
         })
     }
 
+    /// Notes a use of the snapshot that `ino` is in, which opens a file if `opened` is 1 and closes one if it is -1.
+    fn note_reader(&self, ino: Ino, opened: i64) {
+        if let Some(top) = self.engine.view.top_of(ino) {
+            self.engine.readers.note(top, self.engine.clock.running(), opened);
+        }
+    }
+
+    /// The view, for a call that reads what is in the frozen file or directory `ino`.
+    fn frozen(&self, ino: Ino) -> &View {
+        self.note_reader(ino, 0);
+        &self.engine.view
+    }
+
+    fn read_live(&self, ino: Ino, offset: u64, len: usize) -> VolumeResult<Vec<u8>> {
+        let mut failed = None;
+        loop {
+            let (data, scores) = self.query(|live| self.locate(live, ino, offset, len))?;
+            let source = &*self.engine.source;
+            let from_venti = offset == 0
+                && scores.first().is_some_and(|&first| !source.is_stored(first, BlockType::DATA));
+            let read = tree::assemble(&*self.engine.source, &data, &scores, offset, len);
+            if from_venti {
+                Access::Copy.scope(|| {
+                    self.read_ahead.note_file(
+                        &*self.engine.source,
+                        data.size,
+                        read.is_err(),
+                        || self.engine.lock().inodes.entries_above(ino),
+                    )
+                });
+            }
+            // With no lock held, a block may be overwritten and its place used again before it is read.
+            match read {
+                Err(ventistore::Error::Damaged(_)) if failed.as_ref() != Some(&scores) => {
+                    failed = Some(scores)
+                }
+                result => return Ok(result?),
+            }
+        }
+    }
+
     /// A live file's entry and the leaves that a read needs, whose fetching it starts.
     fn locate(
         &self,
@@ -75,6 +116,8 @@ impl Fs {
         len: usize,
     ) -> Result<(Entry, Vec<Score>)> {
         let blocks = &*self.engine.source;
+        // A use that cannot be noted now is no reason to fail.
+        let _ = live.note_ancestors_used(ino);
         let data = live.item(ino)?.data();
         let scores = tree::leaf_scores(blocks, &data, tree::leaves_of(&data, offset, len))?;
         if scores.iter().copied().any(is_remote) {
@@ -88,7 +131,7 @@ impl Fs {
 impl Volume for Fs {
     fn lookup(&self, dir: Ino, name: &[u8]) -> VolumeResult<Option<Stat>> {
         if dir.is_frozen() {
-            return self.engine.view.lookup(dir, name);
+            return self.frozen(dir).lookup(dir, name);
         }
         self.query(|live| match dir {
             Ino::ROOT => {
@@ -124,7 +167,7 @@ impl Volume for Fs {
 
     fn list(&self, dir: Ino, from: u64, max: usize) -> VolumeResult<Vec<ListEntry>> {
         if dir.is_frozen() {
-            return self.engine.view.list(dir, from, max);
+            return self.frozen(dir).list(dir, from, max);
         }
         self.query(|live| {
             if live.orphans().is_deleted(dir)? {
@@ -143,31 +186,42 @@ impl Volume for Fs {
     }
 
     fn read(&self, ino: Ino, offset: u64, len: usize) -> VolumeResult<Vec<u8>> {
+        let disk = self.engine.disk();
+        let size = || self.stat(ino).map_or(0, |stat| stat.size);
+        let access = self.scans.classify(
+            ino,
+            offset,
+            len,
+            disk.usage().blocks * disk.block_size() as u64,
+            size,
+        );
+        let read = access.scope(|| match ino.is_frozen() {
+            true => self.frozen(ino).read(ino, offset, len),
+            false => self.read_live(ino, offset, len),
+        });
+        // The ticks in labels wait for a commit, and take memory until then.
+        self.engine.limit_backlog();
+        read
+    }
+
+    fn opened(&self, ino: Ino) {
         if ino.is_frozen() {
-            return self.engine.view.read(ino, offset, len);
+            return self.note_reader(ino, 1);
         }
-        let mut failed = None;
-        loop {
-            let (data, scores) = self.query(|live| self.locate(live, ino, offset, len))?;
-            let read = tree::assemble(&*self.engine.source, &data, &scores, offset, len);
-            if offset == 0 && is_remote(data.score) {
-                self.read_ahead.note_file(&*self.engine.source, data.size, read.is_err(), || {
-                    self.engine.lock().inodes.entries_above(ino)
-                });
-            }
-            // With no lock held, a block may be overwritten and its place used again before it is read.
-            match read {
-                Err(ventistore::Error::Damaged(_)) if failed.as_ref() != Some(&scores) => {
-                    failed = Some(scores)
-                }
-                result => return Ok(result?),
-            }
+        // A use that cannot be noted now is no reason to fail or to wait.
+        let _ = Access::Read
+            .scope(|| nowait::scope(|| self.engine.access(|live| live.note_opened(ino))));
+    }
+
+    fn closed(&self, ino: Ino) {
+        if ino.is_frozen() {
+            self.note_reader(ino, -1);
         }
     }
 
     fn read_link(&self, ino: Ino) -> VolumeResult<Vec<u8>> {
         if ino.is_frozen() {
-            return self.engine.view.read_link(ino);
+            return self.frozen(ino).read_link(ino);
         }
         self.query(|live| Ok(live.item(ino)?.target(&*self.engine.source)?))
     }
@@ -262,6 +316,7 @@ impl Volume for Fs {
     }
 
     fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> VolumeResult<()> {
+        self.reclaimer.throttle(data.len())?;
         self.alter_content(ino, |live| live.write(ino, offset, data))
     }
 

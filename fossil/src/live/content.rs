@@ -11,7 +11,7 @@ use super::edit::Edit;
 use super::plan::{DirChange, Planner};
 use super::{Live, RecordLocation, Times, orphans, top};
 use crate::cow::CowWriter;
-use crate::disk::Priority;
+use crate::disk::{Priority, Ptr, is_remote};
 use crate::error::{Errno, Error, Result};
 
 /// How many pointer blocks' worth of leaves one call punches.
@@ -73,10 +73,42 @@ impl Content<'_> {
         Ok(())
     }
 
-    /// Points a leaf that is a hole at a block in Venti.
-    pub fn set_leaf_score(&mut self, leaf: u64, score: Score) -> Result<()> {
-        self.leaves +=
-            i64::from(self.cow.replace(&mut self.data, 0, leaf, |_| Ok(score))?.is_zero());
+    /// Deepens the tree to at least `depth`.
+    pub fn deepen(&mut self, depth: u8) -> Result<()> {
+        let leaves = self.data.span(depth);
+        self.cow.deepen(&mut self.data, leaves)
+    }
+
+    /// Fills a hole at `level` with a tree that is in Venti. The count of leaves is left to the caller.
+    pub fn put_score(&mut self, level: u8, leaf: u64, score: Score) -> Result<()> {
+        debug_assert!(is_remote(score));
+        self.cow.replace(&mut self.data, level, leaf, |_| Ok(score)).map(drop)
+    }
+
+    /// Fills the hole at `leaf` with `original`, a block of a snapshot, if that can be reopened. Otherwise it
+    /// gets a copy of `bytes`, which are that block's. The count of leaves is left to the caller.
+    pub fn put_original(&mut self, leaf: u64, original: Ptr, bytes: &[u8]) -> Result<()> {
+        let source = self.cow.source;
+        // An earlier try of the same call may have come this far.
+        if !tree::pointer(source, &self.data, 0, leaf)?.is_zero() {
+            return Ok(());
+        }
+        let mut reopened = false;
+        self.cow.replace(&mut self.data, 0, leaf, |hole| {
+            reopened = source.disk.reopen(original)?;
+            Ok(if reopened { original.score() } else { hole })
+        })?;
+        if !reopened {
+            self.cow.put_leaf(&mut self.data, leaf, bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the pointers to these leaves changeable in place.
+    pub(super) fn touch_pointers(&mut self, leaves: &[u64]) -> Result<()> {
+        for &leaf in leaves {
+            self.cow.touch(&mut self.data, 1, leaf)?;
+        }
         Ok(())
     }
 

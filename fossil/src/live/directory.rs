@@ -4,6 +4,7 @@
 //! entries must be touched, and likewise for each directory above.
 
 use vacfs::format::Dir;
+use vacfs::format::record::part;
 use vacfs::format::writer::MIN_META_BLOCK;
 use vacfs::volume::Ino;
 use ventistore::BlockType;
@@ -13,11 +14,8 @@ use ventistore::tree::{self, Blocks};
 use super::Live;
 use super::inodes::Touched;
 use crate::cow::{CowWriter, Purpose};
-use crate::disk::{Lifetime, Priority, Ptr, is_local};
+use crate::disk::{Lifetime, Priority, Ptr, is_remote};
 use crate::error::{Error, Result};
-
-/// A directory with more blocks of names than this is brought back from Venti only in part.
-const FETCHED: u64 = 256;
 
 impl Live {
     /// Whether the directory's blocks can be stored on this disk as they are.
@@ -44,7 +42,7 @@ impl Live {
             if parent != Ino::ROOT {
                 self.touch_slots(parent, cow, &slots)?;
             }
-            if names_fetched {
+            if wanted.names_fetched {
                 self.fetch_names(ino, cow)?;
             }
             self.inodes.dir_mut(ino)?.touched = Some(wanted);
@@ -52,23 +50,34 @@ impl Live {
         Ok(())
     }
 
-    /// Copies to the disk the names in `dir`, whose ancestors are touched, and its own name, as far as there is room.
+    /// Brings back from Venti all the names in `dir`, whose ancestors are touched. A look-up needs them all.
     fn fetch_names(&mut self, dir: Ino, cow: CowWriter) -> Result<()> {
+        let may_skip = cow.priority != Priority::Write;
         let cow = CowWriter { purpose: Purpose::Move, priority: Priority::Write, ..cow };
         let location = self.inodes.location(dir)?;
-        let most = FETCHED.min(cow.source.disk.usage().blocks / 64);
         let fetch = |live: &mut Live, dir: Ino, leaves: std::ops::Range<u64>| {
             let streams = live.inodes.dir(dir)?.streams;
             let scores = tree::leaf_scores(cow.source, &streams.meta, leaves.clone())?;
-            cow.source.prefetch(&scores, BlockType::DATA);
-            let remote = leaves.zip(scores).filter(|(_, s)| !is_local(*s) && !s.is_zero());
-            let fits = live.fits(&streams);
+            let remote: Vec<_> =
+                leaves.zip(scores).filter(|(_, score)| is_remote(*score)).collect();
+            if remote.is_empty() || !live.fits(&streams) {
+                return Ok(());
+            }
+            cow.source.disk.ensure(remote.len() as u64, cow.priority)?;
+            cow.source.prefetch(
+                &remote.iter().map(|(_, score)| *score).collect::<Vec<_>>(),
+                BlockType::DATA,
+            );
             live.with_streams(dir, |streams| {
-                remote
-                    .filter(|_| fits)
-                    .try_for_each(|(leaf, _)| cow.touch(&mut streams.meta, 0, leaf).map(drop))
+                for (leaf, _) in remote {
+                    cow.touch(&mut streams.meta, 0, leaf)?;
+                }
+                Ok(())
             })
         };
+        // Names that would take over half of the disk cannot all come back. The block that leads on to `dir`
+        // still does, so that a repair can find it if Venti is lost.
+        let most = cow.source.disk.usage().blocks / 2;
         let mut both = || -> Result<()> {
             if location.dir != Ino::ROOT
                 && self.inodes.dir(location.dir)?.streams.meta.leaves() > most
@@ -80,9 +89,49 @@ impl Live {
             if leaves <= most { fetch(self, dir, 0..leaves) } else { Ok(()) }
         };
         match both() {
-            Err(error) if error.is_damage() || error.is_full() => Ok(()),
+            // People put a full disk in order with renames, so those go ahead without the names.
+            Err(error) if error.is_damage() || error.is_full() && may_skip => Ok(()),
             outcome => outcome,
         }
+    }
+
+    /// Moves blocks of one stream of `ino` to or from the disk. It stores the stream whatever the outcome.
+    pub(super) fn move_blocks(
+        &mut self,
+        ino: Ino,
+        at: usize,
+        priority: Priority,
+        change: impl FnOnce(CowWriter, &mut Entry) -> Result<()>,
+    ) -> Result<()> {
+        let source = self.source.clone();
+        let location = self.inodes.location(ino)?;
+        let cow =
+            CowWriter { purpose: Purpose::Move, ..self.cow(&source, location.dir, priority)? };
+        if location.dir != Ino::ROOT {
+            let slot = self.item(ino)?.record.slots[at].unwrap_or_default();
+            self.touch_ancestors(location.dir, cow)?;
+            self.touch_slots(location.dir, cow, &[slot])?;
+        }
+        let item = self.item(ino)?;
+        let Some(mut entry) = item.streams[at] else { return Ok(()) };
+        let outcome = change(cow, &mut entry);
+        if let Ok(state) = self.inodes.dir_mut(ino) {
+            match at {
+                part::DATA => state.streams.entries = entry,
+                part::META => state.streams.meta = entry,
+                _ => {}
+            }
+            // Blocks that were touched for its children may be among those that were evicted.
+            self.next_round();
+        }
+        if location.dir == Ino::ROOT {
+            self.state.tops[location.slot as usize].streams[at] = Some(entry);
+            self.unsaved = true;
+        } else {
+            let slot = item.record.slots[at].unwrap_or_default();
+            self.put_entry(location.dir, slot, Some(entry)).map_err(|error| self.poison(error))?;
+        }
+        outcome
     }
 
     /// Changes the streams of a directory whose ancestors are touched, and stores them whatever the outcome.

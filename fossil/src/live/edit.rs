@@ -1,5 +1,6 @@
 //! Edits: several changes to names and records that happen together or not at all.
 
+use hashbrown::HashMap;
 use vacfs::format::context::inner_offset;
 use vacfs::format::{Item, Qid, Record};
 use vacfs::volume::Ino;
@@ -14,6 +15,8 @@ pub struct Edit {
     changes: Vec<DirChange>,
     /// Records that change where they are.
     updates: Vec<(Ino, Item)>,
+    /// The position of each update, once there are too many to search.
+    positions: HashMap<Ino, usize>,
 }
 
 impl Edit {
@@ -25,6 +28,16 @@ impl Edit {
     /// Stores `item` where `ino` is. The edit must have no other change to it.
     pub fn set(&mut self, ino: Ino, item: Item) {
         self.updates.push((ino, item));
+    }
+
+    fn position(&mut self, ino: Ino) -> Option<usize> {
+        if self.updates.len() < 16 {
+            return self.updates.iter().position(|(updated, _)| *updated == ino);
+        }
+        for at in self.positions.len()..self.updates.len() {
+            self.positions.insert(self.updates[at].0, at);
+        }
+        self.positions.get(&ino).copied()
     }
 
     pub fn remove(&mut self, dir: Ino, slot: u32) {
@@ -40,8 +53,7 @@ pub fn stub(record: Record) -> Item {
 impl Live {
     /// The item of `ino`, to be stored back where it is by [`Live::finish`].
     pub fn update<'a>(&mut self, edit: &'a mut Edit, ino: Ino) -> Result<&'a mut Item> {
-        // Ancestors are asked for in order, so a search from the end is short.
-        let at = match edit.updates.iter().rposition(|(updated, _)| *updated == ino) {
+        let at = match edit.position(ino) {
             Some(at) => at,
             None => {
                 edit.updates.push((ino, self.item(ino)?));
@@ -113,7 +125,7 @@ impl Live {
 
     /// Carries out an edit. Returns the slot of each record that it put, in order, and 0 for a removal.
     pub fn finish(&mut self, edit: Edit, priority: Priority) -> Result<Vec<u32>> {
-        let Edit { mut changes, updates } = edit;
+        let Edit { mut changes, updates, .. } = edit;
         for (ino, item) in updates {
             let RecordLocation { dir, slot } = self.inodes.location(ino)?;
             changes.push(DirChange { dir, old: Some(slot), new: Some(item), node: Some(ino) });

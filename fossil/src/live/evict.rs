@@ -1,111 +1,253 @@
 //! Eviction: replacing local pointers with the scores in their labels, by copy on write.
 //!
-//! A block is evicted only when no local block hangs from it, other than leaves of file data. So the work
+//! A block is evicted if it has not been used lately, and if no local block hangs from it any more. So the work
 //! of one step is bounded, and no node is left with a pointer that has been released.
 //!
 //! It must be possible to find what is on the disk without Venti. So a directory's names are evicted only
 //! after its entries, and come back when something is added or changed below it.
 
+use hashbrown::HashSet;
+use vacfs::format::Qid;
 use vacfs::format::record::part;
 use vacfs::volume::Ino;
 use ventistore::entry::Entry;
-use ventistore::tree;
-use ventistore::{BlockType, Score};
+use ventistore::{BlockType, Score, tree};
 
-use super::{Live, RecordLocation, top};
-use crate::cow::{CowWriter, Purpose};
-use crate::disk::{Epoch, Label, Priority, Ptr, is_local};
+use super::pins::join;
+use super::{Live, top};
+use crate::cow::CowWriter;
+use crate::disk::{Disk, Label, Priority, Ptr, Tick, is_local};
 use crate::error::Result;
-use crate::source::{BlockSource, pointers};
+use crate::source::pointers;
 
 /// How many blocks one step looks at.
-const STEP: u64 = 4096;
+const STEP: u64 = 2048;
 /// A top directory with no more blocks of names than this stays on the disk.
 const SMALL_TOP: u64 = 4;
 
-/// What an eviction takes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
-    Files,
-    FilesAndDirectories,
+/// The latest use that a block may have had, if it is to be evicted.
+#[derive(Clone, Copy)]
+pub struct Cutoff {
+    pub files: Tick,
+    /// `None` keeps all directories.
+    pub directories: Option<Tick>,
 }
 
-/// A walk over the live tree that can be left and resumed. It holds the directories on its way.
+impl Cutoff {
+    pub const EVERYTHING: Cutoff = Cutoff { files: Tick::LATEST, directories: Some(Tick::LATEST) };
+
+    /// Directories must have been unused for twice as long as files. They are small, and with them every name
+    /// can be listed without Venti.
+    pub fn new(files: Tick, now: Tick) -> Cutoff {
+        Cutoff {
+            files,
+            directories: (2 * files.0).checked_sub(now.0).filter(|_| files < now).map(Tick),
+        }
+    }
+}
+
+/// A walk over the live trees that can be left and resumed. It holds the directories on its way.
 pub struct Eviction {
-    scope: Scope,
-    /// Blocks of this epoch and earlier stay, as a snapshot would hold them anyway.
-    held: Option<Epoch>,
-    /// Each file on the way, with the slot of its next child and the leaf that its own streams are at.
+    cutoff: Cutoff,
+    /// The keys of the hard-linked files that are pinned under one of their names.
+    pinned_links: HashSet<Qid>,
+    /// Whether hard-linked files are taken where their names are, and not in the link table.
+    follow_links: bool,
     stack: Vec<Frame>,
     /// The blocks given up so far.
     pub released: u64,
 }
 
+/// A file on the way, and how far the walk has come in it.
 struct Frame {
     ino: Ino,
+    /// From the top of `/active`. `None` in the link table.
+    path: Option<Vec<u8>>,
+    /// The slot of its next child. `None` once its own streams have their turn.
     next_child: Option<u64>,
     part: usize,
     leaf: u64,
 }
 
 impl Frame {
-    fn new(ino: Ino, is_dir: bool) -> Frame {
-        Frame { ino, next_child: is_dir.then_some(0), part: 0, leaf: 0 }
+    fn new(live: &Live, ino: Ino, path: Option<Vec<u8>>) -> Frame {
+        Frame { ino, path, next_child: live.inodes.dir(ino).is_ok().then_some(0), part: 0, leaf: 0 }
     }
 }
 
 impl Eviction {
-    pub fn new(scope: Scope, held: Option<Epoch>) -> Eviction {
-        let stack = [top::LINKS, top::ACTIVE].map(|ino| Frame::new(ino, true)).into();
-        Eviction { scope, held, stack, released: 0 }
+    /// An eviction from all of `/active`.
+    pub fn new(live: &Live, cutoff: Cutoff, pinned_links: HashSet<Qid>) -> Eviction {
+        let stack = vec![
+            Frame::new(live, top::LINKS, None),
+            Frame::new(live, top::ACTIVE, Some(Vec::new())),
+        ];
+        Eviction { cutoff, pinned_links, follow_links: false, stack, released: 0 }
+    }
+
+    /// An eviction of all that is archived in one file or tree, which is at `path` in `/active`.
+    pub fn only(live: &mut Live, ino: Ino, path: Vec<u8>, pinned_links: HashSet<Qid>) -> Eviction {
+        live.inodes.hold(ino);
+        let stack = vec![Frame::new(live, ino, Some(path))];
+        Eviction {
+            cutoff: Cutoff::EVERYTHING,
+            pinned_links,
+            follow_links: true,
+            stack,
+            released: 0,
+        }
     }
 
     pub fn is_done(&self) -> bool {
         self.stack.is_empty()
     }
+
+    /// Does a bounded part of the eviction.
+    pub fn step(&mut self, live: &mut Live) -> Result<()> {
+        let mut budget = STEP;
+        while budget > 0
+            && let Some(mut frame) = self.stack.pop()
+        {
+            budget -= 1;
+            let outcome = match frame.next_child {
+                _ if frame.part > part::XATTRS || self.is_pinned(live, &frame) => {
+                    live.release(frame.ino, 1);
+                    continue;
+                }
+                Some(from) => self.next_child(live, &mut frame, from),
+                None => self.evict_part(live, &mut frame, &mut budget).map(|()| None),
+            };
+            match outcome {
+                // What cannot be read stays where it is, for flchk to find.
+                Err(error) if error.is_damage() => live.release(frame.ino, 1),
+                outcome => {
+                    self.stack.push(frame);
+                    self.stack.extend(outcome?);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up what the eviction holds.
+    pub fn abandon(&mut self, live: &mut Live) {
+        while let Some(frame) = self.stack.pop() {
+            live.release(frame.ino, 1);
+        }
+    }
+
+    fn is_pinned(&self, live: &Live, frame: &Frame) -> bool {
+        frame.path.as_ref().is_some_and(|path| live.pins.covers(path))
+            || live.inodes.node(frame.ino).is_ok_and(|node| self.pinned_links.contains(&node.key))
+    }
+
+    /// Moves on by one child, and returns it if it has anything local.
+    fn next_child(&self, live: &mut Live, frame: &mut Frame, from: u64) -> Result<Option<Frame>> {
+        if from == 0 && live.item(frame.ino)?.record.no_archive {
+            frame.part = part::COUNT;
+            return Ok(None);
+        }
+        let local = is_local(live.inodes.dir(frame.ino)?.streams.entries.score);
+        let Some(record) = (if local { live.page(frame.ino, from, 1)?.pop() } else { None }) else {
+            frame.next_child = None;
+            return Ok(None);
+        };
+        let next = u64::from(record.slot()) + 1;
+        // The stub beside a name of a hard-linked file does not load. That file is met in the link table.
+        let wanted = match live.load(frame.ino, record.clone()) {
+            Ok(item) => item.parts().any(|(_, stream)| is_local(stream.score)),
+            Err(error) if error.is_damage() => false,
+            Err(error) => return Err(error),
+        };
+        let mut child = None;
+        if wanted || record.linked && self.follow_links {
+            let path = frame.path.as_ref().map(|path| join(path, &record.name));
+            let ino = live.look_up(frame.ino, record)?.ino;
+            child = Some(Frame::new(live, ino, path));
+        }
+        frame.next_child = Some(next);
+        Ok(child)
+    }
+
+    /// The latest use that a block of this part of the file may have had. `None` if the part stays.
+    fn cutoff_for(&self, live: &Live, frame: &Frame) -> Option<Tick> {
+        let Ok(dir) = live.inodes.dir(frame.ino) else { return Some(self.cutoff.files) };
+        // With `/active` itself on the disk, new work can begin while Venti is away.
+        let small_top = frame.ino == top::ACTIVE && dir.streams.meta.leaves() <= SMALL_TOP;
+        let has_local_entries = frame.part == part::META && is_local(dir.streams.entries.score);
+        // A pinned file may be empty, so that no local block would keep the directory.
+        let leads_to_pin = match &frame.path {
+            Some(path) => live.pins.lie_below(path),
+            None => !self.pinned_links.is_empty(),
+        };
+        self.cutoff.directories.filter(|_| !small_top && !has_local_entries && !leads_to_pin)
+    }
+
+    fn evict_part(&mut self, live: &mut Live, frame: &mut Frame, budget: &mut u64) -> Result<()> {
+        let source = live.source.clone();
+        let stream =
+            live.item(frame.ino)?.streams[frame.part].filter(|stream| is_local(stream.score));
+        let mut resume = None;
+        if let Some((entry, cutoff)) = stream.zip(self.cutoff_for(live, frame)) {
+            let mut sweep = Sweep {
+                disk: &source.disk,
+                entry,
+                cutoff,
+                from: frame.leaf,
+                budget: STEP,
+                found: Vec::new(),
+                stopped: None,
+            };
+            sweep.visit(entry.score, entry.depth, 0);
+            *budget = budget.saturating_sub(STEP - sweep.budget);
+            if !sweep.found.is_empty() {
+                live.move_blocks(frame.ino, frame.part, Priority::Evict, |cow, entry| {
+                    sweep.swap(cow, entry)
+                })?;
+                self.released += sweep.found.len() as u64;
+            }
+            resume = sweep.stopped;
+        }
+        frame.part += usize::from(resume.is_none());
+        frame.leaf = resume.unwrap_or(0);
+        Ok(())
+    }
 }
 
 /// One pass over a stream, from a leaf on.
 struct Sweep<'a> {
-    cow: CowWriter<'a>,
+    disk: &'a Disk,
     entry: Entry,
-    held: Option<Epoch>,
+    cutoff: Tick,
     from: u64,
     budget: u64,
-    /// Level, first leaf and score of each block to swap, children first.
+    /// Level, first leaf and score of each block to evict, children first.
     found: Vec<(u8, u64, Score)>,
     /// The leaf at which the budget ran out.
     stopped: Option<u64>,
-    blocks: u64,
 }
 
 impl Sweep<'_> {
     /// Whether the block will be gone once `found` has been swapped.
     fn visit(&mut self, score: Score, level: u8, first: u64) -> bool {
-        let (Some(ptr), source) = (Ptr::of(score), self.cow.source) else { return true };
-        let span = self.entry.span(level);
-        if first.saturating_add(span) <= self.from || self.stopped.is_some() {
+        let Some(ptr) = Ptr::of(score) else { return true };
+        if first.saturating_add(self.entry.span(level)) <= self.from || self.stopped.is_some() {
             return false;
         }
-        if self.budget == 0 {
+        // Leaves are not split from their parent, so that they can go with it in one swap.
+        if self.budget == 0 && level > 0 {
             self.stopped = Some(first.max(self.from));
             return false;
         }
-        self.budget -= 1;
-        // No block is newer than its parent.
-        let label = source.disk.label(ptr).ok().filter(|label| Some(label.epoch) > self.held);
-        let Some(Label { kind, score: archived, .. }) = label else { return false };
+        self.budget = self.budget.saturating_sub(1);
+        let Ok(Label { kind, score: archived, used, .. }) = self.disk.label(ptr) else {
+            return false;
+        };
         let mut bare = true;
         if kind != BlockType::DATA {
-            let Ok(block) = source.disk.read(ptr, kind) else { return false };
+            let Ok(block) = self.disk.read(ptr, kind) else { return false };
             if level == 0 {
                 bare = !pointers(kind, &block).into_iter().any(is_local);
-            } else if archived.is_some() && kind == BlockType::in_tree(false, 1) {
-                let leaves =
-                    pointers(kind, &block).into_iter().filter(|&leaf| is_local(leaf)).count()
-                        as u64;
-                self.blocks += leaves;
-                self.budget = self.budget.saturating_sub(leaves);
             } else {
                 let step = self.entry.span(level - 1);
                 for (index, child) in (0..).zip(tree::children(&self.entry, &block)) {
@@ -113,13 +255,13 @@ impl Sweep<'_> {
                 }
             }
         }
-        let swap = archived.filter(|_| bare).map(|score| (level, first, score));
-        self.blocks += u64::from(swap.is_some());
+        let swap =
+            archived.filter(|_| bare && used <= self.cutoff).map(|score| (level, first, score));
         self.found.extend(swap);
         swap.is_some()
     }
 
-    fn swap(&mut self) -> Result<()> {
+    fn swap(&self, cow: CowWriter, entry: &mut Entry) -> Result<()> {
         // Where a block and its parent both go, swapping the parent is enough.
         let mut outermost: Vec<(u8, u64, Score)> = Vec::new();
         for &(level, first, score) in &self.found {
@@ -127,137 +269,10 @@ impl Sweep<'_> {
             outermost.push((level, first, score));
         }
         for (level, first, score) in outermost {
-            let old = self.cow.replace(&mut self.entry, level, first, |_| Ok(score))?;
-            self.cow.release_tree(&self.entry, level, old);
+            debug_assert!(!is_local(score), "a block is evicted to a local pointer");
+            let old = cow.replace(entry, level, first, |_| Ok(score))?;
+            cow.release_tree(entry, level, old);
         }
         Ok(())
     }
-}
-
-impl Eviction {
-    /// Does a bounded part of an eviction.
-    pub fn step(&mut self, live: &mut Live) -> Result<()> {
-        let source = live.source.clone();
-        let mut budget = STEP;
-        while let Some(frame) = self.stack.last_mut().filter(|_| budget > 0) {
-            budget -= 1;
-            let outcome = match frame.next_child {
-                Some(from) => next_child(live, frame, from).map(|child| self.stack.extend(child)),
-                None if frame.part <= part::XATTRS => {
-                    evict_part(live, &source, frame, (self.scope, self.held), &mut budget)
-                        .map(|n| self.released += n)
-                }
-                None => {
-                    self.leave(live);
-                    Ok(())
-                }
-            };
-            match outcome {
-                // What cannot be read stays where it is, for flchk to find.
-                Err(error) if error.is_damage() => self.leave(live),
-                other => other?,
-            }
-        }
-        Ok(())
-    }
-
-    fn leave(&mut self, live: &mut Live) {
-        if let Some(frame) = self.stack.pop() {
-            live.release(frame.ino, 1);
-        }
-    }
-
-    /// Gives up what an eviction holds.
-    pub fn abandon(&mut self, live: &mut Live) {
-        while !self.is_done() {
-            self.leave(live);
-        }
-    }
-}
-
-/// Moves on by one child, and returns it if it has anything local.
-fn next_child(live: &mut Live, frame: &mut Frame, from: u64) -> Result<Option<Frame>> {
-    if from == 0 && live.item(frame.ino)?.record.no_archive {
-        frame.next_child = None;
-        frame.part = part::COUNT;
-        return Ok(None);
-    }
-    let local = is_local(live.inodes.dir(frame.ino)?.streams.entries.score);
-    let Some(record) = (if local { live.page(frame.ino, from, 1)?.pop() } else { None }) else {
-        frame.next_child = None;
-        return Ok(None);
-    };
-    let next = u64::from(record.slot()) + 1;
-    let is_dir = record.is_dir();
-    // A linked file's blocks are met in the link table.
-    let wanted = match live.load(frame.ino, record.clone()) {
-        Ok(item) => item.parts().any(|(_, stream)| is_local(stream.score)),
-        Err(error) if error.is_damage() => false,
-        Err(error) => return Err(error),
-    };
-    let child =
-        if wanted { Some(Frame::new(live.look_up(frame.ino, record)?.ino, is_dir)) } else { None };
-    frame.next_child = Some(next);
-    Ok(child)
-}
-
-/// Returns the number of blocks that it gave up.
-fn evict_part(
-    live: &mut Live,
-    source: &BlockSource,
-    frame: &mut Frame,
-    (scope, held): (Scope, Option<Epoch>),
-    budget: &mut u64,
-) -> Result<u64> {
-    let item = live.item(frame.ino)?;
-    let RecordLocation { dir, slot } = live.inodes.location(frame.ino)?;
-    // With `/active` itself at hand, new work can begin while Venti is away.
-    let kept = frame.ino == top::ACTIVE && item.dir()?.meta.leaves() <= SMALL_TOP;
-    let kept = kept || frame.part == part::META && is_local(item.data().score);
-    let stream = item.streams[frame.part]
-        .filter(|_| !item.record.is_dir() || scope == Scope::FilesAndDirectories && !kept);
-    let Some(entry) = stream.filter(|stream| is_local(stream.score)) else {
-        frame.part += 1;
-        frame.leaf = 0;
-        return Ok(0);
-    };
-    let cow = CowWriter { purpose: Purpose::Move, ..live.cow(source, dir, Priority::Evict)? };
-    let mut sweep = Sweep {
-        cow,
-        entry,
-        held,
-        from: frame.leaf,
-        budget: STEP,
-        found: Vec::new(),
-        stopped: None,
-        blocks: 0,
-    };
-    sweep.visit(entry.score, entry.depth, 0);
-    *budget = budget.saturating_sub(STEP - sweep.budget);
-    if !sweep.found.is_empty() {
-        let own_slot = item.record.slots[frame.part].unwrap_or_default();
-        if dir != Ino::ROOT {
-            live.touch_ancestors(dir, cow)?;
-            live.touch_slots(dir, cow, &[own_slot])?;
-        }
-        let swapped = sweep.swap();
-        if let Ok(state) = live.inodes.dir_mut(frame.ino) {
-            match frame.part {
-                part::DATA => state.streams.entries = sweep.entry,
-                part::META => state.streams.meta = sweep.entry,
-                _ => {}
-            }
-            // Blocks that were touched for its children may be among those that went.
-            live.next_round();
-        }
-        if dir == Ino::ROOT {
-            live.state.tops[slot as usize].streams[frame.part] = Some(sweep.entry);
-            live.unsaved = true;
-        } else {
-            live.put_entry(dir, own_slot, Some(sweep.entry)).map_err(|error| live.poison(error))?;
-        }
-        swapped?;
-    }
-    (frame.part, frame.leaf) = sweep.stopped.map_or((frame.part + 1, 0), |leaf| (frame.part, leaf));
-    Ok(sweep.blocks)
 }

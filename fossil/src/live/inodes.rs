@@ -11,7 +11,7 @@ use ventistore::entry::Entry;
 
 use super::top;
 use crate::cow::Purpose;
-use crate::disk::Lifetime;
+use crate::disk::{Lifetime, Tick};
 use crate::error::{Errno, Result};
 
 /// Smaller inode numbers are the root's and the tops'.
@@ -42,6 +42,8 @@ pub struct DirState {
     pub offset: u64,
     pub lifetime: Lifetime,
     pub touched: Option<Touched>,
+    /// The tick in which its blocks were last noted as used.
+    pub used: Tick,
 }
 
 /// Says that the blocks which hold a directory's two entries have been touched, so that it is not done twice.
@@ -94,6 +96,7 @@ impl InodeTable {
                 offset: item.record.qid_space.map_or(0, |space| space.offset),
                 lifetime: if in_catalog { Lifetime::Catalog } else { Lifetime::Active },
                 touched: None,
+                used: Tick::OLDEST,
             };
             let location = RecordLocation { dir: Ino::ROOT, slot };
             table.nodes.insert(ino, Node { location, key: item.record.qid, refs: 1 });
@@ -198,6 +201,7 @@ impl InodeTable {
                 offset: inner_offset(parent.offset, &item.record),
                 lifetime: parent.lifetime,
                 touched: None,
+                used: Tick::OLDEST,
             };
             self.dirs.insert(ino, state);
         }

@@ -11,12 +11,15 @@ mod content;
 mod directory;
 mod edit;
 mod evict;
+mod fetch;
 mod inodes;
 mod last_changed;
 mod names;
 mod orphans;
+pub mod pins;
 mod plan;
 mod reblock;
+pub mod swap;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -35,12 +38,15 @@ use crate::disk::{Batch, Epoch, Lifetime, Priority};
 use crate::error::{Errno, Error, Result};
 use crate::source::BlockSource;
 use crate::state::{State, TOPS};
-use inodes::{InodeTable, RecordLocation};
+use inodes::InodeTable;
+
+pub use inodes::RecordLocation;
 
 #[cfg(any(test, feature = "fuzz"))]
 pub use acl::Acl;
+pub use content::Content;
 pub use edit::stub;
-pub use evict::{Eviction, Scope};
+pub use evict::{Cutoff, Eviction};
 
 /// The tops of the trees. Their records are in the superblock, in this order.
 pub mod top {
@@ -103,6 +109,7 @@ pub struct Live {
     /// Set before the last commit, so that no change is acknowledged and then left out of it.
     pub closing: bool,
     pub inodes: InodeTable,
+    pub pins: pins::Pins,
     indexes: LruCache<Ino, Index>,
     index_budget: usize,
     calls: u64,
@@ -123,6 +130,7 @@ impl Live {
     ) -> Result<Live> {
         Ok(Live {
             inodes: InodeTable::new(&state.tops)?,
+            pins: Default::default(),
             source,
             clock,
             state,

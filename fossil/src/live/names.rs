@@ -201,6 +201,7 @@ impl Live {
         if self.inodes.dir(ino).is_ok() {
             return Err(Errno::EPERM.into());
         }
+        self.carry_pins(None, (dir, name))?;
         let mut edit = Edit::default();
         let orphan = self.inodes.parent(ino) == top::ORPHANS;
         if !orphan {
@@ -398,6 +399,10 @@ impl Live {
             Some(from),
             old.filter(|_| how == Rename::Exchange),
         )?;
+        self.carry_pins(Some((source.dir, &from.name)), to)?;
+        if how == Rename::Exchange {
+            self.carry_pins(Some(to), (source.dir, &from.name))?;
+        }
         let slot = self.finish(edit, Priority::Metadata)?[0];
         if let Some(ino) = source.node.filter(|_| from.linked) {
             self.inodes.note_name(
@@ -412,6 +417,7 @@ impl Live {
     /// Puts the staged orphan `ino` under `name`, in place of whatever has that name.
     pub fn publish(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
         self.may_name(dir, name)?;
+        self.carry_pins(None, (dir, name))?;
         let put = |live: &mut Live, old: Option<NamedFile>| {
             let location = live.inodes.location(ino)?;
             let mut item = live.item(ino)?;

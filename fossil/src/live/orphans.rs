@@ -77,6 +77,7 @@ impl Orphans<'_> {
             // The kernel is told of the names that can be read; no others can be in its cache.
             names.extend(index.records(blocks, &streams).flatten().map(|record| record.name));
         }
+        self.live.pins.incomplete |= self.live.state.pins.is_some();
         let mut edit = Edit::default();
         let items = [self.live.item(dir)?, self.live.item(staged)?];
         self.live.update_special_count(
@@ -211,7 +212,7 @@ impl Orphans<'_> {
     }
 
     /// Makes orphans of some of a deleted directory's children. False if it had none.
-    fn orphan_children(&mut self, dir: Ino) -> Result<bool> {
+    pub fn orphan_children(&mut self, dir: Ino) -> Result<bool> {
         let children = self.live.page(dir, 0, STEP)?;
         let any = !children.is_empty();
         for child in children {

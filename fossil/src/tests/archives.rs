@@ -50,13 +50,16 @@ fn a_second_archive_sends_the_changed_block_and_the_way_to_it() {
 fn eviction_frees_all_and_files_stay_readable_and_writable() {
     let rig = populated();
     let before = rig.dump("/active").unwrap();
-    rig.snap();
+    let snapshot = rig.snap();
     rig.archive();
-    let used = rig.used();
-    rig.fs.reclaimer().evict().unwrap();
-    assert!(rig.used() >= used, "the snapshot holds it all");
+    rig.evict();
+    assert!(
+        rig.used() < 16,
+        "the snapshot needs only its place in the catalog and a page of scores"
+    );
+    rig.dump(&snapshot).unwrap().assert_is(&before, "the snapshot");
     assert_eq!(
-        crate::snapshots::listings(rig.fs.engine(),).unwrap()[0].held,
+        crate::snapshots::listings(rig.fs.engine()).unwrap()[0].held,
         rig.fs.status(None).pinned
     );
     crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
@@ -71,13 +74,15 @@ fn eviction_frees_all_and_files_stay_readable_and_writable() {
 fn with_venti_away_local_data_works_and_archives_queue_across_mounts() {
     let mut rig = populated();
     rig.archive();
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     rig.write("/active/local", b"first");
     rig.venti.set_away(true);
     assert_eq!(rig.read("/active/d1/f1").unwrap_err().errno(), Errno::EIO);
     let queued: Vec<_> =
         (0..30u8).map(|n| (rig.write("/active/local", &[n]), rig.queue()).1).collect();
-    assert!(rig.fs.archiver().archive_pending().is_err() && rig.fs.reclaimer().evict().is_err());
+    assert!(
+        rig.fs.archiver().archive_pending().is_err() && rig.fs.reclaimer().evict(None).is_err()
+    );
     rig.remount();
     assert_eq!(rig.read(&format!("{}/local", rig.snap())).unwrap(), b"\x1dirst");
     let status = rig.fs.status(rig.fs.check_venti().err().map(|error| error.to_string()));
@@ -97,7 +102,7 @@ fn with_venti_away_local_data_works_and_archives_queue_across_mounts() {
 fn a_read_that_needs_venti_never_waits_when_hurried() {
     let rig = populated();
     rig.archive();
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     assert!(nowait::scope(|| rig.read("/active/d1/f1")).unwrap_err().would_block());
 }
 
@@ -134,7 +139,7 @@ fn another_venti_is_not_trusted_to_have_what_the_labels_note() {
             .to_string()
             .contains("unfinished archive")
     );
-    assert!(other.fs.reclaimer().evict().is_err());
+    assert!(other.fs.reclaimer().evict(None).is_err());
 
     rig.fs.archiver().archive_pending().unwrap();
     let mut other = Rig::on(rig.device.image(), MemoryVenti::new());
@@ -165,7 +170,7 @@ fn both_files_of_a_collision_survive() {
         }
         rig.write("/active/d/two", &twin(2));
         let (path, score) = rig.archive();
-        rig.fs.reclaimer().evict().unwrap();
+        rig.fs.reclaimer().evict(None).unwrap();
         let fresh = rig.restored(score, 1024);
         for (rig, dir) in [(&rig, &path[..]), (&rig, "/active"), (&fresh, "/active")] {
             assert_eq!(rig.read(&format!("{dir}/d/one")).unwrap(), twin(1));
@@ -191,7 +196,7 @@ fn a_marked_directory_never_reaches_venti_and_is_never_evicted() {
     assert_eq!(rig.names(&format!("{snapshot}/d1/private")).len(), 2);
 
     rig.set_xattr("/active/d2", NO_ARCHIVE, b"");
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     let mut rig = rig;
     rig.remount();
     rig.venti.set_away(true);
@@ -345,7 +350,7 @@ fn a_cut_that_needs_venti_changes_nothing_without_it() {
     let mut rig = Rig::new(1000);
     rig.write("/active/f", &noise(1, 40_000));
     rig.archive();
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     rig.write("/active/f", &[1; 1024]);
     rig.remount();
     rig.venti.set_away(true);

@@ -337,18 +337,19 @@ fn a_damaged_list_of_archives_comes_back_from_venti() {
 
 #[test]
 fn new_work_below_evicted_directories_needs_no_venti() {
-    // The second has too many names for all to come back.
-    for (others, all_local) in [(20, true), (400, false)] {
-        let mut rig = Rig::new(2000);
+    // The names of the last would take over half of the disk, so not all come back.
+    for (others, all_local) in [(20, true), (2000, true), (6000, false)] {
+        let rig = Rig::new(4000);
         for dir in ["/active/home", "/active/home/thesis"] {
             rig.mkdir(dir);
         }
+        // It is held, as the kernel would hold it.
+        rig.at("/active", |dir| rig.fs.lookup(dir, b"home")).unwrap();
         (0..others).for_each(|n| rig.write(&format!("/active/home/other{n}"), b""));
         rig.write("/active/home/thesis/old", b"old");
-        rig.archive();
-        rig.fs.reclaimer().evict().unwrap();
+        let mut rig = rig.restored_onto(rig.archive().1, 1024, 2000);
         rig.write("/active/home/thesis/new", b"new");
-        rig.fs.reclaimer().evict().unwrap();
+        rig.fs.reclaimer().evict(None).unwrap();
         rig.remount();
         rig.venti.set_away(true);
         assert_eq!(rig.read("/active/home/thesis/new").is_ok(), all_local);

@@ -58,7 +58,7 @@ fn eight_times_the_disk_goes_through_it() {
 }
 
 #[test]
-fn room_comes_from_eviction_and_then_from_the_oldest_automatic_snapshots() {
+fn room_comes_from_eviction_and_then_from_automatic_snapshots() {
     let rig = failing(2000);
     let automatic =
         || rig.request(SnapRequest { automatic: true, ..SnapRequest::default() }).unwrap();
@@ -73,8 +73,11 @@ fn room_comes_from_eviction_and_then_from_the_oldest_automatic_snapshots() {
     rig.write("/active/new", &noise(11, 700_000));
     assert_eq!(rig.snaps(), taken, "eviction was enough");
     rig.write("/active/newer", &noise(12, 220_000));
-    taken.remove(1);
-    assert_eq!(rig.snaps(), taken);
+    taken.remove(2);
+    assert_eq!(rig.snaps(), taken, "the oldest and the newest go last");
+    assert!(
+        rig.fs.status(None).attention.concat().contains("1 automatic snapshot(s) were dropped")
+    );
     assert_eq!(errno(rig.try_write("/active/too much", 0, &noise(13, 2 << 20))), Errno::ENOSPC);
     taken.drain(1..3);
     assert_eq!(rig.snaps(), taken, "a manual snapshot never goes, and nothing is archived early");
@@ -176,7 +179,7 @@ fn a_file_that_was_open_at_a_crash_gives_its_space_back() {
 }
 
 #[test]
-fn eviction_that_snapshots_make_futile_does_not_lock_the_disk() {
+fn no_snapshot_keeps_archived_blocks_on_the_disk() {
     for automatic in [true, false] {
         let rig = Rig::new(6000);
         for n in 0..300 {
@@ -186,7 +189,7 @@ fn eviction_that_snapshots_make_futile_does_not_lock_the_disk() {
         rig.archive();
         let snapshot = rig.request(SnapRequest { automatic, ..SnapRequest::default() }).unwrap();
         rig.write("/active/large", &noise(1, 9 << 20));
-        assert_eq!(rig.snaps().contains(&snapshot), !automatic);
+        assert_eq!(rig.read(&format!("{snapshot}/d7/f")).unwrap(), noise(7, 5000));
         rig.remove("/active/d7/f").unwrap();
         rig.assert_sound();
     }
@@ -220,10 +223,10 @@ fn renames_leave_room_to_delete() {
 
 #[test]
 fn status_names_the_snapshot_that_keeps_the_disk_full() {
-    let rig = Rig::new(2000);
+    let rig = failing(2000);
     rig.write("/active/large", &noise(1, 1750 << 10));
-    rig.archive();
     let manual = rig.snap();
+    rig.remove("/active/large").unwrap();
     assert_eq!(errno(rig.try_write("/active/more", 0, &noise(2, 1 << 20))), Errno::ENOSPC);
     let status = rig.fs.status(None);
     assert!(status.attention.concat().contains(&manual), "{status:?}");

@@ -1,16 +1,21 @@
 //! The file system under test without a kernel: on a device that can lose power and a Venti that can fail.
 
 mod archives;
+mod cache;
 mod damage;
 mod dump;
 mod full;
 mod model;
 mod parsers;
 mod past;
+mod pins;
 mod power;
+mod restore;
 mod rig;
+mod room;
 mod schedule;
 mod workload;
+mod years;
 
 /// A count from the environment, for long runs.
 fn count(variable: &str, usual: u64) -> u64 {

@@ -10,7 +10,7 @@ use ventistore::Score;
 use ventistore::cache::Cache;
 
 use super::dump::TreeDump;
-use super::rig::Rig;
+use super::rig::{Rig, noise};
 use super::workload::{Model, Workload};
 use crate::diff::ChangeKind;
 use crate::live::top;
@@ -47,13 +47,37 @@ fn assert_diff(rig: &Rig, path: &str, then: &TreeDump, now: &TreeDump) {
     }
     expected.sort();
     let found = crate::diff::diff(rig.fs.engine(), path.as_bytes(), None).unwrap();
-    let found: Vec<_> =
-        found.into_iter().map(|one| (String::from_utf8(one.path).unwrap(), one.how)).collect();
+    let found: Vec<_> = found
+        .into_iter()
+        .filter(|one| !one.path.ends_with(b"noise"))
+        .map(|one| (String::from_utf8(one.path).unwrap(), one.how))
+        .collect();
     assert_eq!(found, expected, "diff from {path}");
 }
 
+/// The size of a small disk. Several times as much passes through it in one run.
+const SMALL_DISK: u32 = 6000;
+
+/// Appends half a small disk to a file that the model knows nothing of, and archives that.
+fn pass_data_through(rig: &Rig) {
+    let size = rig.stat("/active/noise").map_or(0, |stat| stat.size);
+    rig.try_write("/active/noise", size, &noise(size, SMALL_DISK as usize * 512)).unwrap();
+    rig.archive();
+    rig.fs.reclaimer().work_ahead().unwrap();
+}
+
+/// All that is pinned must be readable without Venti.
+fn assert_pins_are_local(rig: &Rig) {
+    rig.fs.fetcher().complete_pins().unwrap();
+    let offline = rig.offline();
+    for pin in rig.pins() {
+        offline.dump(&pin).unwrap().assert_is(&rig.dump(&pin).unwrap(), &pin);
+    }
+}
+
 fn run(seed: u64) {
-    let mut rig = Rig::new(60_000);
+    let small = seed % 3 > 0;
+    let mut rig = Rig::new(if small { SMALL_DISK } else { 60_000 });
     let mut work = Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30);
     let mut past: BTreeMap<String, (Model, TreeDump)> = BTreeMap::new();
     let live = |rig: &Rig, work: &Workload| {
@@ -66,7 +90,7 @@ fn run(seed: u64) {
             work.step(&rig);
         }
         let earlier = work.rng.choice(past.keys()).cloned();
-        match (work.rng.u8(..14), earlier) {
+        match (work.rng.u8(..if small { 24 } else { 20 }), earlier) {
             (0 | 1, _) => drop(past.insert(rig.snap(), (work.model.clone(), live(&rig, &work)))),
             (2 | 3, _) => {
                 let path = rig.queue();
@@ -84,27 +108,31 @@ fn run(seed: u64) {
                     .assert_is(&dump, "an archive without its table");
                 past.insert(path, (model, dump));
             }
-            (4 | 5, _) => drop(rig.fs.reclaimer().evict().unwrap()),
+            (4 | 5, _) => drop(rig.fs.reclaimer().evict(None).unwrap()),
             (6, _) => {
-                let doomed: Vec<_> = work
+                let chosen: Vec<_> = work
                     .rng
                     .choice(rig.fs.engine().list(top::SNAPSHOT).unwrap())
                     .into_iter()
                     .collect();
-                let dropped = crate::snapshots::drop_snapshots(rig.fs.engine(), &doomed).unwrap();
+                let dropped = crate::snapshots::drop_snapshots(rig.fs.engine(), &chosen).unwrap();
                 past.retain(|path, _| !dropped.contains(&path.as_bytes().to_vec()));
             }
             (7, _) => {
                 rig.remount();
                 work.remounted();
             }
-            (8, Some(path)) => work.restore(&rig, &path, &past[&path].0),
+            (8 | 14 | 15, Some(path)) => work.restore(&rig, &path, &past[&path].0),
             (9, Some(path)) => assert_diff(&rig, &path, &past[&path].1, &live(&rig, &work)),
-            (10, Some(path)) => rig.dump(&path).unwrap().assert_is(&past[&path].1, &path),
+            (10, Some(path)) => {
+                let snapshots = rig.snaps();
+                rig.dump(&path).unwrap().assert_is(&past[&path].1, &path);
+                assert_eq!(rig.snaps(), snapshots, "reading dropped a snapshot");
+            }
             (11, _) if work.rng.u8(..3) == 0 => {
                 let dump = live(&rig, &work).archived();
                 let (path, score) = rig.archive();
-                rig = rig.restored(score, 1024);
+                rig = rig.restored_onto(score, 1024, rig.usage().blocks as u32);
                 work.model = work.model.archived();
                 work.remounted();
                 rig.dump("/active").unwrap().assert_is(&dump, "a restored /active");
@@ -112,6 +140,9 @@ fn run(seed: u64) {
                 past.insert(path, (work.model.clone(), dump));
             }
             (12, _) => rig.assert_sound(),
+            (16..19, _) => work.move_between_tiers(&rig),
+            (19, _) => assert_pins_are_local(&rig),
+            (20.., _) => pass_data_through(&rig),
             _ => rig.fs.engine().commit().unwrap(),
         }
     }
@@ -119,11 +150,15 @@ fn run(seed: u64) {
     for (path, (_, dump)) in past.iter() {
         rig.dump(path).unwrap().assert_is(dump, path);
     }
+    assert_pins_are_local(&rig);
     work.let_go(&rig);
     rig.assert_sound();
 
     // With all deleted, nothing is left but the list of archives.
     crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
+    if rig.stat("/active/noise").is_ok() {
+        rig.remove("/active/noise").unwrap();
+    }
     for path in work.model.dump().0.keys().rev().filter(|path| !path.is_empty()) {
         rig.remove(&format!("/active{path}")).unwrap();
     }
@@ -134,7 +169,7 @@ fn run(seed: u64) {
         usage.archived + usage.unarchived <= top_xattrs.map_or(0, |stream| stream.leaves() + 1),
         "{usage:?}"
     );
-    assert_eq!(rig.fs.engine().disk().space(|space| space.held()), 0);
+    assert_eq!(rig.fs.engine().disk().holds(|holds| holds.count()), 0);
     rig.assert_sound();
 }
 

@@ -6,11 +6,11 @@ use ventistore::testing::{Image, MemoryVenti};
 use ventistore::{BlockType, Score};
 
 use super::rig::{Rig, noise};
-use crate::disk::{BlockAddr, Closed, Epoch, Label};
+use crate::disk::{BlockAddr, Closed, Epoch, Label, Tick};
 use crate::fuzz;
 
 fn config() -> ProptestConfig {
-    let cases = super::count("PROPTEST_CASES", 500) as u32;
+    let cases = super::count("FOSSIL_PROPTEST_CASES", 500) as u32;
     ProptestConfig {
         cases,
         rng_seed: RngSeed::Fixed(1),
@@ -23,11 +23,12 @@ proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn labels_read_back(addr: u32, kind in 0..16u8, tag: u32, epochs: [u32; 2], commits in [0..1u64 << 48, 0..1u64 << 48], checksum: u64, closed: bool, score: Option<[u8; 20]>) {
+    fn labels_read_back(addr: u32, kind in 0..16u8, tag: u32, epochs: [u32; 2], commits in [0..1u64 << 48, 0..1u64 << 48], checksum: u64, [closed, reopened] in any::<[bool; 2]>(), used in 0..=Tick::LATEST.0, score: Option<[u8; 20]>) {
         let closed = closed.then_some(Closed { epoch: Epoch(epochs[1]), commit: commits[1] });
-let kind = BlockType::from_number(kind).unwrap();
-let score = score.map(Score);
-        let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, checksum, score };
+        let reopened = reopened.then_some(Epoch(epochs[1]));
+        let kind = BlockType::from_number(kind).unwrap();
+        let score = score.map(Score);
+        let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, reopened, used: Tick(used), checksum, score };
         let bytes = Label::encode(BlockAddr(addr), Some(&label));
         prop_assert_eq!(Label::decode(BlockAddr(addr), &bytes), Ok(Some(label)));
         prop_assert!(Label::decode(BlockAddr(addr ^ 1), &bytes).is_err());
@@ -56,9 +57,9 @@ fn other_files_and_newer_formats_are_refused_by_name() {
         let mut image = Rig::new(300).device.image();
         let mut bytes = [0; 4096];
         image.read(page * 4096, &mut bytes);
-        bytes[9] = 2;
+        bytes[9] = 3;
         fuzz::fix_checksum(&mut bytes);
         image.write(page * 4096, &bytes);
-        assert!(refusal(image).contains("format version 2"));
+        assert!(refusal(image).contains("format version 3"));
     }
 }

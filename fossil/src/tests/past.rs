@@ -25,7 +25,7 @@ fn history_lists_each_version_once_and_reads_no_content() {
     rig.write("/active/d/f", &noise(1, 100_000));
     let first = rig.snap();
     rig.archive();
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     rig.at("/active/d/f", |ino| {
         rig.fs.change(ino, &SetAttr { perm: Some(0o600), ..SetAttr::default() })
     })
@@ -161,7 +161,7 @@ fn a_file_stays_open_while_its_archive_is_finished() {
         rig.at(&format!("{path}/d"), |dir| rig.fs.lookup(dir, name.as_bytes())).unwrap().unwrap()
     });
     rig.fs.archiver().archive_pending().unwrap();
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     rig.write("/active/reuses the blocks", &noise(99, 500_000));
     for (n, stat) in (7..).zip(held) {
         assert_eq!(
@@ -197,7 +197,7 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
     rig.write(&format!("/active{bottom}"), b"BOTTOM");
     let archive = rig.archive().0;
     assert_eq!(crate::diff::diff(rig.fs.engine(), snapshot.as_bytes(), None).unwrap().len(), 2);
-    rig.fs.reclaimer().evict().unwrap();
+    rig.fs.reclaimer().evict(None).unwrap();
     assert_eq!(rig.read(&format!("{archive}{bottom}")).unwrap(), b"BOTTOM");
     rig.fs.restore(snapshot.as_bytes(), None, true).unwrap();
     assert_eq!(rig.read(&format!("/active{bottom}")).unwrap(), b"bottom");
@@ -229,7 +229,9 @@ fn no_work_can_be_left_in_a_tree_that_a_restore_replaced() {
         rig.mkdir(dir);
     }
     ["/active/project/src/old", "/active/other"].iter().for_each(|file| rig.write(file, b"text"));
+    rig.rename("/active/project/src", "/active/src");
     let from = format!("{}/project", rig.snap());
+    rig.rename("/active/src", "/active/project/src");
     let stay_in = |dir| {
         rig.fs.restore(from.as_bytes(), None, true)?;
         assert!(rig.fs.lookup(dir, b"old")?.is_none() && rig.fs.list(dir, 0, 9)?.is_empty());

@@ -58,9 +58,10 @@ impl Device for FaultyDevice {
             true => Flush::AfterSuperblock,
             false => Flush::BeforeSuperblock,
         };
+        // A block may be cached by a call that has the live lock, and that call must not wait.
         let fs = self.fs.lock().upgrade();
         let position = self.device.position() as u64;
-        if let Some(fs) = fs.filter(|_| position.is_multiple_of(7)) {
+        if let Some(fs) = fs.filter(|_| position.is_multiple_of(7) && !nowait::active()) {
             // The labels of the next batch then reach the disk ahead of it. It may have to wait, and fail.
             let _ = nowait::scope(|| {
                 let Some(file) = fs.lookup(top::ACTIVE, b"noise")? else { return Ok(()) };
@@ -106,7 +107,9 @@ struct History {
 }
 
 fn record(seed: u64, left_out: Option<Flush>) -> History {
-    let mut rig = Rig::new(4000);
+    // Every other disk is small, and several times its size is appended to the noise.
+    let small = seed % 2 == 1;
+    let mut rig = Rig::new(if small { 1100 } else { 4000 });
     rig.write("/active/noise", b"x");
     rig.fs.engine().commit().unwrap();
     rig.device = TestDevice::new(rig.device.image());
@@ -134,7 +137,7 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
         Moment { position: 0, active, past: BTreeMap::new(), scores: Vec::new(), durable: true };
     let mut moments = vec![now.clone()];
     for _ in 0..120 {
-        let choice = work.rng.u8(..36);
+        let choice = work.rng.u8(..if small { 48 } else { 40 });
         let earlier = work.rng.choice(models.keys()).cloned();
         match (choice, earlier) {
             (0..4, _) => rig.fs.sync().unwrap(),
@@ -149,7 +152,7 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
                 models.insert(path.clone(), work.model.archived());
                 now.scores.push((path, score));
             }
-            (7, _) => drop(rig.fs.reclaimer().evict().unwrap()),
+            (7, _) => drop(rig.fs.reclaimer().evict(None).unwrap()),
             (8, _) => {
                 let doomed: Vec<_> = work
                     .rng
@@ -173,8 +176,14 @@ fn record(seed: u64, left_out: Option<Flush>) -> History {
                 mount(&mut rig);
                 work.remounted();
             }
-            (11, Some(path)) if rig.stat("/active/noise").is_ok() => {
+            (11 | 36, Some(path)) if rig.stat("/active/noise").is_ok() => {
                 work.restore(&rig, &path, &models[&path])
+            }
+            (37..40, _) => work.move_between_tiers(&rig),
+            (40.., _) if rig.stat("/active/noise").is_ok() => {
+                let size = rig.stat("/active/noise").unwrap().size;
+                rig.try_write("/active/noise", size, &noise(size, 250_000)).unwrap();
+                rig.fs.reclaimer().work_ahead().unwrap();
             }
             _ => work.step(&rig),
         }
@@ -355,4 +364,49 @@ fn a_second_cut_cannot_complete_the_superblock_that_the_first_one_tore() {
         assert!(!same(slot, 512) || same(65_536, 128 << 10), "labels changed before the wipe");
         assert_eq!(Rig::on(image, rig.venti.clone()).check().problems, []);
     }
+}
+
+#[test]
+fn a_power_cut_during_the_upgrade_from_format_1_loses_nothing() {
+    let bytes = std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fossil_v1/main.disk"))
+        .unwrap();
+    let mut image = Image::zeroed(bytes.len() as u64);
+    image.write(0, &bytes);
+    let venti = MemoryVenti::new();
+    venti.set_away(true);
+    let version = |rig: &Rig| crate::disk::Disk::peek(rig.device.clone(), "").unwrap().1.version;
+    // What can be read without Venti, in `/active` and in each snapshot.
+    let contents = |rig: &Rig| {
+        let trees = rig
+            .snaps()
+            .into_iter()
+            .filter(|path| path.starts_with("/snapshot"))
+            .chain(["/active".into()]);
+        let files = trees.flat_map(|tree| {
+            rig.names(&tree).into_iter().map(move |name| format!("{tree}/{name}"))
+        });
+        let read =
+            |path: String| Some((rig.at(&path, |ino| rig.fs.read(ino, 0, 1 << 20)).ok()?, path));
+        files.filter_map(read).collect::<Vec<_>>()
+    };
+    let rig = Rig::on(image, venti.clone());
+    let before = contents(&rig);
+    assert!(before.len() > 3 && version(&rig) == 1);
+    rig.fs.engine().reap_and_commit().unwrap();
+    assert_eq!(version(&rig), 2);
+
+    let mut replay = rig.device.replay();
+    let mut rng = Rng::with_seed(1);
+    let mut versions = std::collections::BTreeSet::new();
+    for position in (0..=rig.device.position()).flat_map(|position| [position; 12]) {
+        let cut = Rig::on(replay.crash_at(position, &mut rng), venti.clone());
+        versions.insert(version(&cut));
+        assert!(contents(&cut) == before, "position {position}");
+        cut.fs.engine().reap_and_commit().unwrap();
+        assert_eq!(
+            (check::check(&cut.fs, check::CheckDepth::Disk).unwrap().problems, version(&cut)),
+            (Vec::new(), 2)
+        );
+    }
+    assert_eq!(Vec::from_iter(versions), [1, 2]);
 }

@@ -1,19 +1,20 @@
 //! A file system on test stand-ins, and calls on it by path.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use chrono::{DateTime, NaiveDateTime};
 use parking_lot::Mutex;
 use vacfs::error::{Errno, Result};
 use vacfs::format::{Kind, Time};
-use vacfs::volume::{Ino, NewFile, Stat, Volume, XattrChange};
+use vacfs::volume::{Ino, NewFile, Rename, Stat, Volume, XattrChange};
 use ventistore::device::Device;
 use ventistore::testing::{Image, MemoryVenti, TestDevice};
 use ventistore::{Score, Venti};
 
 use crate::check::{self, CheckDepth, Report};
 use crate::clock::Clock;
-use crate::disk::Layout;
+use crate::disk::{DiskUsage, Layout};
 use crate::format::{FormatOptions, InitialArchive, format};
 use crate::state::Settings;
 use crate::{Fs, Options, SnapRequest};
@@ -24,17 +25,20 @@ pub const NEW_YEAR: i64 = 1_767_225_600;
 /// A clock that moves by a nanosecond at each look, in a zone whose offset can change at one moment.
 pub struct TestClock {
     now: Mutex<Time>,
+    running: Mutex<Duration>,
     /// The moment, and the offset in seconds before and after it.
     pub zone: Mutex<(i64, i64, i64)>,
 }
 
 impl TestClock {
+    /// Sets the wall clock, and lets no time pass.
     pub fn set(&self, secs: i64) {
         self.now.lock().secs = secs;
     }
 
     pub fn advance(&self, secs: i64) {
         self.now.lock().secs += secs;
+        *self.running.lock() += Duration::from_secs(secs as u64);
     }
 }
 
@@ -43,6 +47,10 @@ impl Clock for TestClock {
         let mut now = self.now.lock();
         now.nanos += 1;
         *now
+    }
+
+    fn running(&self) -> Duration {
+        *self.running.lock()
     }
 
     fn local(&self, secs: i64) -> NaiveDateTime {
@@ -61,7 +69,11 @@ pub struct Rig {
 }
 
 pub fn clock() -> Arc<TestClock> {
-    Arc::new(TestClock { now: Mutex::new(Time::new(NEW_YEAR, 0)), zone: Mutex::default() })
+    Arc::new(TestClock {
+        now: Mutex::new(Time::new(NEW_YEAR, 0)),
+        running: Mutex::default(),
+        zone: Mutex::default(),
+    })
 }
 
 pub fn blank_disk(block_size: usize, blocks: u32, origin: Option<InitialArchive>) -> Image {
@@ -114,8 +126,12 @@ impl Rig {
 
     /// A new disk from an archive.
     pub fn restored(&self, score: Score, block_size: usize) -> Rig {
+        self.restored_onto(score, block_size, 20_000)
+    }
+
+    pub fn restored_onto(&self, score: Score, block_size: usize, blocks: u32) -> Rig {
         let origin = InitialArchive::fetch(self.venti.clone(), score).unwrap();
-        Rig::on(blank_disk(block_size, 20_000, Some(origin)), self.venti.clone())
+        Rig::on(blank_disk(block_size, blocks, Some(origin)), self.venti.clone())
     }
 
     pub fn remount(&mut self) {
@@ -196,7 +212,7 @@ impl Rig {
             self.fs.forget(stat.ino, 1);
         }
         let mut names: Vec<_> =
-            listed.into_iter().map(|one| String::from_utf8(one.name).unwrap()).collect();
+            listed.into_iter().map(|one| String::from_utf8_lossy(&one.name).into_owned()).collect();
         names.sort();
         names
     }
@@ -250,6 +266,69 @@ impl Rig {
         .unwrap();
         self.reopen();
         report
+    }
+
+    /// An automatic snapshot.
+    pub fn tick(&self) -> String {
+        self.request(SnapRequest { automatic: true, ..SnapRequest::default() }).unwrap()
+    }
+
+    pub fn usage(&self) -> DiskUsage {
+        self.fs.engine().disk().usage()
+    }
+
+    pub fn evict(&self) -> u64 {
+        self.fs.reclaimer().evict(None).unwrap()
+    }
+
+    pub fn fetch(&self, path: &str) -> crate::Result<u64> {
+        self.fs.fetcher().fetch(&[path.into()], &mut |_| Ok(()))
+    }
+
+    pub fn pin(&self, path: &str) -> crate::Result<u64> {
+        self.fs.fetcher().pin(&[path.into()], &mut |_| Ok(()))
+    }
+
+    pub fn pins(&self) -> Vec<String> {
+        self.fs
+            .fetcher()
+            .pins()
+            .unwrap()
+            .into_iter()
+            .map(|pin| String::from_utf8(pin.path).unwrap())
+            .collect()
+    }
+
+    pub fn rename(&self, from: &str, to: &str) {
+        let (from_dir, from) = split(from);
+        let (to_dir, to) = split(to);
+        self.at(from_dir, |a| {
+            self.at(to_dir, |b| self.fs.rename((a, from), (b, to), Rename::Replace))
+        })
+        .unwrap();
+    }
+
+    /// Reads a file in pieces as a program would, with room made between them as the daemon would.
+    pub fn read_through(&self, path: &str) -> Vec<u8> {
+        let mut all = Vec::new();
+        self.at(path, |ino| {
+            self.fs.opened(ino);
+            while let piece @ [_, ..] = &self.fs.read(ino, all.len() as u64, 16 << 10)?[..] {
+                all.extend_from_slice(piece);
+                self.fs.reclaimer().work_ahead().unwrap();
+            }
+            self.fs.closed(ino);
+            Ok(all)
+        })
+        .unwrap()
+    }
+
+    /// The disk as it is after a commit, mounted with no Venti to be had.
+    pub fn offline(&self) -> Rig {
+        self.fs.engine().commit().unwrap();
+        let venti = MemoryVenti::new();
+        venti.set_away(true);
+        Rig::on(self.device.image(), venti)
     }
 
     pub fn used(&self) -> u64 {

@@ -1,5 +1,7 @@
 //! The schedule, by a clock that the tests set.
 
+use vacfs::volume::Volume;
+
 use super::rig::{NEW_YEAR, Rig};
 
 const HOUR: i64 = 3600;
@@ -111,4 +113,50 @@ fn a_run_that_fails_shows_in_the_status() {
     assert!(rig.fs.tick(&|| {}).is_err() && failing());
     rig.device.fail_writes(None);
     assert!(rig.fs.tick(&|| {}).is_ok() && !failing());
+}
+
+#[test]
+fn a_clock_that_is_ahead_for_a_while_drops_no_snapshot() {
+    for (wrong_for, remount) in [(600, false), (DAY, false), (DAY, true)] {
+        let mut rig = Rig::new(5000);
+        pass(&rig, 3 * DAY, true);
+        let before = rig.snaps();
+        rig.clock.set(NEW_YEAR + 400 * DAY);
+        if remount {
+            rig.remount();
+        }
+        pass(&rig, wrong_for, true);
+        rig.clock.set(NEW_YEAR + 3 * DAY + wrong_for);
+        pass(&rig, 2 * DAY, true);
+        let after = rig.snaps();
+        assert!(before.iter().all(|snapshot| after.contains(snapshot)), "{wrong_for}");
+    }
+}
+
+#[test]
+fn the_time_that_a_machine_was_off_counts_in_the_end() {
+    let mut rig = Rig::new(5000);
+    pass(&rig, DAY, true);
+    rig.clock.set(NEW_YEAR + 30 * DAY);
+    rig.remount();
+    pass(&rig, 4 * DAY + HOUR, false);
+    assert_eq!(under(&rig, "/snapshot/").len(), 1, "the newest stays");
+}
+
+#[test]
+fn a_snapshot_does_not_expire_under_its_reader() {
+    let rig = Rig::new(5000);
+    pass(&rig, 3 * HOUR, true);
+    let oldest = rig.snaps().remove(0);
+    rig.at(&format!("{oldest}/f"), |ino| {
+        rig.fs.opened(ino);
+        pass(&rig, 9 * DAY, false);
+        assert_eq!(rig.fs.read(ino, 0, 9)?, b"work");
+        rig.fs.closed(ino);
+        Ok(())
+    })
+    .unwrap();
+    assert_eq!(under(&rig, "/snapshot/").len(), 2);
+    pass(&rig, 600, false);
+    assert!(!rig.snaps().contains(&oldest));
 }

@@ -387,10 +387,42 @@ impl Workload {
         }
     }
 
+    /// Fetches, pins, unpins or evicts something.
+    pub fn move_between_tiers(&mut self, rig: &Rig) {
+        let path = active(&self.pick(None, |_| true).unwrap());
+        // The top has the noise in it, which is larger than a small disk.
+        if path == "/active" {
+            return;
+        }
+        let pins = rig.pins();
+        match self.rng.u8(..5) {
+            0 => drop(rig.fetch(&path).unwrap()),
+            1 => drop(rig.pin(&path).unwrap()),
+            2 | 3 if !pins.is_empty() => {
+                drop(rig.fs.fetcher().unpin(&[pins[0].clone().into()]).unwrap())
+            }
+            _ => match rig.fs.reclaimer().evict(Some(path.as_bytes())) {
+                Err(error) => assert!(
+                    error.to_string().contains("is pinned")
+                        && pins.iter().any(|pin| within(&path, pin)),
+                    "{error}"
+                ),
+                Ok(_) => assert!(!pins.iter().any(|pin| within(&path, pin))),
+            },
+        }
+    }
+
     /// Restores something from the tree at `path`, which is like `past`.
     pub fn restore(&mut self, rig: &Rig, path: &str, past: &Model) {
         let from = self.pick(Some(past), |_| true).unwrap();
-        let to = if self.rng.u8(..9) == 0 { String::new() } else { self.any_name() };
+        let has_parent =
+            from.rsplit_once('/').is_none_or(|(dir, _)| self.model.is_dir(dir) == Some(true));
+        let (from, to) = match self.rng.u8(..9) {
+            0 => (from, String::new()),
+            1 | 2 => (String::new(), String::new()),
+            3..6 if has_parent => (from.clone(), from),
+            _ => (from, self.any_name()),
+        };
         let tree = past.clone().take(&from);
         let is_dir = past.is_dir(&from) == Some(true);
         // The power tests have a file at the top that the model knows nothing of.
@@ -405,10 +437,38 @@ impl Workload {
         }
         // The names in a replaced tree count as links for as long as a program is in it.
         self.let_go(rig);
-        rig.fs
+        let snapshots = rig.snaps();
+        let present = rig.dump("/active").unwrap();
+        let restored = rig
+            .fs
             .restore(format!("{path}{from}").as_bytes(), Some(active(&to).as_bytes()), true)
             .unwrap();
+        // Every version that a snapshot held is still there, and so is all that was replaced.
+        let after = rig.snaps();
+        assert!(
+            snapshots.iter().all(|snapshot| after.contains(snapshot)),
+            "a restore dropped a snapshot"
+        );
+        assert_eq!(restored.snapshot.is_some(), self.model.names.contains_key(&to));
+        if let Some(snapshot) = restored.snapshot.map(|path| String::from_utf8(path).unwrap()) {
+            rig.dump(&snapshot).unwrap().assert_is(&present, "the restore's snapshot");
+        }
         let mut copies = HashMap::new();
+        // A file that the restore had no need to change keeps its names outside the tree.
+        let ino = |path: &str| rig.stat(&active(path)).unwrap().ino;
+        let outside: HashMap<Ino, u64> = self
+            .model
+            .names
+            .iter()
+            .filter(|(path, _)| !within(path, &to))
+            .map(|(path, id)| (ino(path), *id))
+            .collect();
+        for (rest, id) in &tree {
+            if let Some(&kept) = outside.get(&ino(&format!("{to}{rest}"))) {
+                assert_eq!(FileDump { file: kept, ..past.seen(*id) }, self.model.seen(kept));
+                copies.insert(*id, kept);
+            }
+        }
         // A directory that is replaced by a directory stays the same file.
         if let Some(&id) =
             self.model.names.get(&to).filter(|_| is_dir && self.model.is_dir(&to) == Some(true))

@@ -3,6 +3,7 @@
 pub mod blocks;
 pub mod compare;
 pub mod files;
+pub mod link;
 pub mod mount;
 mod run;
 pub mod s3;

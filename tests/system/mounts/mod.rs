@@ -7,5 +7,6 @@ mod old_formats;
 mod posix;
 mod programs;
 mod races;
+mod tiers;
 mod time_travel;
 mod users;

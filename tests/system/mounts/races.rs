@@ -67,7 +67,7 @@ fn every_archive_reads_back_as_what_was_frozen() {
     let secs = env_count("FOSSIL_STRESS_SECONDS", 15);
     let sandbox = Sandbox::with_time_limit(2 * secs + 240);
     let end = Instant::now() + Duration::from_secs(secs);
-    sandbox.sh("fossil mount m --size 48M --memory 16M --snap-every 1s --keep 3s; mkdir -p m/active/shared/{0,1,2,3}");
+    sandbox.sh("fossil mount m --size 40M --memory 16M --snap-every 1s --keep 3s; mkdir -p m/active/shared/{0,1,2,3}");
     let top = sandbox.path("m/active");
     let running = || Instant::now() < end;
     let returned = [const { AtomicU64::new(0) }; WRITERS];
@@ -94,6 +94,14 @@ fn every_archive_reads_back_as_what_was_frozen() {
                 sandbox.sh("fossil evict m; fossil history m/active/counter0; fossil snap m -a --no-wait; sleep 0.2");
             }
         });
+        // Several times the disk passes through it meanwhile, and files are moved between the tiers.
+        scope.spawn(|| {
+for round in (0..).take_while(|_| running()) {
+sandbox.sh(&format!("head -c 24M /dev/urandom | tee bulk > m/active/bulk; cd m/active; cp ../../bulk bulk.copy
+                    fossil pin shared; fossil evict --only bulk; fossil unpin shared; fossil fetch shared/{}
+                    cmp bulk ../../bulk; rm bulk bulk.copy", round % 4));
+}
+});
         for round in (0..).take_while(|_| running()) {
             let before = returned.each_ref().map(|count| count.load(Ordering::SeqCst));
             let snapshot = sandbox.sh(&format!("fossil snap m -d /snapshot/{round}"));

@@ -1,0 +1,69 @@
+//! Telling one pass over a huge file from other reading, so that it does not push the working set off the disk.
+
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use vacfs::volume::Ino;
+
+use crate::access::Access;
+
+/// Reads this far from the end of a run still belong to it. The kernel's read-ahead sends them out of order.
+const SLACK: u64 = 2 << 20;
+const FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+/// A part of a file that has been read in order.
+#[derive(Clone, Copy)]
+struct Run {
+    start: u64,
+    end: u64,
+    /// Whether an earlier run was taken for a scan.
+    repeated: bool,
+}
+
+pub struct Scans(Mutex<LruCache<Ino, Run>>);
+
+impl Scans {
+    pub fn new() -> Scans {
+        Scans(Mutex::new(LruCache::new(FILES)))
+    }
+
+    /// What a read of `len` bytes at `offset` is, on a disk of `disk` bytes. `size` gives the file's.
+    ///
+    /// A file is huge if it is larger than a quarter of the disk. Reading it in order is a scan after the first
+    /// sixteenth of the disk. A second pass is not, if the file can stay: it is then part of the working set.
+    pub fn classify(
+        &self,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        disk: u64,
+        size: impl FnOnce() -> u64,
+    ) -> Access {
+        let threshold = disk / 16;
+        let end = offset.saturating_add(len as u64);
+        // Small files would only crowd the large ones out of the list.
+        if end < threshold / 4 {
+            return Access::Read;
+        }
+        let mut runs = self.0.lock();
+        let run = match runs.get(&ino).copied() {
+            Some(run) if offset.abs_diff(run.end) <= SLACK.min(threshold) => {
+                Run { end: run.end.max(end), ..run }
+            }
+            old => Run {
+                start: offset,
+                end,
+                repeated: old.is_some_and(|old| old.repeated || old.end - old.start > threshold),
+            },
+        };
+        runs.put(ino, run);
+        drop(runs);
+        let largest = if run.repeated { disk / 4 * 3 } else { disk / 4 };
+        if run.end - run.start > threshold && size() > largest {
+            Access::Scan
+        } else {
+            Access::Read
+        }
+    }
+}

@@ -1,0 +1,369 @@
+//! Restoring: putting a file or tree from the past into `/active`.
+//!
+//! A restore first works out what must change, and checks that there is room for it. It then builds all that is
+//! new among the orphans, and puts it in place in one step. So one that fails has changed nothing. It never
+//! drops a snapshot to make room.
+
+mod copy;
+mod plan;
+
+use hashbrown::HashSet;
+use serde::{Deserialize, Serialize};
+use vacfs::format::{Kind, Xattrs};
+use ventistore::text::show_size;
+
+use self::copy::{Archived, Cost};
+use self::plan::{Action, Plan, Planner};
+use crate::engine::{Engine, InodeRef};
+use crate::error::{Errno, Error, Result};
+use crate::frozen::Frozen;
+use crate::live::catalog::Recorded;
+use crate::live::swap::{AttrSwap, Kept, LeafSwap, NameSwap, Swap};
+use crate::live::{Live, top};
+use crate::path::{names, split};
+use crate::reclaim::{Effort, Reclaimer};
+use crate::snapshots;
+use crate::walk::{Located, Next};
+
+pub use copy::Copier;
+
+/// Archived blocks are kept local if that takes no more new blocks than this.
+const MAX_LOCAL_COPY: u64 = 8192;
+/// The blocks for the snapshot of what is replaced, and for the directories above the change.
+const OVERHEAD: u64 = 24;
+/// How often a restore in place is worked out anew because others have changed its files. Then they are replaced whole.
+const TRIES: usize = 3;
+
+/// What a restore did.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Restored {
+    /// Where the file or tree is now.
+    pub path: Vec<u8>,
+    /// The snapshot that holds what was overwritten.
+    pub snapshot: Option<Vec<u8>>,
+    /// How many directories came back empty, because they are kept out of archives.
+    pub unarchived: u64,
+}
+
+/// One restore.
+struct Restore<'a> {
+    engine: &'a Engine,
+    reclaimer: &'a Reclaimer,
+    source: Frozen<'a>,
+    past: Located,
+    /// Where it goes, from the mount's root.
+    path: Vec<u8>,
+    /// The snapshot of what is replaced.
+    snapshot: Option<Recorded>,
+}
+
+/// Puts a file or tree from the past into `/active`, durably. Paths are from the mount's root.
+pub fn restore(
+    engine: &Engine,
+    reclaimer: &Reclaimer,
+    from: &[u8],
+    to: Option<&[u8]>,
+    force: bool,
+) -> Result<Restored> {
+    engine.may_write()?;
+    let source = Frozen::new(engine, from)?;
+    if source.info.is_none() {
+        return Err(Error::invalid(
+            "restore takes a path in /snapshot or /archive; `fossil history` lists them",
+        ));
+    }
+    let past = source.open(from)?;
+    let asked = to.map_or_else(|| [&b"/active/"[..], &source.origin()].concat(), <[u8]>::to_vec);
+    let (top, inside) = split(&asked)?;
+    if top != top::ACTIVE || inside.is_empty() && !past.item.record.is_dir() {
+        return Err(Error::invalid(format!(
+            "cannot restore to {}: give a path below /active",
+            String::from_utf8_lossy(&asked)
+        )));
+    }
+    let from_archive = split(from)?.0 == top::ARCHIVE;
+    if from_archive && force && past.item.record.no_archive && past.item.data().size == 0 {
+        let from = String::from_utf8_lossy(from);
+        return Err(Error::invalid(format!(
+            "{from} is empty because of user.fossil.noarchive; restore it from a snapshot"
+        )));
+    }
+    let path = [&[&b"/active"[..]], &inside[..]].concat().join(&b'/');
+    let mut restore = Restore { engine, reclaimer, source, past, path, snapshot: None };
+    let unarchived = if from_archive {
+        count_unarchived(engine, &restore.past).map_err(|error| error.at(from))?
+    } else {
+        0
+    };
+    let outcome = restore.run(from, force);
+    let Restore { path, mut snapshot, .. } = restore;
+    if outcome.is_err() && snapshot.is_some() {
+        // Nothing has been replaced. If the snapshot cannot be taken back, it does no harm.
+        let _ = engine.modify(|live| snapshots::take_back(engine, live, &mut snapshot));
+    }
+    let committed = engine.reap_and_commit();
+    outcome.and(committed)?;
+    Ok(Restored { path, snapshot: snapshot.map(|taken| taken.path), unarchived })
+}
+
+impl<'a> Restore<'a> {
+    fn exists(&self) -> Error {
+        Error::invalid(format!(
+            "{} exists; give another place, or --force to replace it",
+            String::from_utf8_lossy(&self.path)
+        ))
+    }
+
+    fn run(&mut self, from: &[u8], force: bool) -> Result<()> {
+        let engine = self.engine;
+        let path = self.path.clone();
+        let inside = split(&path)?.1;
+        let present = || engine.find(top::ACTIVE, &inside).map_err(|error| error.at(&path));
+        if !force && present()?.is_some() {
+            return Err(self.exists());
+        }
+        // Blocks can be reopened only once their deletion is durable.
+        engine.reap_and_commit()?;
+        for _ in 0..TRIES {
+            let Some(plan) = present()?.and_then(|_| self.plan()) else { break };
+            if self.in_place(&plan, &inside).map_err(|error| error.at(from))? {
+                return Ok(());
+            }
+        }
+
+        let mut copier = self
+            .reserve(|copier, cost| copier.estimate(&self.past, cost))
+            .map_err(|error| error.at(from))?;
+        let copy = copier.copy(&self.past, None, b"").map_err(|error| error.at(from))?;
+
+        let old_dir = present()?.filter(|old| {
+            force && self.past.item.record.is_dir() && engine.lock().inodes.dir(old.ino).is_ok()
+        });
+        let exists = self.exists();
+        let outcome = match (old_dir, inside.split_last()) {
+            (Some(old), _) => {
+                self.replace(|_| Ok(true), |live| live.orphans().swap_contents(copy.ino, old.ino))
+            }
+            (None, Some((name, above))) => self.make_parents(&copier, above).and_then(|dir| {
+                let replaces = |live: &mut Live| match live.find(dir.ino, name)? {
+                    Some(_) if !force => Err(exists.clone()),
+                    found => Ok(found.is_some()),
+                };
+                self.replace(replaces, |live| live.publish(copy.ino, dir.ino, name))
+            }),
+            (None, None) => Err(exists),
+        };
+        outcome.map_err(|error| error.at(&path))
+    }
+
+    /// Makes `change`, after a snapshot if `replaces` says that it replaces something. The two share one hold of
+    /// the lock, so that no write falls between them.
+    fn replace(
+        &mut self,
+        mut replaces: impl FnMut(&mut Live) -> Result<bool>,
+        mut change: impl FnMut(&mut Live) -> Result<()>,
+    ) -> Result<()> {
+        self.reclaimer.with_room(Effort::Archive, |live| {
+            if replaces(live)? {
+                snapshots::snap_within(self.engine, live, &mut self.snapshot)?;
+            }
+            change(live)
+        })
+    }
+
+    /// How to change what is there now into what is restored. `None` if it is best replaced whole.
+    fn plan(&self) -> Option<Plan> {
+        let engine = self.engine;
+        let active = Frozen::new(engine, &self.path).ok()?;
+        let present = active.open(&self.path).ok()?;
+        let name = names(&self.path).pop()?;
+        let plan = Planner::plan(engine, name, &self.past, &present, &HashSet::new())?;
+        let mut cost = Cost::default();
+        estimate(
+            &Copier::new(engine, self.reclaimer, Effort::Archive, Archived::PointTo),
+            &plan,
+            &mut cost,
+        )
+        .ok()?;
+        if cost.links.is_empty() {
+            Some(plan)
+        } else {
+            Planner::plan(engine, name, &self.past, &present, &cost.links)
+        }
+    }
+
+    /// Makes room for what `estimate` counts, and returns the copier that it is right for.
+    fn reserve(&self, estimate: impl Fn(&Copier, &mut Cost) -> Result<()>) -> Result<Copier<'a>> {
+        let disk = self.engine.disk();
+        let cost_with = |archived| {
+            let copier = Copier::new(self.engine, self.reclaimer, Effort::Archive, archived);
+            let mut cost = Cost::default();
+            estimate(&copier, &mut cost)
+                .map(|()| (copier, cost.blocks(disk.block_size()) + OVERHEAD))
+        };
+        let (copier, blocks) = cost_with(Archived::KeepLocal)?;
+        let venti_is_well =
+            self.engine.source.venti().is_some_and(|venti| venti.trouble().is_none());
+        if blocks <= disk.usage().available && (blocks <= MAX_LOCAL_COPY || !venti_is_well) {
+            return Ok(copier);
+        }
+        let (copier, blocks) = cost_with(Archived::PointTo)?;
+        if blocks <= self.reclaimer.potential(Effort::Archive)
+            && self.reclaimer.make_room(blocks, Effort::Archive)?
+        {
+            return Ok(copier);
+        }
+        let [needed, available] = [blocks, disk.usage().available]
+            .map(|blocks| show_size(blocks * disk.block_size() as u64));
+        Err(Error::invalid(format!(
+            "the restore needs {needed}, and the disk has room for {available}; nothing was changed. Delete files or run `fossil grow`, or copy the files elsewhere with cp"
+        )))
+    }
+
+    /// Carries out `plan`. False if others have changed what it relies on.
+    fn in_place(&mut self, plan: &Plan, inside: &[&[u8]]) -> Result<bool> {
+        let engine = self.engine;
+        let source = &*engine.source;
+        let mut copier = self.reserve(|copier, cost| estimate(copier, plan, cost))?;
+        let staging = copier.add(None, copier.empty(b"", Kind::Directory), &Xattrs::default())?;
+        let Some(top) = engine.find(top::ACTIVE, &inside[..inside.len().saturating_sub(1)])? else {
+            return Ok(false);
+        };
+        let mut swap = Swap {
+            staging: staging.ino,
+            top: top.ino,
+            kept: Vec::new(),
+            compared: Vec::new(),
+            names: Vec::new(),
+            attrs: Vec::new(),
+            leaves: Vec::new(),
+        };
+
+        let mut dirs = vec![top];
+        for dir in &plan.dirs[1..] {
+            let parent = dirs[dir.parent].ino;
+            // `/active` itself has no directory around it.
+            let is_top = inside.is_empty() && dir.parent == 0;
+            let names: &[&[u8]] = if is_top { &[] } else { &[&dir.name] };
+            let Some(found) = engine
+                .find(parent, names)?
+                .filter(|found| engine.lock().inodes.dir(found.ino).is_ok())
+            else {
+                return Ok(false);
+            };
+            swap.kept.extend((!is_top).then(|| Kept {
+                dir: parent,
+                name: dir.name.clone(),
+                ino: found.ino,
+            }));
+            if let Some(like) = &dir.like {
+                swap.attrs.push(AttrSwap {
+                    ino: found.ino,
+                    like: like.clone(),
+                    xattrs: like.xattrs(source)?,
+                });
+            }
+            dirs.push(found);
+        }
+        let mut files = Vec::new();
+        for (number, step) in plan.steps.iter().enumerate() {
+            let dir = dirs[step.dir].ino;
+            let name = step.name.clone();
+            let staged = number.to_string().into_bytes();
+            match &step.action {
+                Action::Remove => swap.names.push(NameSwap { dir, name, staged: None }),
+                Action::Replace(past) => {
+                    copier.copy(past, Some(staging.ino), &staged)?;
+                    swap.names.push(NameSwap { dir, name, staged: Some(staged) });
+                }
+                Action::Patch { past, present, leaves } => {
+                    let Some(file) = engine.find(dir, &[&name])? else { return Ok(false) };
+                    let ino = file.ino;
+                    files.push(file);
+                    if !leaves.is_empty() || past.data().size != present.data().size {
+                        let copy =
+                            copier.copy_leaves(&past.data(), leaves, staging.ino, &staged)?;
+                        swap.leaves.push(LeafSwap {
+                            ino,
+                            staged: copy.ino,
+                            leaves: leaves.clone(),
+                        });
+                        files.push(copy);
+                    }
+                    swap.kept.push(Kept { dir, name, ino });
+                    swap.compared.push((ino, (**present).clone()));
+                    swap.attrs.push(AttrSwap {
+                        ino,
+                        like: past.clone(),
+                        xattrs: past.xattrs(source)?,
+                    });
+                }
+            }
+        }
+
+        match self.replace(
+            |live| if swap.is_current(live)? { Ok(true) } else { Err(Errno::ESTALE.into()) },
+            |live| swap.apply(live),
+        ) {
+            Err(Error::Errno(Errno::ESTALE)) => return Ok(false),
+            other => other?,
+        }
+
+        drop(copier);
+        // Each old file becomes an orphan of its own, so that one that is open keeps no other from being freed.
+        while engine.modify(|live| live.orphans().orphan_children(staging.ino)).unwrap_or(false) {}
+        Ok(true)
+    }
+
+    /// The directory of `/active` at `path`. Those that are missing are made like the ones that the restored file
+    /// had above it.
+    fn make_parents(&self, copier: &Copier<'a>, path: &[&[u8]]) -> Result<InodeRef<'a>> {
+        let engine = self.engine;
+        let mut dir = InodeRef::adopt(engine, top::ACTIVE);
+        let inside = names(&self.source.inside);
+        for (at, name) in path.iter().enumerate() {
+            if engine.find(dir.ino, &[name])?.is_none() {
+                let model = &inside[..inside.len().saturating_sub(path.len() - at)];
+                let model = Located::find(engine, &self.source.top, &model.join(&b'/'))?.item;
+                let made =
+                    copier.add(None, copier.blank(&model), &model.xattrs(&*engine.source)?)?;
+                self.reclaimer.with_room(Effort::Archive, |live| {
+                    match live.find(dir.ino, name)? {
+                        Some(_) => Ok(()),
+                        None => live.publish(made.ino, dir.ino, name),
+                    }
+                })?;
+            }
+            dir = engine.find(dir.ino, &[name])?.ok_or(Errno::ENOENT)?;
+        }
+        Ok(dir)
+    }
+}
+
+/// Adds to `cost` what `plan` will take.
+fn estimate(copier: &Copier, plan: &Plan, cost: &mut Cost) -> Result<()> {
+    // Each directory has its entries and its records copied on write, and each name passes through the staging
+    // directory.
+    cost.add_blocks(3 * plan.dirs.len() as u64 + plan.steps.len() as u64 / 8);
+    for step in &plan.steps {
+        match &step.action {
+            Action::Remove => {}
+            Action::Replace(past) => copier.estimate(past, cost)?,
+            Action::Patch { past, leaves, .. } => {
+                copier.estimate_leaves(&past.data(), leaves, cost)?
+            }
+        }
+    }
+    Ok(())
+}
+
+/// How many directories of an archive are empty because they are kept out of archives.
+fn count_unarchived(engine: &Engine, top: &Located) -> Result<u64> {
+    let mut count = 0;
+    let _ = top.walk(engine, b"", &mut |visit| {
+        let record = &visit.item.record;
+        count += u64::from(record.no_archive && visit.item.data().size == 0);
+        Ok(if record.special_below > 0 { Next::Enter } else { Next::Skip })
+    })?;
+    Ok(count)
+}

@@ -1,0 +1,204 @@
+//! Working out the least that must change to make a file or tree of `/active` like one from the past.
+//!
+//! Whatever cannot be compared, because it is damaged or in a Venti that is away, is replaced whole.
+
+use hashbrown::HashSet;
+use vacfs::format::{Item, Qid, Record};
+
+use crate::compare::{Comparer, Links, alike};
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::walk::Located;
+
+/// A file with no more leaves than this is replaced, and not changed in place. Programs that have it open then
+/// keep reading the old one.
+const SMALL_FILE: u64 = 32;
+/// A directory that needs more steps than this, and keeps nothing, is replaced whole.
+const MANY_STEPS: usize = 1000;
+
+pub enum Action {
+    Remove,
+    /// The name gets a copy of this.
+    Replace(Located),
+    /// The file stays. It gets the metadata of `past`, and those `leaves`.
+    Patch {
+        past: Item,
+        present: Box<Item>,
+        leaves: Vec<u64>,
+    },
+}
+
+pub struct Step {
+    /// A position in [`Plan::dirs`].
+    pub dir: usize,
+    pub name: Vec<u8>,
+    pub action: Action,
+}
+
+/// A directory that stays.
+pub struct KeptDir {
+    /// The position of its parent. The first directory has none.
+    pub parent: usize,
+    pub name: Vec<u8>,
+    /// What it is to get its metadata from, if that must change.
+    pub like: Option<Item>,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    /// Parents first. The first is the directory that holds what is restored.
+    pub dirs: Vec<KeptDir>,
+    pub steps: Vec<Step>,
+}
+
+/// What a plan does with one name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    /// Some of what is there stays.
+    Kept,
+    Replaced,
+}
+
+pub struct Planner<'a> {
+    engine: &'a Engine,
+    /// The hard-linked files that get a new copy under one name, and so must under all.
+    copied_links: &'a HashSet<Qid>,
+    plan: Plan,
+}
+
+impl Planner<'_> {
+    /// The plan for making `present`, which is called `name`, like `past`. `None` if it is best replaced whole.
+    pub fn plan(
+        engine: &Engine,
+        name: &[u8],
+        past: &Located,
+        present: &Located,
+        copied_links: &HashSet<Qid>,
+    ) -> Option<Plan> {
+        let dirs = vec![KeptDir { parent: 0, name: Vec::new(), like: None }];
+        let mut planner = Planner { engine, copied_links, plan: Plan { dirs, steps: Vec::new() } };
+        (planner.compare(0, name, past, present) == Outcome::Kept).then_some(planner.plan)
+    }
+
+    /// Adds the steps for a name that both trees have. For [`Outcome::Replaced`] it adds none.
+    fn compare(&mut self, dir: usize, name: &[u8], past: &Located, present: &Located) -> Outcome {
+        let before = (self.plan.dirs.len(), self.plan.steps.len());
+        let outcome = match past.item.record.kind == present.item.record.kind {
+            true if past.item.record.is_dir() => {
+                crate::deeper(|| self.directory(dir, name, past, present))
+            }
+            true => self.file(dir, name, past, present),
+            false => Ok(Outcome::Replaced),
+        };
+        let outcome = outcome.unwrap_or(Outcome::Replaced);
+        if outcome == Outcome::Replaced {
+            self.plan.dirs.truncate(before.0);
+            self.plan.steps.truncate(before.1);
+        }
+        outcome
+    }
+
+    fn same_metadata(&self, a: &Item, b: &Item) -> Result<bool> {
+        let of = |record: &Record| (record.perm, record.uid, record.gid, record.mtime);
+        let blocks = &*self.engine.source;
+        Ok(of(&a.record) == of(&b.record) && a.xattrs(blocks)? == b.xattrs(blocks)?)
+    }
+
+    fn file(
+        &mut self,
+        dir: usize,
+        name: &[u8],
+        past: &Located,
+        present: &Located,
+    ) -> Result<Outcome> {
+        let old = past.item.data();
+        let new = present.item.data();
+        let link = past.link();
+        if link != present.link()
+            || link.is_some_and(|key| self.copied_links.contains(&key))
+            || !alike(&old, &new)
+            || past.item.record.device != present.item.record.device
+        {
+            return Ok(Outcome::Replaced);
+        }
+        // A change in place would show under a hard-linked file's other names too.
+        let in_place =
+            link.is_none() && old.leaves() > SMALL_FILE && self.engine.lock().native(&new);
+        let mut leaves = Vec::new();
+        let differs = Comparer(self.engine).any_leaf(&old, &new, &mut |leaf| {
+            leaves.push(leaf);
+            Ok(!in_place)
+        })?;
+        let shares_nothing =
+            leaves.iter().filter(|&&leaf| leaf < old.leaves()).count() as u64 == old.leaves();
+        if differs || !in_place && old.size != new.size || in_place && shares_nothing {
+            return Ok(Outcome::Replaced);
+        }
+        if leaves.is_empty()
+            && old.size == new.size
+            && self.same_metadata(&past.item, &present.item)?
+        {
+            return Ok(Outcome::Kept);
+        }
+        if link.is_some() {
+            return Ok(Outcome::Replaced);
+        }
+        let action =
+            Action::Patch { past: past.item.clone(), present: present.item.clone().into(), leaves };
+        self.plan.steps.push(Step { dir, name: name.to_vec(), action });
+        Ok(Outcome::Kept)
+    }
+
+    fn directory(
+        &mut self,
+        parent: usize,
+        name: &[u8],
+        past: &Located,
+        present: &Located,
+    ) -> Result<Outcome> {
+        let engine = self.engine;
+        let dir = self.plan.dirs.len();
+        let first_step = self.plan.steps.len();
+        self.plan.dirs.push(KeptDir { parent, name: name.to_vec(), like: None });
+        let mut names_change = false;
+        let mut visited = 0;
+        let mut keeps_some = false;
+        let links = if self.copied_links.is_empty() { Links::ByTable } else { Links::All };
+        Comparer(engine).names([Some(past), Some(present)], links, &mut |name, [old, new]| {
+            visited += usize::from(new.is_some());
+            // A record whose entries cannot be read cannot be moved, so its whole directory is replaced.
+            let new =
+                new.map(|record| Located::load(engine, &present.context, record)).transpose()?;
+            let old = old.map(|record| Located::load(engine, &past.context, record)).transpose()?;
+            if let (Some(old), Some(new)) = (&old, &new)
+                && self.compare(dir, name, old, new) == Outcome::Kept
+            {
+                keeps_some = true;
+                return Ok(());
+            }
+            names_change = true;
+            self.plan.steps.push(Step {
+                dir,
+                name: name.to_vec(),
+                action: old.map_or(Action::Remove, Action::Replace),
+            });
+            Ok(())
+        })?;
+        if self.plan.steps.len() > first_step + MANY_STEPS
+            && !keeps_some
+            && visited == engine.reader.index(&present.context.dir)?.len()
+        {
+            return Ok(Outcome::Replaced);
+        }
+        if names_change {
+            // No name can be added to a directory that has lost some.
+            engine.reader.index(&present.context.dir)?.check()?;
+        }
+        if names_change || !self.same_metadata(&past.item, &present.item)? {
+            self.plan.dirs[dir].like = Some(past.item.clone());
+        } else if self.plan.dirs.len() == dir + 1 && self.plan.steps.len() == first_step {
+            self.plan.dirs.pop();
+        }
+        Ok(Outcome::Kept)
+    }
+}
