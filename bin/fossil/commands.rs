@@ -1,23 +1,18 @@
 //! The subcommands of `fossil`.
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::mpsc;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
-use fossil::Progress;
+use fossil::Status;
 use fossil::control::{Call, call};
 use fossil::image;
-use fossil::{FileVersion, Restored, SnapRequest, Status};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
-use super::{mount, paths, show, tiers};
-use crate::common;
+use super::{diff, history, mount, paths, restore, show, snap, tiers};
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
 #[derive(clap::Parser)]
@@ -68,12 +63,7 @@ enum Command {
     #[command(after_help = "Example:\n  fossil sync ~/fs")]
     Sync(Which),
     /// Take a snapshot and print its path, or with -a archive and print the score
-    #[command(after_help = "Examples:
-  fossil snap
-  fossil snap -a > work.vac
-  fossil snap -d /snapshot/before-upgrade
-  fossil snap -a -s /snapshot/2026/0131/1500 -d /archive/2026/0131")]
-    Snap(Snap),
+    Snap(snap::Args),
     /// List snapshots and archives, with the space that each holds and its score
     #[command(after_help = "Example:\n  fossil snaps --json")]
     Snaps(Which),
@@ -131,34 +121,11 @@ enum Command {
         path: PathBuf,
     },
     /// List the versions of a file, deleted or not: when modified, size, and where to open it
-    #[command(after_help = "Example:\n  fossil history notes.txt")]
-    History {
-        /// The file, in /active or in the past
-        path: PathBuf,
-    },
-    /// List what was added, removed or changed between two directories
-    #[command(after_help = "Examples:
-  fossil diff ~/fs/snapshot/2026/0131/1500
-  fossil diff ~/fs/archive/2026/0130/src ~/fs/archive/2026/0131/src")]
-    Diff {
-        /// The earlier directory
-        from: PathBuf,
-        /// The later one [default: the same place in /active]
-        to: Option<PathBuf>,
-    },
+    History(history::Args),
+    /// List what was added, removed or changed between two files or directories
+    Diff(diff::Args),
     /// Put a file or tree from the past back in /active
-    #[command(after_help = "Examples:
-  fossil restore ~/fs/archive/2026/0131/thesis
-  fossil restore ~/fs/snapshot/2026/0131/1500/notes.txt ~/fs/active/notes.old")]
-    Restore {
-        /// What to restore, under /snapshot or /archive
-        from: PathBuf,
-        /// The path that it is to have, or with a last slash the directory to put it in [default: where it was]
-        to: Option<PathBuf>,
-        /// Replace what is there, after taking a snapshot
-        #[arg(short, long)]
-        force: bool,
-    },
+    Restore(restore::Args),
     /// Bring files and trees onto the disk, so that they can be read without Venti
     #[command(after_help = "Examples:
   fossil fetch ~/fs/active/thesis
@@ -207,24 +174,6 @@ enum Command {
     },
 }
 
-#[derive(clap::Args)]
-struct Snap {
-    #[command(flatten)]
-    which: Which,
-    /// Archive to Venti, and wait until it has synced
-    #[arg(short, long)]
-    archive: bool,
-    /// The directory to take, from the mount's root [default: /active]
-    #[arg(short, long, value_name = "SRC")]
-    source: Option<PathBuf>,
-    /// Its name, from the mount's root [default: by the date]
-    #[arg(short, long, value_name = "DST")]
-    destination: Option<PathBuf>,
-    /// Only queue the archive, and print its path
-    #[arg(long, requires = "archive")]
-    no_wait: bool,
-}
-
 pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
     let score = |score: String| {
         if json { show::json(&json!({ "score": score })) } else { show::line(&score, b"") }
@@ -234,7 +183,7 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         Command::Mount(args) => return mount::run(args),
         Command::Unmount(which) => mount::unmount(which.path.as_deref())?,
         Command::Sync(which) => call(&which.mount()?, &Call::Sync)?,
-        Command::Snap(args) => snap(args, json)?,
+        Command::Snap(args) => snap::run(args, json)?,
         Command::Snaps(which) => {
             let mount = which.mount()?;
             show::snaps(&mount, &call::<Vec<_>>(&mount, &Call::Snaps)?, json)?;
@@ -270,24 +219,9 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             let (mount, inside) = paths::place(&path, None)?;
             score(call(&mount, &Call::Vac(inside))?)?;
         }
-        Command::History { path } => {
-            let (mount, inside) = paths::place(&path, None)?;
-            let (versions, failures): (Vec<FileVersion>, Vec<String>) =
-                call(&mount, &Call::History(inside))?;
-            show::history(&mount, &versions, json)?;
-            for failure in failures.iter() {
-                eprintln!("fossil: some versions may be missing: {failure}");
-            }
-            well = failures.is_empty();
-        }
-        Command::Diff { from, to } => {
-            let (mount, from) = paths::place(&from, None)?;
-            show::diff(
-                &call::<Vec<_>>(&mount, &Call::Diff(from, paths::also_in(&mount, to.as_deref())?))?,
-                json,
-            )?;
-        }
-        Command::Restore { from, to, force } => restore(&from, to.as_deref(), force, json)?,
+        Command::History(args) => well = history::run(args, json)?,
+        Command::Diff(args) => diff::run(args, json)?,
+        Command::Restore(args) => restore::run(args, json)?,
         Command::Fetch { paths } => tiers::fetch(&paths, json)?,
         Command::Pin { paths } => tiers::pin(&paths, json)?,
         Command::Unpin { paths } => tiers::unpin(&paths, json)?,
@@ -300,41 +234,6 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         },
     }
     Ok(if well { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-fn snap(args: Snap, json: bool) -> Result<()> {
-    let mount = args.which.mount()?;
-    let [source, destination] =
-        [args.source, args.destination].map(|path| path.map(|path| paths::rooted(&mount, &path)));
-    let request = SnapRequest { archive: args.archive, automatic: false, source, destination };
-    let wait = args.archive && !args.no_wait;
-    let (done, waiting) = mpsc::channel::<()>();
-    let (path, score): (Vec<u8>, Option<String>) = std::thread::scope(|scope| {
-        if wait && std::io::stderr().is_terminal() {
-            scope.spawn(|| follow_progress(&mount, waiting));
-        }
-        let _ends_the_bar = done;
-        call(&mount, &Call::Snap { request, wait })
-    })?;
-    match score {
-        _ if json => show::json(&show::in_mount(json!({ "score": score }), &mount, &path)),
-        Some(score) => show::line(&score, b""),
-        None => show::path(&paths::openable(&mount, &path)),
-    }
-}
-
-fn follow_progress(mount: &Mounted, waiting: mpsc::Receiver<()>) {
-    let bar =
-        common::progress(Some(0)).with_message("waiting for Venti; it stays queued if you leave");
-    while waiting.recv_timeout(Duration::from_millis(200)) == Err(mpsc::RecvTimeoutError::Timeout) {
-        if let Ok(Some(Progress { path, bytes, total, .. })) = call(mount, &Call::Progress) {
-            bar.set_length(total);
-            bar.set_position(bytes);
-            bar.set_message(path);
-        }
-        bar.tick();
-    }
-    bar.finish_and_clear();
 }
 
 fn snapclean(mount: &Mounted, which: &Call, json: bool) -> Result<()> {
@@ -361,30 +260,4 @@ fn last(path: Option<&Path>) -> Result<Option<String>> {
         }
     };
     Ok(image::peek(&disk)?.last.map(|score| format!("vac:{score}")))
-}
-
-fn restore(from: &Path, to: Option<&Path>, force: bool, json: bool) -> Result<()> {
-    // As with cp, a file goes into a directory, and not in its place. So does anything, after a slash.
-    let is_dir = |path: &Path| path.symlink_metadata().is_ok_and(|found| found.is_dir());
-    let into = |to: &&Path| {
-        to.as_os_str().as_encoded_bytes().ends_with(b"/") || is_dir(to) && !is_dir(from)
-    };
-    let inside = to.filter(into).zip(from.file_name()).map(|(dir, name)| dir.join(name));
-    let (mount, from) = paths::place(from, None)?;
-    let to = paths::also_in(&mount, inside.as_deref().or(to))?;
-    let Restored { path, snapshot, unarchived } = call(&mount, &Call::Restore { from, to, force })?;
-    if unarchived > 0 {
-        eprintln!(
-            "fossil: warning: {unarchived} directories marked user.fossil.noarchive are empty, as they are in the archive"
-        );
-    }
-    let snapshot =
-        snapshot.map(|snapshot| paths::openable(&mount, &snapshot).display().to_string());
-    if json {
-        return show::json(&show::in_mount(json!({ "snapshot": snapshot }), &mount, &path));
-    }
-    for snapshot in snapshot.iter() {
-        eprintln!("What was there is kept in {snapshot}, until you drop that");
-    }
-    show::path(&paths::openable(&mount, &path))
 }

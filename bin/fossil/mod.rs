@@ -1,9 +1,13 @@
 //! The program `fossil`.
 
 mod commands;
+mod diff;
+mod history;
 pub(crate) mod mount;
 mod paths;
+mod restore;
 pub(crate) mod show;
+mod snap;
 mod tiers;
 pub(crate) mod values;
 
