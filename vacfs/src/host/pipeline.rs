@@ -3,6 +3,7 @@
 
 use std::sync::mpsc::{SyncSender, sync_channel};
 
+use super::sys;
 use crate::error::{Errno, Result};
 
 /// Events travel in batches, because waking a thread costs more than handling a small file.
@@ -15,6 +16,7 @@ pub(super) struct BatchSender<T> {
     sender: SyncSender<Vec<T>>,
     batch: Vec<T>,
     bytes: u64,
+    max_events: usize,
 }
 
 impl<T> BatchSender<T> {
@@ -22,7 +24,7 @@ impl<T> BatchSender<T> {
     pub fn send(&mut self, event: T, bytes: u64) -> Result<()> {
         self.batch.push(event);
         self.bytes += bytes;
-        if self.batch.len() >= BATCH_EVENTS || self.bytes >= BATCH_BYTES {
+        if self.batch.len() >= self.max_events || self.bytes >= BATCH_BYTES {
             self.flush()?;
         }
         Ok(())
@@ -39,10 +41,12 @@ pub(super) fn run<T: Send>(
     produce: impl FnOnce(&mut BatchSender<T>) -> Result<()> + Send,
     consume: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
+    // An event may hold an open file. Besides the batches in the channel, each thread has one.
+    let max_events = (sys::spare_files() / 2 / (BATCHES + 2)).clamp(1, BATCH_EVENTS);
     let (sender, receiver) = sync_channel(BATCHES);
     std::thread::scope(|scope| {
         let producer = std::thread::Builder::new().spawn_scoped(scope, || {
-            let mut events = BatchSender { sender, batch: Vec::new(), bytes: 0 };
+            let mut events = BatchSender { sender, batch: Vec::new(), bytes: 0, max_events };
             let produced = produce(&mut events);
             events.flush().and(produced)
         });

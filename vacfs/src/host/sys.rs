@@ -9,6 +9,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::fcntl::{AT_FDCWD, OFlag, PosixFadviseAdvice, openat, posix_fadvise};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{FchmodatFlags, Mode, fchmodat};
 use rustix::fs::{AtFlags, StatxFlags, XattrFlags};
 pub(super) use rustix::fs::{Statx, StatxTimestamp};
@@ -16,8 +17,17 @@ pub(super) use rustix::fs::{Statx, StatxTimestamp};
 use crate::error::{Errno, Error, Result};
 use crate::format::{Kind, Xattrs};
 
-/// How many directories of a [`DirStack`] stay open.
+/// The most directories of a [`DirStack`] that stay open.
 const OPEN_LEVELS: usize = 64;
+/// The descriptors that are left for all else: the standard streams, Venti's connections, temporary files.
+const RESERVED_FILES: u64 = 32;
+
+/// How many files may be held open for the sake of speed. Directories get a quarter of them, and files
+/// that are read ahead get half.
+pub(super) fn spare_files() -> usize {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
+    limit.saturating_sub(RESERVED_FILES).try_into().unwrap_or(usize::MAX)
+}
 
 fn from_rustix(errno: rustix::io::Errno) -> Errno {
     Errno::from_raw(errno.raw_os_error())
@@ -148,11 +158,13 @@ pub(super) struct DirStack {
     start: File,
     closed: Vec<FileId>,
     open: VecDeque<File>,
+    max_open: usize,
 }
 
 impl DirStack {
     pub fn new(start: File) -> DirStack {
-        DirStack { start, closed: Vec::new(), open: VecDeque::new() }
+        let max_open = (spare_files() / 4).clamp(2, OPEN_LEVELS);
+        DirStack { start, closed: Vec::new(), open: VecDeque::new(), max_open }
     }
 
     pub fn here(&self) -> BorrowedFd<'_> {
@@ -160,12 +172,12 @@ impl DirStack {
     }
 
     pub fn push(&mut self, dir: File) -> Result<()> {
-        if self.open.len() == OPEN_LEVELS {
+        if self.open.len() == self.max_open {
             self.closed.push(FileId::of(&stat(&self.open[0], b"")?));
             self.open.pop_front();
         }
         self.open.push_back(dir);
-        debug_assert!(self.open.len() <= OPEN_LEVELS);
+        debug_assert!(self.open.len() <= self.max_open);
         Ok(())
     }
 
