@@ -14,6 +14,7 @@ use nix::unistd::{linkat, symlinkat, unlinkat};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::metadata::{self, Acls, MetadataRestorer};
+use super::spelling::Spellings;
 use super::walk::{ArchivedFile, Event, Role};
 use super::{ExportContext, Target, content};
 use crate::error::{Errno, Error, Result};
@@ -26,6 +27,7 @@ struct DirFrame {
     path_len: usize,
     has_default_acl: bool,
     acls: Acls,
+    spellings: Spellings,
 }
 
 /// How a directory that is being extracted into came to be there.
@@ -86,7 +88,13 @@ impl<'a> Extractor<'a> {
                 times: target.times,
             },
             target,
-            top: DirFrame { item: None, path_len: 0, has_default_acl, acls: Acls::MaybeStale },
+            top: DirFrame {
+                item: None,
+                path_len: 0,
+                has_default_acl,
+                acls: Acls::MaybeStale,
+                spellings: Spellings::default(),
+            },
             created,
             dirs: DirStack::new(dir),
             frames: Vec::new(),
@@ -150,12 +158,18 @@ impl<'a> Extractor<'a> {
         if parent.has_default_acl { Acls::MaybeStale } else { Acls::Absent }
     }
 
+    /// Fails if `name` is taken in the current directory by a file with another name.
+    fn check_spelling(&self, name: &[u8]) -> Result<()> {
+        self.frames.last().unwrap_or(&self.top).spellings.check(self.dirs.here(), name)
+    }
+
     fn enter(&mut self, archived: &ArchivedFile) -> Result<()> {
         let here = self.dirs.here();
         let name = &archived.item.record.name[..];
         let origin = match mkdirat(here, name, Mode::S_IRWXU) {
             Ok(()) => DirOrigin::Created,
             Err(Errno::EEXIST) => {
+                self.check_spelling(name)?;
                 let old = sys::open(here, name, OFlag::O_PATH)?;
                 let mode = u32::from(sys::stat(&old, b"")?.stx_mode);
                 if Kind::from_mode(mode) != Kind::Directory {
@@ -187,7 +201,13 @@ impl<'a> Extractor<'a> {
         let item = (archived.role == Role::Selected || origin != DirOrigin::Existing)
             .then(|| archived.item.clone());
         let path_len = archived.path.len();
-        self.frames.push(DirFrame { item, path_len, has_default_acl, acls });
+        self.frames.push(DirFrame {
+            item,
+            path_len,
+            has_default_acl,
+            acls,
+            spellings: Spellings::default(),
+        });
         Ok(())
     }
 
@@ -208,6 +228,7 @@ impl<'a> Extractor<'a> {
                 Ok(()) => return Ok(()),
                 Err(Errno::ENOENT) => {}
                 Err(Errno::EEXIST) => {
+                    self.check_spelling(name)?;
                     link(&self.temp_name)?;
                     let renamed = renameat(here, &self.temp_name[..], here, name);
                     // If both are names of the same file, the rename does nothing and leaves the
@@ -223,6 +244,7 @@ impl<'a> Extractor<'a> {
         let small = archived.item.data().size <= content::CHUNK;
         let (file, naming) = match small.then(|| self.create(name, &archived.item)) {
             None | Some(Err(Error::Errno(Errno::EEXIST))) => {
+                self.check_spelling(name)?;
                 (self.create(&self.temp_name, &archived.item)?, Naming::Temporary)
             }
             Some(file) => (file?, Naming::Final),

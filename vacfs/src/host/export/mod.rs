@@ -7,6 +7,7 @@ mod content;
 mod expansion;
 mod extract;
 mod metadata;
+mod spelling;
 mod walk;
 
 use std::io::Write;
