@@ -1,9 +1,10 @@
-//! The listings of `unvac -t`.
+//! The listings of `unvac -t`, `unvac --days` and `vac -n`.
 
-use std::io::{Result, Write};
+use std::io::{IsTerminal, Result, Write};
 
 use chrono::{DateTime, Local};
 use vacfs::format::{Kind, Record};
+use vacfs::host::Day;
 use vacfs::host::export::{LinkTargets, ListedFile};
 use vacfs::text::escape;
 use vacfs::volume::{Ino, Stat};
@@ -19,6 +20,11 @@ pub(super) enum Style {
 }
 
 impl Style {
+    /// The style for bare paths on standard output.
+    pub fn of_paths() -> Style {
+        if std::io::stdout().is_terminal() { Style::Escaped } else { Style::Names }
+    }
+
     pub fn link_targets(self) -> LinkTargets {
         match self {
             Style::Names | Style::Escaped => LinkTargets::Skip,
@@ -40,14 +46,12 @@ impl<'a> Listing<'a> {
 
     pub fn add(&mut self, ListedFile { path, item, target }: ListedFile) -> Result<()> {
         let record = &item.record;
-        let slash = if record.is_dir() { "/" } else { "" };
         let target = target.map(escape);
         let size = if record.is_dir() { 0 } else { Stat::of(Ino::ROOT, item).size };
         let owner = escape(&record.owner);
         let group = escape(&record.group);
         let written = match self.style {
-            Style::Names => self.out.write_all(&[path, slash.as_bytes(), b"\n"].concat()),
-            Style::Escaped => writeln!(self.out, "{}{slash}", escape(path)),
+            Style::Names | Style::Escaped => write_path(self.out, self.style, path, record.kind),
             Style::Long => {
                 let time = DateTime::from_timestamp(record.mtime.secs, 0).map_or_else(
                     || format!("@{}", record.mtime.secs),
@@ -79,6 +83,24 @@ impl<'a> Listing<'a> {
             _ => Ok(()),
         }
     }
+}
+
+/// Writes a path for a listing, with a slash after it if it names a directory.
+pub(super) fn write_path(out: &mut dyn Write, style: Style, path: &[u8], kind: Kind) -> Result<()> {
+    let slash = if kind == Kind::Directory { "/" } else { "" };
+    match style {
+        Style::Names => out.write_all(&[path, slash.as_bytes(), b"\n"].concat()),
+        _ => writeln!(out, "{}{slash}", escape(path)),
+    }
+}
+
+/// The listing of `unvac --days`.
+pub(super) fn write_days(out: &mut dyn Write, style: Style, days: &[Day]) -> Result<()> {
+    if style != Style::Json {
+        return days.iter().try_for_each(|day| writeln!(out, "{}", day.name));
+    }
+    let row = |day: &Day| serde_json::json!({ "day": day.name, "date": day.date.to_string() });
+    writeln!(out, "{}", days.iter().map(row).collect::<serde_json::Value>())
 }
 
 fn letter_and_name(kind: Kind) -> (char, &'static str) {

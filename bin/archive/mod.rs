@@ -2,8 +2,10 @@
 
 mod listing;
 mod mount;
+mod releases;
 mod report;
 mod score_file;
+mod selection;
 mod unvac;
 mod vac;
 

@@ -10,16 +10,43 @@ use vacfs::format::Kind;
 use vacfs::host::Observer;
 use vacfs::text::escape;
 
+/// Ends the program without a message if standard output was closed, as under `| head`.
+pub(super) fn unless_output_closed(
+    outcome: vacfs::error::Result<ExitCode>,
+) -> anyhow::Result<ExitCode> {
+    match outcome {
+        Err(vacfs::error::Error::Store(ventistore::Error::Io { cause, .. }))
+            if cause.kind() == std::io::ErrorKind::BrokenPipe =>
+        {
+            Ok(ExitCode::FAILURE)
+        }
+        other => Ok(other?),
+    }
+}
+
 pub(super) struct StderrReport {
     program: &'static str,
     verbose: bool,
+    names_left_out: bool,
     bar: ProgressBar,
     failures: AtomicU64,
 }
 
 impl StderrReport {
     pub fn new(program: &'static str, verbose: bool, bar: ProgressBar) -> StderrReport {
-        StderrReport { program, verbose, bar, failures: AtomicU64::new(0) }
+        StderrReport { program, verbose, names_left_out: false, bar, failures: AtomicU64::new(0) }
+    }
+
+    /// Makes it name each file that is left out on request, and say why.
+    pub fn naming_what_is_left_out(self) -> StderrReport {
+        StderrReport { names_left_out: true, ..self }
+    }
+
+    /// Warns of each flag that was given, though it has no effect in this `situation`.
+    pub fn warn_of_unused(&self, flags: &[(&str, bool)], situation: &str) {
+        for (flag, _) in flags.iter().filter(|(_, given)| *given) {
+            self.warn(&format_args!("{flag} has no effect {situation}"));
+        }
     }
 
     fn print(&self, line: &str) {
@@ -50,6 +77,12 @@ impl Observer for StderrReport {
 
     fn warn(&self, text: &dyn Display) {
         self.print(&format!("{}: {text}", self.program));
+    }
+
+    fn leave_out(&self, path: &[u8], why: &dyn Display) {
+        if self.names_left_out {
+            self.warn(&format_args!("{}: left out: {why}", escape(path)));
+        }
     }
 
     fn visit(&self, path: &[u8], kind: Kind) {

@@ -1,34 +1,45 @@
 //! `vac`'s command line.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use indicatif::ProgressBar;
+use vacfs::format::Kind;
 use vacfs::format::record::is_valid_name;
 use vacfs::host::Observer;
-use vacfs::host::import::{Base, Import, Rules, Stats};
+use vacfs::host::export::output_failed;
+use vacfs::host::import::{Base, Import, Stats, Thinning};
+use vacfs::retention::Policy;
+use vacfs::text::escape;
 use ventistore::text::show_size;
-use ventistore::{Client, MAX_BLOCK, Score};
+use ventistore::{Client, MAX_BLOCK, Score, Venti};
 
 use super::VentiArg;
-use super::report::StderrReport;
-use super::score_file::{Expected, ScoreFile, score_in};
+use super::listing::{Style, write_path};
+use super::releases::Releases;
+use super::report::{StderrReport, unless_output_closed};
+use super::score_file::{ScoreFile, score_in};
+use super::selection::Selection;
 use crate::common::{Usage, progress};
 
 /// Store files in Venti, and print the score that brings them back
 #[derive(clap::Parser)]
 #[command(
     name = "vac",
-    after_help = "A pattern must match a file's whole path, as it follows from the PATH given. \
+    after_help = "A pattern of --ignore works as in a .gitignore file inside each PATH. \
+A pattern of -e must match a file's whole path, as it follows from the PATH given: \
 * and ? match neither a slash nor a leading dot, [a-z] and [~a-z] are classes, and ... matches anything.
 
 Examples:
   vac -f home.vac /home/me
-  vac -q -a nightly.vac -e '.../target' -e '....o' src
+  vac -n --ignore .env --ignore-file src/.gitignore src
+  vac -q -a nightly.vac --retain 14d,8w,24m --exclude-caches --one-file-system /home
+  vac -e '.../target' -e '....o' src
   pg_dump shop | vac -i shop.sql
   vac --image /dev/sdb1"
 )]
@@ -38,18 +49,15 @@ pub(super) struct Args {
     /// Add the files under yyyy/mmdd to the archive whose score is in FILE, and update FILE
     #[arg(short, long, value_name = "FILE", conflicts_with_all = ["diff", "file"])]
     archive: Option<PathBuf>,
+    /// With -a, drop all days but that many dailies, weeklies, monthlies and yearlies: 14d,8w,24m,10y
+    #[arg(long, value_name = "POLICY", requires = "archive", conflicts_with_all = ["diff", "file"], value_parser = policy)]
+    retain: Option<Policy>,
     /// The size of blocks, from 512 to 56k
     #[arg(short, long, value_name = "BSIZE", default_value = "8k", value_parser = block_size)]
     block_size: usize,
     /// Do not send blocks that the archive OLD has in the same place
     #[arg(short, long, value_name = "OLD")]
     diff: Option<OsString>,
-    /// Leave out what matches PATTERN
-    #[arg(short, long, value_name = "PATTERN")]
-    exclude: Vec<OsString>,
-    /// Read lines of `include PATTERN` and `exclude PATTERN`; the first match decides
-    #[arg(short = 'x', long, value_name = "FILE")]
-    exclude_file: Vec<OsString>,
     /// Put the score in FILE instead of printing it
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
@@ -68,6 +76,9 @@ pub(super) struct Args {
     /// Send every block, in spite of -a, -d and -q. That heals the ones that Venti has lost
     #[arg(long)]
     full: bool,
+    /// Store and drop nothing; list what would be stored, and say what would be left out or dropped
+    #[arg(short = 'n', long)]
+    dry_run: bool,
     /// Print statistics on standard error
     #[arg(short, long)]
     stats: bool,
@@ -80,6 +91,8 @@ pub(super) struct Args {
     /// Files and directories, stored under their last names; `.`, `..` and `/` give their contents
     #[arg(value_name = "PATH", required_unless_present_any = ["stdin", "image"])]
     paths: Vec<PathBuf>,
+    #[command(flatten)]
+    selection: Selection,
 }
 
 fn block_size(text: &str) -> Result<usize, String> {
@@ -87,56 +100,33 @@ fn block_size(text: &str) -> Result<usize, String> {
     size.filter(|size| (512..=MAX_BLOCK).contains(size)).ok_or("give 512 to 56k".into())
 }
 
-/// An `-e` or an `-x`.
-enum Exclusion {
-    Pattern(OsString),
-    File(OsString),
+fn policy(text: &str) -> Result<Policy, String> {
+    let policy: Policy = text.parse()?;
+    if policy.hours > 0 {
+        return Err("vac keeps no time of day; give days, weeks, months and years".into());
+    }
+    Ok(policy)
 }
 
-/// The arguments, with the `-e` and `-x` options in the order given. The first match decides.
-pub(super) struct OrderedArgs(Args, Vec<Exclusion>);
-
-impl clap::Parser for OrderedArgs {}
-
-impl clap::CommandFactory for OrderedArgs {
-    fn command() -> clap::Command {
-        Args::command()
-    }
-
-    fn command_for_update() -> clap::Command {
-        Args::command_for_update()
-    }
-}
-
-impl clap::FromArgMatches for OrderedArgs {
-    fn from_arg_matches(matches: &clap::ArgMatches) -> Result<OrderedArgs, clap::Error> {
-        let args = Args::from_arg_matches(matches)?;
-        let positions = |id| matches.indices_of(id).into_iter().flatten();
-        let patterns = args.exclude.iter().cloned().map(Exclusion::Pattern);
-        let files = args.exclude_file.iter().cloned().map(Exclusion::File);
-        let mut by_position: BTreeMap<_, _> = positions("exclude").zip(patterns).collect();
-        by_position.extend(positions("exclude_file").zip(files));
-        Ok(OrderedArgs(args, by_position.into_values().collect()))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &clap::ArgMatches) -> Result<(), clap::Error> {
-        OrderedArgs::from_arg_matches(matches).map(|new| *self = new)
-    }
-}
-
-pub(super) fn run(OrderedArgs(args, exclusions): OrderedArgs) -> Result<ExitCode> {
+pub(super) fn run(args: Args) -> Result<ExitCode> {
     if args.stdin.as_ref().is_some_and(|name| !is_valid_name(name.as_bytes())) {
         return Err(Usage("-i takes a file name of up to 255 bytes, with no slash".into()).into());
     }
-    let rules = rules(&exclusions)?;
+    let (rules, filter) = (args.selection.rules()?, args.selection.filter()?);
     let addr = args.venti.addr()?;
-    let destination = args.archive.as_ref().or(args.file.as_ref());
-    let cannot_write = |path: &Path| format!("cannot write the score to {}", path.display());
-    let score_file =
-        destination.map(|path| ScoreFile::new(path).context(cannot_write(path))).transpose()?;
-    let report = StderrReport::new("vac", args.verbose, progress(None));
+    let score_file = args.score_file()?;
+    let report = match args.dry_run {
+        true => StderrReport::new("vac", false, ProgressBar::hidden()).naming_what_is_left_out(),
+        false => StderrReport::new("vac", args.verbose, progress(None)),
+    };
+    if args.archive.is_none() && args.diff.is_none() {
+        report.warn_of_unused(&[("-q", args.quick)], "without -a or -d");
+    }
+    let venti: Arc<dyn Venti> = Client::new(addr.clone());
+    let base = args.base(&report)?;
     let job = Import {
-        base: args.base(&report)?,
+        base,
+        thinning: args.thinning(base, &venti, &report)?,
         block_size: args.block_size,
         merge: args.merge,
         quick: args.quick,
@@ -144,45 +134,114 @@ pub(super) fn run(OrderedArgs(args, exclusions): OrderedArgs) -> Result<ExitCode
         store: addr.local_path().map(Path::to_path_buf),
         images: args.image.clone(),
         rules,
+        filter,
         ..Import::new(args.paths.clone())
+    };
+    if args.dry_run {
+        return unless_output_closed(args.preview(&job, &report).map(|()| report.finish()));
+    }
+    let releases = match (&score_file, base) {
+        (Some(file), Base::Dump(old, _)) => Some((Releases::load(file, old, &*venti)?, old)),
+        _ => None,
     };
     let mut stdin = std::io::stdin().lock();
     let input = args.stdin.as_ref().map(|name| (name.as_bytes(), &mut stdin as _));
-    let (score, stats) = job.run(Client::new(addr), input, &report)?;
-    for pattern in job.rules.unused_bare_patterns() {
-        report.warn(&format_args!(
-            "{pattern:?} excluded nothing; patterns match whole paths, so \".../{pattern}\" may be meant"
-        ));
-    }
+    let (score, stats) = job.run(venti.clone(), input, &report)?;
     let status = report.finish();
-    if let Some(file) = score_file {
+    if let Some(file) = &score_file {
         let failed = || format!("{} (it is vac:{score})", cannot_write(&file.path));
-        let expected = if let Base::Dump(old, _) = job.base {
-            Expected::Still(old)
+        if let Some((releases, old)) = releases {
+            let _lock = file.lock_unchanged(old).with_context(failed)?;
+            let roots = &job.thinning.roots;
+            releases
+                .prepare(roots, score)
+                .and_then(|()| file.replace(score))
+                .with_context(failed)?;
+            if args.verbose || args.stats {
+                name_dropped_days(&job, "dropped", &report);
+            }
+            releases.finish(roots, &*venti, &report)?;
         } else {
-            Expected::Anything
-        };
-        file.replace(score, expected).with_context(failed)?;
+            file.replace(score).with_context(failed)?;
+        }
     }
-    args.print(score, &stats, report.failures())?;
+    args.print(score, &stats, &job, report.failures())?;
     Ok(status)
 }
 
-fn rules(exclusions: &[Exclusion]) -> Result<Rules> {
-    let mut rules = Rules::default();
-    for exclusion in exclusions {
-        match exclusion {
-            Exclusion::Pattern(pattern) => rules.exclude(pattern.as_bytes()).map_err(Usage)?,
-            Exclusion::File(path) => {
-                let located = |why| anyhow::anyhow!("{}: {why}", path.display());
-                rules.read(&ventistore::text::read_text(Path::new(path))?).map_err(located)?;
-            }
-        }
-    }
-    Ok(rules)
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write the score to {}", path.display())
+}
+
+fn dropped_days(job: &Import) -> Vec<&str> {
+    job.thinning.dropped.iter().map(|day| &day.name[..]).collect()
+}
+
+fn name_dropped_days(job: &Import, verb: &str, report: &StderrReport) {
+    dropped_days(job).iter().for_each(|day| report.warn(&format_args!("{verb} {day}")));
 }
 
 impl Args {
+    fn score_file(&self) -> Result<Option<ScoreFile>> {
+        let Some(path) = self.archive.as_ref().or(self.file.as_ref()) else { return Ok(None) };
+        let file = ScoreFile::new(path).context(cannot_write(path))?;
+        if self.file.is_some() {
+            file.check_replaceable().context(cannot_write(path))?;
+        }
+        if self.retain.is_some() && file.is_stream() {
+            return Err(Usage("--retain needs the FILE of -a to be a plain file".into()).into());
+        }
+        Ok(Some(file))
+    }
+
+    /// If the old days cannot be read, that is a failure, but today's is still added.
+    fn thinning(
+        &self,
+        base: Base,
+        venti: &Arc<dyn Venti>,
+        report: &StderrReport,
+    ) -> Result<Thinning> {
+        let (Base::Dump(Some(old), today), Some(policy)) = (base, self.retain) else {
+            return Ok(Thinning::default());
+        };
+        venti.ping()?;
+        Ok(Thinning::plan(venti.clone(), old, today, policy, report).unwrap_or_else(|error| {
+            report.fail(b"--retain", &format_args!("no day is dropped: {error}"));
+            Thinning::default()
+        }))
+    }
+
+    /// Does the work of `--dry-run`.
+    fn preview(&self, job: &Import, report: &StderrReport) -> vacfs::error::Result<()> {
+        let mut out = BufWriter::new(std::io::stdout().lock());
+        let style = Style::of_paths();
+        let mut paths = Vec::new();
+        let mut list = |path: &[u8], kind| {
+            if self.json {
+                paths.push(escape(path));
+                return Ok(());
+            }
+            write_path(&mut out, style, path, kind).map_err(output_failed)
+        };
+        self.stdin.iter().try_for_each(|name| list(name.as_bytes(), Kind::File))?;
+        let Stats { files, directories, read, .. } = job.dry_run(report, list)?;
+        let files = files + u64::from(self.stdin.is_some());
+        if self.json {
+            let summary = serde_json::json!({
+                "paths": paths, "files": files, "directories": directories, "bytes": read,
+                "dropped": dropped_days(job), "failures": report.failures(),
+            });
+            writeln!(out, "{summary}").map_err(output_failed)?;
+        }
+        out.flush().map_err(output_failed)?;
+        name_dropped_days(job, "would drop", report);
+        let size = show_size(read);
+        report.warn(&format_args!(
+            "would store {files} files of {size}, and {directories} directories"
+        ));
+        Ok(())
+    }
+
     fn base(&self, report: &StderrReport) -> Result<Base> {
         if let Some(path) = &self.archive {
             return Ok(Base::Dump(score_in(path)?, chrono::Local::now().date_naive()));
@@ -198,7 +257,13 @@ impl Args {
         }
     }
 
-    fn print(&self, score: Score, stats: &Stats, failures: u64) -> std::io::Result<()> {
+    fn print(
+        &self,
+        score: Score,
+        stats: &Stats,
+        job: &Import,
+        failures: u64,
+    ) -> std::io::Result<()> {
         let Stats { files, directories, unchanged, read, sent } = *stats;
         if self.stats {
             let read = show_size(read);
@@ -210,10 +275,13 @@ impl Args {
             )?;
         }
         if self.json {
-            let report = serde_json::json!({
+            let mut report = serde_json::json!({
                 "score": format!("vac:{score}"), "files": files, "directories": directories,
                 "unchanged": unchanged, "bytes_read": read, "bytes_sent": sent, "failures": failures,
             });
+            if self.retain.is_some() {
+                report["dropped"] = dropped_days(job).into();
+            }
             writeln!(std::io::stdout(), "{report}")?;
         } else if self.archive.is_none() && self.file.is_none() {
             writeln!(std::io::stdout(), "vac:{score}")?;

@@ -9,6 +9,8 @@ mod harness;
 mod interop;
 mod mounts;
 mod plan9;
+mod vac_days;
+mod vac_selection;
 mod vac_tools;
 mod venti_autostart;
 mod venti_client;

@@ -187,7 +187,7 @@ fn their_unvac_and_flfmt_read_our_vacs_archives() {
     compare_in_their_fossil(&sandbox, &sandbox.path("in/tree"), "tree");
 
     trees::rich(&sandbox.path("rich"));
-    let score = sandbox.ok("vac rich");
+    let score = sandbox.ok("vac --include-noarchive rich");
     let listed = |mut command: Command| {
         let all = command.run().stdout;
         // Theirs drops bytes that are not UTF-8.
@@ -275,7 +275,7 @@ fn our_vac_unvac_and_vacfs_work_with_their_server() {
     let (_venti, addr) = their_venti(&sandbox);
     sandbox.venti_addr = addr;
     trees::rich(&sandbox.path("in/tree"));
-    let score = sandbox.ok("vac in/tree");
+    let score = sandbox.ok("vac --include-noarchive in/tree");
     let expected = everything(&sandbox.path("in"));
     sandbox.ok(&format!("unvac -C out {score}"));
     assert_same(&everything(&sandbox.path("out")), &expected);

@@ -38,7 +38,7 @@ fn all_metadata_comes_back_through_unvac_and_vacfs() {
     trees::rich(&sandbox.path("in/tree"));
     let expected = everything(&sandbox.path("in"));
     for size in ["512", "8k", "56k"] {
-        let score = sandbox.ok(&format!("vac -b {size} in/tree"));
+        let score = sandbox.ok(&format!("vac --include-noarchive -b {size} in/tree"));
         // An ACL that the target hands down must not stick to the files.
         fs::create_dir_all(sandbox.path("out")).unwrap();
         set_xattr(sandbox.path("out"), "system.posix_acl_default", &trees::sample_acl()).unwrap();
@@ -64,8 +64,8 @@ fn an_ordinary_user_archives_what_is_readable_and_restores_it_twice() {
     for name in ["in/secret", "in/closed"] {
         fs::set_permissions(sandbox.path(name), PermissionsExt::from_mode(0o000)).unwrap();
     }
-    let [mut vac, mut unvac] =
-        ["vac -f score in", "unvac -C out score"].map(|line| unprivileged(&sandbox, line));
+    let [mut vac, mut unvac] = ["vac --include-noarchive -f score in", "unvac -C out score"]
+        .map(|line| unprivileged(&sandbox, line));
     let said = vac.exits(1);
     assert_contains(&said, "vac: in/secret: Permission denied");
     assert_contains(&said, "vac: in/closed: Permission denied");
@@ -93,7 +93,7 @@ fn root_keeps_owners_and_devices_and_can_mount_an_image() {
         set_xattr(sandbox.path(name), "trusted.note", b"root's").unwrap();
     }
     fs::set_permissions(sandbox.path("in/size0"), PermissionsExt::from_mode(0o6755)).unwrap();
-    sandbox.ok("vac -f tree.vac in");
+    sandbox.ok("vac --include-noarchive -f tree.vac in");
     sandbox.ok("unvac -C out tree.vac");
     let expected = everything(&sandbox.path("in"));
     assert_same(&everything(&sandbox.path("out/in")), &expected);
@@ -142,9 +142,12 @@ fn trees_deeper_than_any_path_need_few_descriptors() {
     let bottom = descend("in", true);
     let flags = rustix::fs::AtFlags::empty();
     rustix::fs::linkat(CWD, sandbox.path("in/first"), bottom, "last", flags).unwrap();
+    // The walk opens small files while the large one before them is still being read.
+    sandbox.put("in/many/0", random_bytes(1, 8 << 20));
+    (1..400).for_each(|number| sandbox.put(&format!("in/many/{number}"), "x"));
     for line in ["vac -f score in", "unvac -C out score"] {
         let mut command = sandbox.command(line);
-        let limit = libc::rlimit { rlim_cur: 512, rlim_max: 512 };
+        let limit = libc::rlimit { rlim_cur: 64, rlim_max: 64 };
         // SAFETY: setrlimit is one system call, which takes no lock.
         unsafe { command.pre_exec(move || Ok(_ = libc::setrlimit(libc::RLIMIT_NOFILE, &limit))) };
         command.ok();
@@ -224,6 +227,62 @@ fn score_files_are_replaced_whole_or_not_at_all() {
     sandbox.put("dump.vac", "my notes");
     assert_contains(&sandbox.exits(1, "vac -a dump.vac in"), "holds no score");
     assert_eq!(sandbox.get("dump.vac"), b"my notes");
+}
+
+#[test]
+fn a_document_is_never_replaced_by_a_score() {
+    let sandbox = Sandbox::new().with_server();
+    sandbox.put("b.txt", "other");
+    let hash = "1".repeat(40);
+    for document in [b"precious".into(), format!("see commit {hash}").into_bytes(), vec![0xff; 99]]
+    {
+        sandbox.put("a.txt", &document);
+        assert_contains(&sandbox.exits(1, "vac -f a.txt b.txt"), "holds no score");
+        assert_eq!(sandbox.get("a.txt"), document);
+    }
+    for replaceable in ["", "\n", &hash, &format!("\u{feff}# last night\r\nvac:{hash}\r\n")] {
+        sandbox.put("a.txt", replaceable);
+        sandbox.ok("vac -f a.txt b.txt");
+        assert_eq!(sandbox.ok("unvac -c a.txt"), "other");
+    }
+}
+
+#[test]
+fn a_file_whose_size_says_0_is_stored_or_named() {
+    let sandbox = Sandbox::new().with_server();
+    sandbox.put("empty", "");
+    sandbox.ok("vac -f score /proc/self/cmdline empty");
+    assert_contains(&sandbox.ok("unvac -c score"), "\0-f\0score\0");
+    let stats = sandbox.json("vac -q -d score -f score /proc/self/cmdline empty");
+    assert_contains(&sandbox.ok("unvac -c score"), "\0-q\0-d\0");
+    assert_eq!(stats["unchanged"], 1);
+    assert_contains(
+        &sandbox.exits(1, "vac /proc/self/pagemap empty"),
+        "pagemap: left out: its size",
+    );
+}
+
+#[test]
+#[ignore = "needs root, loop devices and exfat-fuse"]
+fn no_name_replaces_another_where_letter_case_is_ignored() {
+    let sandbox = Sandbox::new().with_server();
+    for name in ["in/DIR/x", "in/dir/x", "in/LARGE", "in/README", "in/readme"] {
+        sandbox.put(name, name);
+    }
+    sandbox.put("in/large", random_bytes(1, 1 << 20));
+    sandbox.sh("vac -f score in; truncate -s 20M image; mkfs.exfat image; mkdir exfat");
+    sandbox.sh("mount -t exfat-fuse -o loop image exfat");
+    // The second run finds every name taken, and may still replace each file by its own.
+    let runs = [(); 2].map(|()| sandbox.command("unvac -C exfat/out score").run());
+    let found = sandbox.sh("(cd exfat/out; grep -r . in | sort); umount exfat");
+    assert_eq!(found, "in/DIR/x:in/DIR/x\nin/LARGE:in/LARGE\nin/README:in/README");
+    for run in runs {
+        let said = String::from_utf8_lossy(&run.stderr);
+        let refused = said.lines().filter_map(|line| line.split_once(": not extracted"));
+        let refused: Vec<_> = refused.map(|(start, _)| start).collect();
+        assert_eq!(refused, ["unvac: in/dir", "unvac: in/large", "unvac: in/readme"], "{said}");
+        assert_eq!(run.status.code(), Some(1));
+    }
 }
 
 #[test]

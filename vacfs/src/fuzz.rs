@@ -91,7 +91,7 @@ pub fn patterns(bytes: &[u8]) {
     let mut rules = import::Rules::default();
     let _ = rules.read(&String::from_utf8_lossy(text));
     let _ = rules.exclude(text);
-    rules.includes(path);
+    rules.excluding(path);
 }
 
 /// The bytes as the block that a root names.
@@ -115,7 +115,7 @@ pub fn archive(bytes: &[u8]) {
     let Ok(score) = writer.archive(outside.as_os_str().as_encoded_bytes()) else { return };
     browse(venti.clone(), score);
 
-    let job = export::Export { score, paths: Vec::new() };
+    let job = export::Export::new(score);
     let _ = job.list(venti.clone(), export::LinkTargets::Read, &Silent, |_| Ok(()));
     let _ = job.concatenate(venti.clone(), &mut &mut [0; 1 << 16][..], &Silent);
     let metadata = |path: &Path| path.metadata().map(|m| (m.permissions(), m.modified().ok())).ok();

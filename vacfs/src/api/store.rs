@@ -18,8 +18,9 @@ use crate::text::escape;
 /// Stores all that is in `dir` as a new archive, whose top is `dir` itself.
 ///
 /// It keeps what `vac` keeps: every type of file, owners, permissions, times, extended attributes, hard
-/// links and holes. It follows no symbolic link below `dir`. The store that `venti` writes to should not
-/// lie below `dir`, as it would be archived too.
+/// links and holes. It follows no symbolic link below `dir`. Unlike `vac`, it stores files that have the
+/// attribute `user.fossil.noarchive` too. The store that `venti` writes to should not lie below `dir`, as
+/// it would be archived with the rest.
 ///
 /// Venti has synced the archive when this returns. A file that cannot be read does not stop the others,
 /// so check [`StoredArchive::failures`]. The result is an error if `dir` is not a directory that can be

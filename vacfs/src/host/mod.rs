@@ -3,7 +3,9 @@
 //! [`import`] stores host files as an archive, which is the work of `vac`. [`export`] lists or
 //! extracts an archive, which is the work of `unvac`. Both report to an [`Observer`] and print nothing.
 
+mod days;
 pub mod export;
+mod globs;
 pub mod import;
 mod pipeline;
 mod report;
@@ -11,6 +13,8 @@ mod sys;
 #[cfg(test)]
 mod tests;
 
+pub use days::{Day, DayChoice};
+pub use globs::Globs;
 pub use report::Observer;
 
 /// The deepest nesting of directories that an import writes and an export follows.

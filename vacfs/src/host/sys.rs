@@ -44,6 +44,14 @@ pub(super) fn open(dir: BorrowedFd, name: &[u8], flags: OFlag) -> Result<File, E
     openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR).map(File::from)
 }
 
+/// Opens for reading. The access time is left unchanged if we have the right to ask for that.
+pub(super) fn open_without_atime(at: BorrowedFd, name: &[u8], flags: OFlag) -> Result<File> {
+    match open(at, name, flags | OFlag::O_NOATIME) {
+        Err(Errno::EPERM) => Ok(open(at, name, flags)?),
+        other => Ok(other?),
+    }
+}
+
 /// The status of `name` in `at`, without following a symbolic link. An empty name means `at`
 /// itself.
 pub(super) fn stat(at: impl AsFd, name: &[u8]) -> Result<Statx, Errno> {
@@ -52,10 +60,15 @@ pub(super) fn stat(at: impl AsFd, name: &[u8]) -> Result<Statx, Errno> {
         .map_err(from_rustix)
 }
 
+/// Identifies the file system that a file is on.
+pub(super) fn device(stat: &Statx) -> (u32, u32) {
+    (stat.stx_dev_major, stat.stx_dev_minor)
+}
+
 /// Identifies a file. The birth time tells it from a later file that gets the same inode number.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct FileId {
-    device: (u32, u32),
+    pub device: (u32, u32),
     inode: u64,
     birth_time: (u32, u32),
 }
@@ -63,7 +76,7 @@ pub(super) struct FileId {
 impl FileId {
     pub fn of(stat: &Statx) -> FileId {
         FileId {
-            device: (stat.stx_dev_major, stat.stx_dev_minor),
+            device: device(stat),
             inode: stat.stx_ino,
             birth_time: (stat.stx_btime.tv_sec as u32, stat.stx_btime.tv_nsec),
         }

@@ -6,6 +6,7 @@
 mod content;
 mod expansion;
 mod extract;
+mod matching;
 mod metadata;
 mod spelling;
 mod walk;
@@ -16,10 +17,10 @@ use std::sync::Arc;
 
 use ventistore::{Score, Venti};
 
-use super::pipeline;
 use super::report::{Observer, Report};
+use super::{Day, DayChoice, Globs, days, pipeline};
 use crate::error::{Errno, Error, Result};
-use crate::format::{Archive, Item, Kind, Reader};
+use crate::format::{Archive, DirContext, Item, Kind, Reader};
 use extract::Extractor;
 use walk::{Contents, Event, Role};
 
@@ -29,8 +30,12 @@ const CACHE: usize = 40 << 20;
 pub struct Export {
     /// The archive's root.
     pub score: Score,
-    /// Files and directories in the archive. An empty list means all.
+    /// The day that takes the place of the archive's top, if any.
+    pub day: Option<DayChoice>,
+    /// Files and directories below the top. An empty list means all.
     pub paths: Vec<Vec<u8>>,
+    /// If there are any, only what they match among those files is taken.
+    pub globs: Globs,
 }
 
 /// Where and how files are extracted.
@@ -97,10 +102,44 @@ pub fn output_failed(cause: std::io::Error) -> Error {
 }
 
 impl Export {
-    fn open(&self, venti: Arc<dyn Venti>) -> Result<(Reader, Item)> {
+    /// All files of the archive `score`.
+    pub fn new(score: Score) -> Export {
+        Export { score, day: None, paths: Vec::new(), globs: Globs::default() }
+    }
+
+    /// The days of an archive that `vac -a` or fossil made, in the order of taking.
+    pub fn days(&self, venti: Arc<dyn Venti>) -> Result<Vec<Day>> {
+        self.read_days(&Reader::cached(venti, CACHE))
+    }
+
+    fn read_days(&self, reader: &Reader) -> Result<Vec<Day>> {
+        let top = DirContext::top(&Archive::open(reader.blocks(), self.score)?.top)?;
+        let mut found = days::list(reader, &top)?;
+        if found.is_empty()
+            && let Some(archive) = reader.lookup(&top, b"archive")?
+            && archive.record.is_dir()
+        {
+            found = days::list(reader, &top.enter(&archive)?)?;
+        }
+        if found.is_empty() {
+            let why = "only `vac -a` and fossil make archives of days";
+            return Err(Error::invalid(format!("vac:{} has no days: {why}", self.score)));
+        }
+        Ok(found)
+    }
+
+    /// Returns the directory that counts as the top, and the context inside it.
+    fn open(&self, venti: Arc<dyn Venti>) -> Result<(Reader, Item, DirContext)> {
         let reader = Reader::cached(venti, CACHE);
+        if let Some(choice) = &self.day {
+            let missing =
+                || Error::invalid("the archive has no such day; `unvac --days` lists them");
+            let day = choice.find(self.read_days(&reader)?).ok_or_else(missing)?;
+            return Ok((reader, day.item, day.inside));
+        }
         let top = Archive::open(reader.blocks(), self.score)?.top;
-        Ok((reader, top))
+        let inside = DirContext::top(&top)?;
+        Ok((reader, top, inside))
     }
 
     /// Creates the selected files under `target`.
@@ -110,13 +149,13 @@ impl Export {
         target: &Target,
         observer: &dyn Observer,
     ) -> Result<()> {
-        let (reader, top) = self.open(venti)?;
+        let (reader, top, inside) = self.open(venti)?;
         let context = ExportContext { reader: &reader, report: &Report::new(observer) };
         let contents = if target.diff { Contents::Skip } else { Contents::Prefetch };
         let mut extract = Extractor::new(context, target)?;
-        let walk = |events: &mut _| walk::run(context, &top, &self.paths, contents, events);
+        let walk = |events: &mut _| walk::run(context, self, inside, contents, events);
         pipeline::run(walk, |event| extract.handle(event))?;
-        extract.finish(self.paths.is_empty().then_some(&top))
+        extract.finish((self.paths.is_empty() && self.globs.is_empty()).then_some(&top))
     }
 
     /// Calls `each` for every selected file, with a directory before the files in it.
@@ -127,9 +166,9 @@ impl Export {
         observer: &dyn Observer,
         mut each: impl FnMut(ListedFile) -> Result<()>,
     ) -> Result<()> {
-        let (reader, top) = self.open(venti)?;
+        let (reader, _, inside) = self.open(venti)?;
         let context = ExportContext { reader: &reader, report: &Report::new(observer) };
-        let walk = |events: &mut _| walk::run(context, &top, &self.paths, Contents::Skip, events);
+        let walk = |events: &mut _| walk::run(context, self, inside, Contents::Skip, events);
         pipeline::run(walk, |event| match event {
             Event::Enter(archived) | Event::File(archived) if archived.role == Role::Selected => {
                 let mut target = None;
@@ -154,16 +193,21 @@ impl Export {
         out: &mut dyn Write,
         observer: &dyn Observer,
     ) -> Result<()> {
-        let (reader, top) = self.open(venti)?;
+        let (reader, _, inside) = self.open(venti)?;
         let context = ExportContext { reader: &reader, report: &Report::new(observer) };
         let mut buffer = Vec::new();
-        let walk =
-            |events: &mut _| walk::run(context, &top, &self.paths, Contents::Prefetch, events);
+        let walk = |events: &mut _| walk::run(context, self, inside, Contents::Prefetch, events);
         pipeline::run(walk, |event| match event {
             Event::File(archived) if archived.item.record.kind == Kind::File => {
                 context.report.visit(&archived.path, Kind::File);
                 let sent = content::to_stream(context, &archived.item.data(), out, &mut buffer);
                 context.report_failure(&archived.path, sent).map(drop)
+            }
+            Event::File(archived) if self.paths.contains(&archived.path) => {
+                context
+                    .report
+                    .warn_about(&archived.path, "nothing is written: it is not a plain file");
+                Ok(())
             }
             _ => Ok(()),
         })

@@ -4,9 +4,10 @@ use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use ventistore::entry::Entry;
-use ventistore::tree;
+use ventistore::tree::{self, Blocks};
 
-use super::{ExportContext, expansion};
+use super::matching::MatchingSender;
+use super::{Export, ExportContext, expansion};
 use crate::error::{Error, Result};
 use crate::format::{DirContext, Index, Item, Record};
 use crate::host::pipeline::{BATCH_BYTES, BatchSender};
@@ -68,31 +69,52 @@ struct DirFrame {
 
 struct Walk<'a> {
     context: ExportContext<'a>,
-    events: &'a mut BatchSender<Event>,
+    events: MatchingSender<'a>,
     contents: Contents,
+    /// Whether every file in a directory is wanted, so that all may be fetched ahead.
+    wants_all: bool,
     path: Vec<u8>,
 }
 
 pub(super) fn run(
     context: ExportContext,
-    top: &Item,
-    paths: &[Vec<u8>],
+    job: &Export,
+    top: DirContext,
     contents: Contents,
     events: &mut BatchSender<Event>,
 ) -> Result<()> {
-    let mut walk = Walk { context, events, contents, path: Vec::new() };
-    if paths.is_empty() {
-        return walk.tree(DirContext::top(top)?);
+    let events = MatchingSender::new(&job.globs, events);
+    let wants_all = job.globs.is_empty();
+    let mut walk = Walk { context, events, contents, wants_all, path: Vec::new() };
+    if job.paths.is_empty() {
+        walk.tree(top)?;
     }
-    for path in paths {
+    for path in &job.paths {
         walk.select(top, path)?;
+    }
+    for pattern in job.globs.unmatched() {
+        context
+            .report
+            .fail(pattern.as_bytes(), "it matches nothing; `unvac -t` lists what there is");
     }
     Ok(())
 }
 
+/// Starts to fetch the first bytes of a file, and returns how many. Errors are ignored: the
+/// thread that reads the file meets them again.
+fn start_reading(blocks: &dyn Blocks, data: &Entry) -> u64 {
+    let bytes = data.size.min(BATCH_BYTES);
+    let leaves = tree::leaves_of(data, 0, bytes as usize);
+    if data.depth > 0
+        && let Ok(scores) = tree::leaf_scores(blocks, data, leaves)
+    {
+        blocks.prefetch(&scores, data.kind(0));
+    }
+    bytes
+}
+
 impl Walk<'_> {
-    fn select(&mut self, top: &Item, path: &[u8]) -> Result<()> {
-        let mut dir_context = DirContext::top(top)?;
+    fn select(&mut self, mut dir_context: DirContext, path: &[u8]) -> Result<()> {
         let mut ancestors = Vec::<(DirContext, Item)>::new();
         for name in path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")) {
             let mut step = || {
@@ -119,7 +141,7 @@ impl Walk<'_> {
             self.tree(dir_context)?;
         }
         for _ in 0..entered {
-            self.events.send(Event::Leave, 0)?;
+            self.events.leave()?;
         }
         Ok(())
     }
@@ -143,28 +165,13 @@ impl Walk<'_> {
         let data = item.data();
         let archived = Box::new(ArchivedFile { path: self.path.clone(), item, identity, role });
         match inside {
-            Some(_) => self.events.send(Event::Enter(archived), 0)?,
-            None => {
-                let ahead =
-                    if self.contents == Contents::Prefetch { self.start_reading(&data) } else { 0 };
-                self.events.send(Event::File(archived), ahead)?;
-            }
+            Some(_) => self.events.enter(archived)?,
+            None => self.events.file(archived, || match self.contents {
+                Contents::Prefetch => start_reading(self.context.reader.blocks(), &data),
+                Contents::Skip => 0,
+            })?,
         }
         Ok(inside)
-    }
-
-    /// Starts to fetch the first bytes of a file, and returns how many. Errors are ignored: the
-    /// thread that reads the file meets them again.
-    fn start_reading(&self, data: &Entry) -> u64 {
-        let blocks = self.context.reader.blocks();
-        let bytes = data.size.min(BATCH_BYTES);
-        let leaves = tree::leaves_of(data, 0, bytes as usize);
-        if data.depth > 0
-            && let Ok(scores) = tree::leaf_scores(blocks, data, leaves)
-        {
-            blocks.prefetch(&scores, data.kind(0));
-        }
-        bytes
     }
 
     /// Sends the events for all that is below `start`.
@@ -199,7 +206,7 @@ impl Walk<'_> {
             let Some((record, item)) = current.page.pop_front() else {
                 frames.pop();
                 if !frames.is_empty() {
-                    self.events.send(Event::Leave, 0)?;
+                    self.events.leave()?;
                 }
                 continue;
             };
@@ -234,8 +241,8 @@ impl Walk<'_> {
         for record in records {
             let item = reader.load(&frame.dir_context, record.clone());
             if let Ok(item) = &item {
-                let wanted =
-                    |_: &&Entry| self.contents == Contents::Prefetch || item.record.is_dir();
+                let prefetch = self.contents == Contents::Prefetch && self.wants_all;
+                let wanted = |_: &&Entry| prefetch || item.record.is_dir();
                 for stream in item.streams.iter().flatten().filter(wanted) {
                     blocks.prefetch(&[stream.score], stream.kind(stream.depth));
                 }

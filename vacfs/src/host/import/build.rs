@@ -208,6 +208,9 @@ impl<'a, 'b> TreeWriter<'a, 'b> {
                 })
             }
             Content::Bytes(bytes) => self.contents.bytes(bytes),
+            Content::Open(open_file) if open_file.size == 0 => {
+                self.contents.unsized_file(open_file, &host_file.item.record.name)
+            }
             Content::Open(open_file) => self.contents.file(open_file),
         };
         let Some(StoredStream { data, leaves }) = self.report_failure(&host_file.path, stored)?
@@ -285,7 +288,7 @@ impl<'a, 'b> TreeWriter<'a, 'b> {
             self.frames.is_empty() && self.skipped_depth == 0,
             "every directory was left"
         );
-        let table = self.links.finish(self.context.reader, self.contents, self.offset)?;
+        let table = self.links.finish(self.context, self.contents, self.offset)?;
         Ok((self.top.children, self.top.item, table, self.last_qid))
     }
 }

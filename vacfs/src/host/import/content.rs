@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use nix::sys::statfs::{PROC_SUPER_MAGIC, fstatfs};
 use nix::unistd::{Whence, lseek};
 use ventistore::builder::Builder;
 use ventistore::entry::{Entry, MIN_BLOCK};
@@ -27,6 +28,8 @@ use crate::host::sys;
 const CHUNK: usize = 256 << 10;
 /// Standard input cannot be read again, so this much is kept until Venti has synced it.
 const WINDOW: usize = 32 << 20;
+/// The most that is stored of a file whose size says 0. Some such files have no end.
+const MAX_UNSIZED: usize = 16 << 20;
 
 /// A stream that has been written.
 pub(super) struct StoredStream {
@@ -142,6 +145,33 @@ impl<'a> ContentWriter<'a> {
             contents.buffer = buffer;
             stored
         })
+    }
+
+    /// Stores a file whose size says 0. It may have content all the same, as those in `/proc` do.
+    pub fn unsized_file(&mut self, open_file: &OpenFile, name: &[u8]) -> Result<StoredStream> {
+        let file = &open_file.file;
+        if name == b"kmsg" && fstatfs(file)?.filesystem_type() == PROC_SUPER_MAGIC {
+            return Err(Error::invalid(
+                "left out: reading it would take messages from the system's log",
+            ));
+        }
+        let mut bytes = Vec::new();
+        loop {
+            let got = read_at(file, &mut self.buffer, bytes.len() as u64)?;
+            bytes.extend(&self.buffer[..got]);
+            if bytes.len() > MAX_UNSIZED {
+                return Err(Error::invalid(
+                    "left out: its size says 0, but it has over 16 MiB; `vac -i NAME < FILE` stores it",
+                ));
+            } else if got < self.buffer.len() {
+                break;
+            }
+        }
+        let unchanged = matches!(open_file.old, Some(OldContent::Unchanged(_))) && bytes.is_empty();
+        self.stats.unchanged += u64::from(unchanged && self.context.job.quick);
+        self.note_read(bytes.len());
+        self.stats.sent += bytes.len() as u64;
+        self.bytes(&bytes)
     }
 
     fn read_file(

@@ -1,7 +1,10 @@
 //! The patterns of `-e` and `-x`. Matching takes time in proportion to pattern times path.
 
 use std::ops::RangeInclusive;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::text::escape;
 
 const SLASH: u32 = b'/' as u32;
 const DOT: u32 = b'.' as u32;
@@ -34,10 +37,61 @@ enum Action {
 struct Rule {
     action: Action,
     tokens: Vec<Token>,
-    /// The pattern, if it came from `-e` and has neither a slash nor `...`. The user may expect
-    /// such a pattern to match names at any depth, which it does not.
-    bare: Option<String>,
+    text: String,
     used: AtomicBool,
+    variants: Vec<Variant>,
+}
+
+/// What the user may have meant by a pattern, out of habit from other programs.
+struct Variant {
+    tokens: Vec<Token>,
+    text: String,
+    /// Why the pattern does not mean this.
+    reason: &'static str,
+    /// The first path that went into the archive, and that this would have excluded.
+    missed: OnceLock<String>,
+}
+
+impl Variant {
+    fn all(pattern: &[u8]) -> Vec<Variant> {
+        let starts_name = |at: usize| at == 0 || pattern[at - 1] == b'/';
+        let mistakes = [
+            (".../", "", "\".../\" stands for at least one directory"),
+            ("**", "...", "\"**\" means the same as \"*\""),
+        ];
+        let variant = |(written, meant, reason): (&str, &str, _)| {
+            let is_here =
+                |&at: &usize| starts_name(at) && pattern[at..].starts_with(written.as_bytes());
+            let at = (0..pattern.len()).find(is_here)?;
+            let pattern =
+                [&pattern[..at], meant.as_bytes(), &pattern[at + written.len()..]].concat();
+            let tokens = parse(&symbols(&pattern))?;
+            Some(Variant { tokens, text: escape(&pattern), reason, missed: OnceLock::new() })
+        };
+        mistakes.into_iter().filter_map(variant).collect()
+    }
+}
+
+impl Rule {
+    fn warning(&self) -> Option<String> {
+        let text = &self.text;
+        for Variant { text: other, reason, missed, .. } in &self.variants {
+            if let Some(missed) = missed.get() {
+                return Some(format!(
+                    "\"{text}\" did not exclude {missed}, because {reason}; add \"{other}\", or use --ignore"
+                ));
+            }
+        }
+        let verb = if self.action == Action::Exclude { "excluded" } else { "included" };
+        let hint = match text.trim_end_matches('/') {
+            text if text.contains("...") => String::new(),
+            name if !name.contains('/') => {
+                format!("; patterns match whole paths, so \".../{name}\" may be meant")
+            }
+            _ => "; patterns match whole paths, as `vac -n` prints them".into(),
+        };
+        (!self.used.load(Relaxed)).then(|| format!("\"{text}\" {verb} nothing{hint}"))
+    }
 }
 
 /// Patterns that include or exclude paths. The first that matches decides.
@@ -47,12 +101,7 @@ pub struct Rules(Vec<Rule>);
 impl Rules {
     /// Adds a pattern that excludes. The error says what is wrong with it.
     pub fn exclude(&mut self, pattern: &[u8]) -> Result<(), String> {
-        let text = String::from_utf8_lossy(pattern);
-        self.add(
-            Action::Exclude,
-            pattern,
-            (!text.contains('/') && !text.contains("...")).then(|| text.into()),
-        )
+        self.add(Action::Exclude, pattern)
     }
 
     /// Adds the lines of an exclude file.
@@ -61,8 +110,8 @@ impl Rules {
             let (word, pattern) = line.split_once(char::is_whitespace).unwrap_or_default();
             let added = match word.to_ascii_lowercase().as_str() {
                 _ if line.is_empty() || line.starts_with('#') => Ok(()),
-                "include" => self.add(Action::Include, pattern.trim().as_bytes(), None),
-                "exclude" => self.add(Action::Exclude, pattern.trim().as_bytes(), None),
+                "include" => self.add(Action::Include, pattern.trim().as_bytes()),
+                "exclude" => self.add(Action::Exclude, pattern.trim().as_bytes()),
                 _ => Err(format!("{line:?} is not `include PATTERN` or `exclude PATTERN`")),
             };
             added.map_err(|why| format!("line {}: {why}", index + 1))?;
@@ -70,30 +119,49 @@ impl Rules {
         Ok(())
     }
 
-    fn add(&mut self, action: Action, pattern: &[u8], bare: Option<String>) -> Result<(), String> {
-        let tokens = parse(&symbols(&super::scan::clean(pattern))).ok_or_else(|| {
-            format!("the pattern {:?} has a [ with no ]", String::from_utf8_lossy(pattern))
-        })?;
-        self.0.push(Rule { action, tokens, bare, used: AtomicBool::new(false) });
+    fn add(&mut self, action: Action, pattern: &[u8]) -> Result<(), String> {
+        let text = escape(pattern);
+        let pattern = super::scan::clean(pattern);
+        let tokens = parse(&symbols(&pattern))
+            .ok_or_else(|| format!("the pattern \"{text}\" has a [ with no ]"))?;
+        let variants = if action == Action::Exclude { Variant::all(&pattern) } else { Vec::new() };
+        self.0.push(Rule { action, tokens, text, used: AtomicBool::new(false), variants });
         Ok(())
     }
 
-    /// Whether `path` goes into the archive.
-    pub fn includes(&self, path: &[u8]) -> bool {
+    /// The pattern that keeps `path` out of the archive, if one does.
+    pub fn excluding(&self, path: &[u8]) -> Option<&str> {
         if self.0.is_empty() {
-            return true;
+            return None;
         }
         let path = symbols(path);
-        let first = self.0.iter().find(|rule| matches(&rule.tokens, &path));
-        first
-            .inspect(|rule| rule.used.store(true, Relaxed))
-            .is_none_or(|rule| rule.action == Action::Include)
+        let mut first: Option<&Rule> = None;
+        for rule in &self.0 {
+            // A pattern that an earlier one overrules has matched too, and is not mistyped.
+            if (first.is_none() || !rule.used.load(Relaxed)) && matches(&rule.tokens, &path) {
+                rule.used.store(true, Relaxed);
+                first = first.or(Some(rule));
+            }
+        }
+        first.filter(|rule| rule.action == Action::Exclude).map(|rule| &rule.text[..])
     }
 
-    /// Patterns such as `*.o` that matched nothing. The user should hear of them, because files
-    /// that were stored by mistake cannot be removed from Venti.
-    pub fn unused_bare_patterns(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(|rule| !rule.used.load(Relaxed)).filter_map(|r| r.bare.as_deref())
+    /// Takes note that `path` goes into the archive, in case a pattern was meant to exclude it.
+    pub(super) fn note_stored(&self, path: &[u8]) {
+        for variant in self.0.iter().flat_map(|rule| &rule.variants) {
+            let symbols = symbols(path);
+            if matches(&variant.tokens, &symbols)
+                && !self.0.iter().any(|rule| matches(&rule.tokens, &symbols))
+            {
+                variant.missed.get_or_init(|| escape(path));
+            }
+        }
+    }
+
+    /// A message for each pattern that seems not to have done what was meant. The user should hear
+    /// of them, because Venti keeps what was stored by mistake until its archive is forgotten.
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        self.0.iter().filter_map(Rule::warning)
     }
 }
 
@@ -177,6 +245,40 @@ fn matches(tokens: &[Token], path: &[u32]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    impl Rules {
+        fn includes(&self, path: &[u8]) -> bool {
+            self.excluding(path).is_none()
+        }
+    }
+
+    #[test]
+    fn patterns_that_miss_are_pointed_out() {
+        let mut rules = Rules::default();
+        let lines = "include key\nexclude .../key\nexclude .../.env\nexclude d/.../z\nexclude d/.e*\n\
+                     exclude tmp/\ninclude **/x\nexclude **/log";
+        rules.read(lines).unwrap();
+        for path in ["key", "d/key", ".env", "d/.env", "d/z", "d/tmp", "d/log", "d/e/log"]
+            .map(str::as_bytes)
+        {
+            if rules.includes(path) {
+                rules.note_stored(path);
+            }
+        }
+        let warnings: Vec<_> = rules.warnings().collect();
+        let starts = [
+            r#"".../.env" did not exclude .env,"#,
+            r#""d/.../z" did not exclude d/z,"#,
+            r#""tmp/" excluded nothing; patterns match whole paths, so ".../tmp" may"#,
+            r#""**/x" included nothing"#,
+            r#""**/log" did not exclude d/e/log,"#,
+        ];
+        assert_eq!(warnings.len(), starts.len(), "{warnings:?}");
+        assert!(
+            warnings.iter().zip(starts).all(|(text, start)| text.starts_with(start)),
+            "{warnings:?}"
+        );
+    }
 
     #[test]
     fn patterns_match_whole_paths() {

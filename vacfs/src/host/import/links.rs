@@ -11,9 +11,10 @@ use std::os::unix::fs::FileExt;
 use ventistore::Writer;
 use ventistore::entry::Entry;
 
+use super::ImportContext;
 use crate::error::{Error, Result};
 use crate::format::record::part;
-use crate::format::{Dir, DirWriter, Item, Qid, Reader, Record};
+use crate::format::{Dir, DirWriter, Item, Qid, Record};
 use crate::host::sys::FileId;
 
 /// This many bytes of pending files' records stay in memory.
@@ -105,14 +106,22 @@ impl HardLinks {
     }
 
     /// Writes the link table. A file's key in it is its qid plus `offset`.
-    pub fn finish(mut self, reader: &Reader, out: &mut dyn Writer, offset: u64) -> Result<Dir> {
+    pub fn finish(
+        mut self,
+        context: ImportContext,
+        out: &mut dyn Writer,
+        offset: u64,
+    ) -> Result<Dir> {
+        let ImportContext { job, reader, .. } = context;
         let mut table = DirWriter::new(self.block_size);
         for (old, shift) in &self.nested_tables {
             for record in reader.index(old)?.records(reader.blocks(), old) {
                 let mut item = Item::load(reader.blocks(), &old.entries, record?)?;
                 let key = str::from_utf8(&item.record.name).ok();
-                if let Some(key) = key.and_then(|key| u64::from_str_radix(key, 16).ok()) {
-                    item.record.name = Qid(key.wrapping_add(*shift)).table_name();
+                let key = key.and_then(|key| u64::from_str_radix(key, 16).ok());
+                let key = key.map(|key| Qid(key.wrapping_add(*shift)));
+                if let Some(key) = key.filter(|&key| !job.thinning.drops_link(key)) {
+                    item.record.name = key.table_name();
                     table.add(out, item)?;
                 }
             }

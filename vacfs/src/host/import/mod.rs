@@ -6,9 +6,11 @@
 mod build;
 mod content;
 mod exclude;
+mod filter;
 mod links;
 mod nested;
 mod scan;
+mod thinning;
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -25,7 +27,10 @@ use crate::format::{Archive, DirContext, Item, Kind, Reader, Record, Time};
 use build::TreeWriter;
 use content::ContentWriter;
 pub use exclude::Rules;
+pub use filter::{Filter, IgnoreFiles};
 use nested::Dump;
+use scan::{Content, Event};
+pub use thinning::{Thinning, lineage};
 
 const CACHE: usize = 24 << 20;
 /// How often the files are read before giving up. A pass is repeated when Venti reports a new SHA-1
@@ -57,8 +62,12 @@ pub struct Import {
     pub base: Base,
     /// The size of data blocks, in bytes.
     pub block_size: usize,
-    /// What to leave out.
+    /// The days that a [`Base::Dump`] drops. It must have been planned for that same archive.
+    pub thinning: Thinning,
+    /// Plan 9's patterns for what to leave out.
     pub rules: Rules,
+    /// What else to leave out.
+    pub filter: Filter,
     /// Replaces each `*.vac` file by the contents of the archive that it names.
     pub merge: bool,
     /// Does not read files whose size, times and inode number are as in the old archive.
@@ -103,7 +112,9 @@ impl Import {
             images: Vec::new(),
             base: Base::None,
             block_size: 8192,
+            thinning: Thinning::default(),
             rules: Rules::default(),
+            filter: Filter::default(),
             merge: false,
             quick: false,
             full: false,
@@ -147,11 +158,49 @@ impl Import {
                 dump.as_ref(),
             )?;
             if contents.sync_for_collisions()?.is_empty() {
+                self.warn_of_patterns(report);
                 return Ok((score, contents.stats));
             }
             report.warn("Venti met a SHA-1 collision; reading the files again to store them apart");
         }
         Err(Error::invalid("Venti keeps meeting new SHA-1 collisions; try another size with -b"))
+    }
+
+    /// Calls `each` with the path and the kind of every file that [`Import::run`] would store. It
+    /// needs no Venti. [`Stats::read`] is the sum of the plain files' sizes.
+    pub fn dry_run(
+        &self,
+        observer: &dyn Observer,
+        mut each: impl FnMut(&[u8], Kind) -> Result<()>,
+    ) -> Result<Stats> {
+        let report = &Report::new(observer);
+        let mut stats = Stats::default();
+        let scan = |events: &mut _| scan::run(self, report, None, None, events);
+        pipeline::run(scan, |event| match event {
+            Event::Top(_) | Event::Leave => Ok(()),
+            Event::Enter(host_file) => {
+                stats.directories += 1;
+                each(&host_file.path, Kind::Directory)
+            }
+            Event::File(host_file) => {
+                stats.files += 1;
+                if let Content::Open(open_file) = &host_file.content {
+                    stats.read = stats.read.saturating_add(open_file.size);
+                }
+                each(&host_file.path, host_file.item.record.kind)
+            }
+        })?;
+        self.warn_of_patterns(report);
+        Ok(stats)
+    }
+
+    fn warn_of_patterns(&self, report: &Report) {
+        self.rules.warnings().for_each(|text| report.warn(text));
+        for pattern in self.filter.globs.unmatched() {
+            report.warn(format_args!(
+                "\"{pattern}\" matched nothing; a pattern with a slash in it starts inside each PATH"
+            ));
+        }
     }
 
     /// The comment in the root, which `venti roots` shows.
@@ -180,7 +229,9 @@ impl<'a> ImportContext<'a> {
         if let Some(item) = input {
             build.input(item)?;
         }
-        pipeline::run(|events| scan::run(self, old, events), |event| build.handle(event))?;
+        let scan =
+            |events: &mut _| scan::run(self.job, self.report, Some(self.reader), old, events);
+        pipeline::run(scan, |event| build.handle(event))?;
         if build.is_empty() && self.report.failures() > failures {
             return Err(Error::invalid("nothing could be read, so there is no archive"));
         }
@@ -190,7 +241,8 @@ impl<'a> ImportContext<'a> {
             max_qid += dump.offset;
         }
         top.set_links(Some(table));
-        let info = RootInfo { name: self.job.title(), prev: dump.and_then(Dump::score), max_qid };
+        let prev = dump.and_then(|dump| dump.prev(&self.job.thinning));
+        let info = RootInfo { name: self.job.title(), prev, max_qid };
         Archive::write(contents, children, top, info)
     }
 }

@@ -2,19 +2,19 @@
 //! blocks are shared unchanged. Each gets an offset that is added to its qids, so that no two files
 //! share one.
 
+use std::collections::HashSet;
+
 use chrono::{Datelike, NaiveDate};
 use ventistore::{Score, Writer};
 
-use super::ImportContext;
+use super::{ImportContext, Thinning};
 use crate::error::{Error, Result};
 use crate::format::record::QidSpace;
 use crate::format::{Archive, Dir, DirContext, DirWriter, Item, Kind, Qid, Reader, Record, Time};
+use crate::host::days::{self, children, date_key};
 
 /// The largest qid allowed. It leaves room for the files that a file system adds after a restore.
 const MAX_QID: u64 = 1 << 60;
-/// The most days in one year's directory, which is held in memory. It allows one every five
-/// minutes.
-const MAX_DAYS: usize = 110_000;
 
 /// The last qid in use once the archive under `top` has been placed after qid `last`.
 pub(super) fn qids_after(reader: &Reader, top: &Item, last: u64) -> Result<u64> {
@@ -56,17 +56,6 @@ pub(super) fn shifted(mut child: Item, shift: u64) -> Item {
     child
 }
 
-fn children(reader: &Reader, dir_context: &DirContext) -> Result<Vec<Item>> {
-    let index = reader.index(&dir_context.dir)?;
-    if index.len() > MAX_DAYS {
-        return Err(Error::invalid("the archive is not one of days, as `vac -a` makes them"));
-    }
-    index
-        .records(reader.blocks(), &dir_context.dir)
-        .map(|record| reader.load(dir_context, record?))
-        .collect()
-}
-
 /// An archive of days, named `yyyy/mmdd`, `yyyy/mmdd.1` and so on.
 pub(super) struct Dump {
     old: Option<(Score, Item)>,
@@ -76,13 +65,6 @@ pub(super) struct Dump {
     /// The new day's qids lie above this number. The number itself is the qid of a new year's
     /// directory.
     pub offset: u64,
-}
-
-/// A key that sorts the directories of years, or of days, by date. `None` for any other file.
-fn date_key(item: &Item) -> Option<(u32, u32)> {
-    let name = str::from_utf8(&item.record.name).ok().filter(|_| item.record.is_dir())?;
-    let (digits, repeat) = name.split_once('.').unwrap_or((name, "0"));
-    Some((digits.parse().ok().filter(|_| digits.len() == 4)?, repeat.parse().ok()?))
 }
 
 impl Dump {
@@ -101,15 +83,32 @@ impl Dump {
         Ok(Dump { offset: qids_after(reader, &top, 0)?, old: Some((score, top)), date, latest })
     }
 
-    pub fn score(&self) -> Option<Score> {
-        self.old.as_ref().map(|(score, _)| *score)
+    /// The root that the new one continues.
+    pub fn prev(&self, thinning: &Thinning) -> Option<Score> {
+        let (score, _) = self.old.as_ref()?;
+        if thinning.dropped.is_empty() { Some(*score) } else { thinning.prev }
     }
 
     pub fn links(&self) -> Option<Dir> {
         self.old.as_ref()?.1.links()
     }
 
-    /// Puts a new day, whose qids go up to `max`, beside the old ones. Returns the new top.
+    /// The name of the new day. It sorts after all `days` of its date, even if some were dropped.
+    fn free_name(&self, days: &[Item]) -> Vec<u8> {
+        let mmdd = self.date.month() * 100 + self.date.day();
+        let repeats = days.iter().filter_map(date_key).filter(|(date, _)| *date == mmdd);
+        let mut repeat = repeats.map(|(_, repeat)| u64::from(repeat) + 1).max().unwrap_or(0);
+        loop {
+            let name =
+                if repeat == 0 { format!("{mmdd:04}") } else { format!("{mmdd:04}.{repeat}") };
+            if days.iter().all(|old| old.record.name != name.as_bytes()) {
+                return name.into_bytes();
+            }
+            repeat += 1;
+        }
+    }
+
+    /// Puts a new day, whose qids go up to `max`, beside the old ones that are kept. Returns the new top.
     pub fn add_day(
         &self,
         ImportContext { job, reader, .. }: ImportContext,
@@ -134,27 +133,37 @@ impl Dump {
         let mut days = children(reader, &inside)?;
 
         let mut day = files.finish_item(out, day)?;
-        let mmdd = format!("{:02}{:02}", self.date.month(), self.date.day());
-        day.record.name = mmdd.clone().into_bytes();
-        for repeat in 1.. {
-            if days.iter().all(|old| old.record.name != day.record.name) {
-                break;
-            }
-            day.record.name = format!("{mmdd}.{repeat}").into_bytes();
-        }
+        day.record.name = self.free_name(&days);
         day.record.qid_space = Some(QidSpace { offset: 0, max });
+        let dropped: HashSet<_> = job.thinning.dropped.iter().map(|day| &day.name).collect();
+        let is_kept = |year: &Item, day: &Item| !dropped.contains(&days::name_of(year, day));
+        days.retain(|day| is_kept(&year, day));
         days.push(shifted(day, self.offset.wrapping_sub(inside.offset)));
 
-        let write_children = |items: Vec<Item>, out: &mut dyn Writer| -> Result<DirWriter> {
-            let mut dir = DirWriter::new(job.block_size);
-            for item in items {
-                dir.add(out, item)?;
+        let thinned_years: HashSet<_> =
+            dropped.iter().filter_map(|name| name.split('/').next()).map(str::as_bytes).collect();
+        for old in std::mem::take(&mut years) {
+            if !thinned_years.contains(&old.record.name[..]) {
+                years.push(old);
+                continue;
             }
-            Ok(dir)
-        };
+            let mut kept = children(reader, &dir_context.enter(&old)?)?;
+            kept.retain(|day| is_kept(&old, day));
+            if !kept.is_empty() {
+                years.push(write_children(job.block_size, kept, out)?.finish_item(out, old)?);
+            }
+        }
         year.record.mtime = now;
         top.record.mtime = now;
-        years.push(write_children(days, out)?.finish_item(out, year)?);
-        Ok((write_children(years, out)?, top))
+        years.push(write_children(job.block_size, days, out)?.finish_item(out, year)?);
+        Ok((write_children(job.block_size, years, out)?, top))
     }
+}
+
+fn write_children(block_size: usize, items: Vec<Item>, out: &mut dyn Writer) -> Result<DirWriter> {
+    let mut dir = DirWriter::new(block_size);
+    for item in items {
+        dir.add(out, item)?;
+    }
+    Ok(dir)
 }

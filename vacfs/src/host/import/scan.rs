@@ -10,14 +10,15 @@ use nix::fcntl::{AT_FDCWD, OFlag, readlinkat};
 use nix::sys::stat::Mode;
 use ventistore::entry::Entry;
 
-use super::ImportContext;
+use super::Import;
+use super::filter::Selector;
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
-use crate::format::{DirContext, Item, Kind, Record, Time, Xattrs};
+use crate::format::{DirContext, Item, Kind, Reader, Record, Time, Xattrs};
 use crate::host::pipeline::{BATCH_BYTES, BatchSender};
-use crate::host::sys::{self, DirStack, FileId, Statx, StatxTimestamp};
+use crate::host::report::Report;
+use crate::host::sys::{self, DirStack, FileId, Statx, StatxTimestamp, open_without_atime};
 use crate::host::{MAX_DEPTH, extend_path};
-use crate::text::escape;
 
 /// The section with the inode number that a file had. It keeps `-q` from taking one file for another
 /// of the same size and times, as when two directories have swapped names.
@@ -99,7 +100,11 @@ struct DirFrame {
 }
 
 struct Scan<'a> {
-    context: ImportContext<'a>,
+    job: &'a Import,
+    report: &'a Report<'a>,
+    /// Reads the old archive. A dry run has none, and reads no contents either.
+    reader: Option<&'a Reader>,
+    selector: Selector<'a>,
     events: &'a mut BatchSender<Event>,
     dirs: DirStack,
     frames: Vec<DirFrame>,
@@ -109,14 +114,18 @@ struct Scan<'a> {
 }
 
 pub(super) fn run(
-    context: ImportContext,
+    job: &Import,
+    report: &Report,
+    reader: Option<&Reader>,
     old: Option<DirContext>,
     events: &mut BatchSender<Event>,
 ) -> Result<()> {
-    let job = context.job;
     let store = job.store.as_ref().and_then(|store| File::open(store).ok());
     let mut scan = Scan {
-        context,
+        job,
+        report,
+        reader,
+        selector: Selector::new(&job.filter, report),
         events,
         dirs: DirStack::new(sys::open(AT_FDCWD, b"/", OFlag::O_PATH)?),
         frames: Vec::new(),
@@ -146,7 +155,7 @@ pub(super) fn clean(path: &[u8]) -> Vec<u8> {
     clean
 }
 
-fn last_name(path: &[u8]) -> &[u8] {
+pub(super) fn last_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&b| b == b'/').next().unwrap_or_default()
 }
 
@@ -157,7 +166,7 @@ impl Scan<'_> {
         match outcome {
             Err(error @ Error::Store(ventistore::Error::Unreachable(_))) => Err(error),
             Err(error) => {
-                self.context.report.fail(&self.path, error);
+                self.report.fail(&self.path, error);
                 Ok(None)
             }
             Ok(value) => Ok(Some(value)),
@@ -168,12 +177,12 @@ impl Scan<'_> {
         self.path = clean(given);
         let name = last_name(&self.path).to_vec();
         if given.is_empty() {
-            self.context.report.fail(b"\"\"", "an empty path names no file");
-        } else if self.context.job.contents_only || matches!(&name[..], b"" | b"..") {
+            self.report.fail(b"\"\"", "an empty path names no file");
+        } else if self.job.contents_only || matches!(&name[..], b"" | b"..") {
             let opened = self.directory(AT_FDCWD, given, b"/");
-            let Some((top, dir, names)) = self.report_failure(opened)? else { return Ok(()) };
-            let job = self.context.job;
-            if job.paths.len() + job.images.len() == 1 {
+            let Some((top, dir, mut names)) = self.report_failure(opened)? else { return Ok(()) };
+            self.selector.enter(&top, &dir, &mut names);
+            if self.job.paths.len() + self.job.images.len() == 1 {
                 self.events.send(Event::Top(top), 0)?;
             }
             self.dirs.push(dir)?;
@@ -196,6 +205,7 @@ impl Scan<'_> {
                 continue;
             }
             self.frames.pop();
+            self.selector.leave();
             self.dirs.pop().map_err(|error| error.at(&self.path))?;
             if argument == Argument::Named || !self.frames.is_empty() {
                 self.events.send(Event::Leave, 0)?;
@@ -207,35 +217,78 @@ impl Scan<'_> {
     /// Handles one file. `local` is its path from the current directory, and `name` its name in the
     /// archive.
     fn visit(&mut self, local: &[u8], name: &[u8], old: Option<DirContext>) -> Result<()> {
-        if !self.context.job.rules.includes(&self.path) {
+        if let Some(pattern) = self.job.rules.excluding(&self.path) {
+            self.report.leave_out(&self.path, format_args!("it matches \"{pattern}\""));
             return Ok(());
         }
         let stat = sys::stat(self.here(), local).map_err(Error::from).and_then(|stat| {
             if is_valid_name(name) { Ok(stat) } else { Err(Errno::ENAMETOOLONG.into()) }
         });
+        // What cannot be examined, such as a dead mount, is no failure if any pattern ignores it.
+        let is_dir = stat
+            .as_ref()
+            .ok()
+            .is_none_or(|stat| Kind::from_mode(stat.stx_mode.into()) == Kind::Directory);
+        // A project's patterns often match the project's own name, so a sole path is not tested.
+        let sole_path = self.frames.is_empty() && self.job.paths.len() == 1;
+        if !sole_path && self.selector.ignores(&self.path, is_dir) {
+            return Ok(());
+        }
         let Some(stat) = self.report_failure(stat)? else { return Ok(()) };
         let before = self.old_version(old, name)?;
-        if Kind::from_mode(stat.stx_mode.into()) != Kind::Directory {
-            let host_file = self.file(local, name, &stat, before);
-            let Some(host_file) = self.report_failure(host_file)? else { return Ok(()) };
-            let mut ahead = 0;
-            if let Content::Open(OpenFile { file, size: size @ 1.., .. }) = &host_file.content {
-                ahead = BATCH_BYTES.min(*size);
-                sys::will_need(file, 0, ahead);
-            }
-            return self.events.send(Event::File(host_file), ahead);
+        if is_dir {
+            let old = old.zip(before).and_then(|(parent, before)| parent.enter(&before).ok());
+            self.visit_directory(local, name, &stat, old)
+        } else {
+            self.visit_file(local, name, &stat, before)
         }
-        if !self.frames.is_empty() && self.store == Some(FileId::of(&stat)) {
-            let path = escape(&self.path);
-            self.context.report.warn(format_args!("{path}: left out: it is the store itself"));
+    }
+
+    fn visit_file(
+        &mut self,
+        local: &[u8],
+        name: &[u8],
+        stat: &Statx,
+        old: Option<Item>,
+    ) -> Result<()> {
+        let host_file = self.file(local, name, stat, old);
+        let Some(host_file) = self.report_failure(host_file)? else { return Ok(()) };
+        if self.selector.is_marked(&host_file) {
             return Ok(());
+        }
+        self.job.rules.note_stored(&self.path);
+        let mut ahead = 0;
+        if let Content::Open(OpenFile { file, size: size @ 1.., .. }) = &host_file.content
+            && self.reader.is_some()
+        {
+            ahead = BATCH_BYTES.min(*size);
+            sys::will_need(file, 0, ahead);
+        }
+        self.events.send(Event::File(host_file), ahead)
+    }
+
+    fn visit_directory(
+        &mut self,
+        local: &[u8],
+        name: &[u8],
+        stat: &Statx,
+        old: Option<DirContext>,
+    ) -> Result<()> {
+        if !self.frames.is_empty() && self.store == Some(FileId::of(stat)) {
+            self.report.warn_about(&self.path, "left out: it is the store itself");
+            return Ok(());
+        }
+        if self.selector.stops_at(&self.path, stat) {
+            self.events.send(Event::Enter(self.describe(name, stat, Content::Reused)), 0)?;
+            return self.events.send(Event::Leave, 0);
         }
         let opened = match self.frames.len() {
             MAX_DEPTH.. => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
             _ => open_directory(self.here(), local).and_then(|dir| self.list(dir, name)),
         };
-        let Some((host_file, dir, names)) = self.report_failure(opened)? else { return Ok(()) };
-        let old = old.zip(before).and_then(|(dir_context, before)| dir_context.enter(&before).ok());
+        let Some((host_file, dir, mut names)) = self.report_failure(opened)? else { return Ok(()) };
+        self.job.rules.note_stored(&self.path);
+        self.selector.enter(&host_file, &dir, &mut names);
         self.dirs.push(dir)?;
         self.frames.push(DirFrame { names, old, path_len: self.path.len() });
         self.events.send(Event::Enter(host_file), 0)
@@ -248,7 +301,8 @@ impl Scan<'_> {
     /// The file called `name` in the old archive. Damage there counts as absence, so the file is
     /// stored anew.
     fn old_version(&self, old: Option<DirContext>, name: &[u8]) -> Result<Option<Item>> {
-        match old.map_or(Ok(None), |dir_context| self.context.reader.lookup(&dir_context, name)) {
+        let Some((reader, dir_context)) = self.reader.zip(old) else { return Ok(None) };
+        match reader.lookup(&dir_context, name) {
             Err(error) if error.is_damage() => Ok(None),
             other => other,
         }
@@ -311,7 +365,7 @@ impl Scan<'_> {
         old: Option<Item>,
     ) -> Result<Box<HostFile>> {
         let mut host_file = self.describe(name, stat, Content::Reused);
-        let job = self.context.job;
+        let job = self.job;
         let kind = host_file.item.record.kind;
         let old = old.filter(|old| self.comparable(old));
         let same = |host_file: &HostFile, size: u64| {
@@ -324,6 +378,9 @@ impl Scan<'_> {
         };
         if let Some(old) = same(&host_file, stat.stx_size)
             && job.quick
+            // A file whose size says 0 may have content, which can change while its times do not.
+            && stat.stx_size > 0
+            && !self.may_be_marked(old)
             && !(job.merge && name.ends_with(b".vac"))
         {
             host_file.item.set_data(old.data());
@@ -365,9 +422,16 @@ impl Scan<'_> {
         Ok(host_file)
     }
 
+    /// Whether a file that is as it was in the old archive has to be looked at for its mark.
+    fn may_be_marked(&self, old: &Item) -> bool {
+        let filter = &self.job.filter;
+        let xattrs =
+            self.reader.filter(|_| filter.marked).map(|reader| old.xattrs(reader.blocks()));
+        xattrs.is_some_and(|all| all.ok().is_none_or(|all| filter.excludes_marked(&all)))
+    }
+
     fn comparable(&self, old: &Item) -> bool {
-        old.record.kind == Kind::File
-            && usize::from(old.data().dsize) == self.context.job.block_size
+        old.record.kind == Kind::File && usize::from(old.data().dsize) == self.job.block_size
     }
 
     fn image(&mut self, path: &Path, old: Option<DirContext>) -> Result<Box<HostFile>> {
@@ -399,12 +463,4 @@ type ListedDir = (Box<HostFile>, File, Vec<Box<[u8]>>);
 
 fn open_directory(at: BorrowedFd, name: &[u8]) -> Result<File> {
     open_without_atime(at, name, OFlag::O_DIRECTORY)
-}
-
-/// Opens for reading. The access time is left unchanged if we have the right to ask for that.
-fn open_without_atime(at: BorrowedFd, name: &[u8], flags: OFlag) -> Result<File> {
-    match sys::open(at, name, flags | OFlag::O_NOATIME) {
-        Err(Errno::EPERM) => Ok(sys::open(at, name, flags)?),
-        other => Ok(other?),
-    }
 }

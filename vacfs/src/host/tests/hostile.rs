@@ -46,7 +46,7 @@ impl Fixture {
     }
 
     fn count(&self, score: Score) -> crate::error::Result<usize> {
-        let job = export::Export { score, paths: Vec::new() };
+        let job = export::Export::new(score);
         let mut count = 0;
         job.list(self.venti.clone(), export::LinkTargets::Skip, &self.report, |_| {
             count += 1;

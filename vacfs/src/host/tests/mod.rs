@@ -1,5 +1,6 @@
 //! `vac` and `unvac` over a Venti in memory, which can fail and collide.
 
+mod days;
 mod hostile;
 mod storing;
 
@@ -71,19 +72,17 @@ impl Fixture {
     }
 
     fn unvac(&self, score: Score, into: &str) -> Result<()> {
-        self.extract(score, export::Target { dir: self.path(into), diff: false, times: true })
+        self.extract_job(export::Export::new(score), into)
     }
 
     fn unvac_diff(&self, score: Score, into: &str) -> Result<()> {
-        self.extract(score, export::Target { dir: self.path(into), diff: true, times: true })
+        let target = export::Target { dir: self.path(into), diff: true, times: true };
+        export::Export::new(score).extract(self.venti.clone(), &target, &self.report)
     }
 
-    fn extract(&self, score: Score, target: export::Target) -> Result<()> {
-        export::Export { score, paths: Vec::new() }.extract(
-            self.venti.clone(),
-            &target,
-            &self.report,
-        )
+    fn extract_job(&self, job: export::Export, into: &str) -> Result<()> {
+        let target = export::Target { dir: self.path(into), diff: false, times: true };
+        job.extract(self.venti.clone(), &target, &self.report)
     }
 
     fn find(&self, score: Score, path: &str) -> (Item, DirContext) {
