@@ -3,14 +3,13 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use chrono::{DateTime, Local, SecondsFormat};
 use clap::Args;
 use serde_json::json;
 use ventistore::admin::{IndexRebuild, Inspector, Prefer, Scope};
 use ventistore::text::printable;
 use ventistore::{Result, Score};
 
-use super::print_json;
+use super::{print_json, show_time};
 use crate::common::{log_to_stderr, progress};
 
 #[derive(Args)]
@@ -107,7 +106,8 @@ impl RebuildIndex {
     }
 }
 
-/// List every root in a store, the oldest first: time, score, predecessor and name.
+/// List every root in a store, the oldest first: time, score, predecessor, name, and when it
+/// was released, if it is.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -122,8 +122,8 @@ impl Roots {
         let (roots, missed) = self.target.inspector(Scope::WithRemote)?.roots()?;
         let mut listed = Vec::new();
         for found in roots {
-            let time = DateTime::from_timestamp(found.time as i64, 0).unwrap_or_default();
-            let time = time.with_timezone(&Local).to_rfc3339_opts(SecondsFormat::Secs, false);
+            let time = show_time(found.time);
+            let released = found.released.map(show_time);
             let root = found.root.as_ref().ok();
             let is_vac = root.is_some_and(|root| root.kind == "vac");
             let label = |score: Score| format!("{}{score}", if is_vac { "vac:" } else { "" });
@@ -135,12 +135,14 @@ impl Roots {
             if self.target.json {
                 listed.push(json!({
                     "time": time, "score": score, "prev": prev, "name": name, "type": kind, "error": error,
+                    "released": released,
                 }));
             } else {
                 let name =
                     name.cloned().or(error.map(|why| format!("({why})"))).unwrap_or_default();
+                let note = released.map(|time| format!("  (released {time})")).unwrap_or_default();
                 println!(
-                    "{time}  {score}  {:44}  {}",
+                    "{time}  {score}  {:44}  {}{note}",
                     prev.as_deref().unwrap_or("-"),
                     printable(&name)
                 );

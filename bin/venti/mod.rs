@@ -3,12 +3,14 @@
 mod bench;
 mod blocks;
 mod copy;
+mod forget;
 mod inspect;
 mod secrets;
 mod serve;
 
 use std::process::ExitCode;
 
+use chrono::{DateTime, Local, SecondsFormat};
 use clap::{Args, CommandFactory, Parser};
 use ventistore::{Addr, BlockType, Result};
 
@@ -33,6 +35,9 @@ enum Command {
     RebuildIndex(inspect::RebuildIndex),
     Roots(inspect::Roots),
     Stats(inspect::Stats),
+    Forget(forget::Forget),
+    Gc(forget::Gc),
+    Holds(forget::Holds),
     Bench(bench::Bench),
     Keygen(secrets::Keygen),
     Certs(secrets::Certs),
@@ -50,6 +55,9 @@ pub fn main() -> ExitCode {
         Command::RebuildIndex(args) => args.run(),
         Command::Roots(args) => args.run(),
         Command::Stats(args) => args.run(),
+        Command::Forget(args) => args.run(),
+        Command::Gc(args) => args.run(),
+        Command::Holds(args) => args.run(),
         Command::Bench(args) => args.run(),
         Command::Keygen(args) => args.run(),
         Command::Certs(args) => args.run(),
@@ -77,6 +85,12 @@ impl VentiArg {
 fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     println!("{}", serde_json::to_string_pretty(value)?);
     Ok(())
+}
+
+/// Seconds since 1970, as a local time.
+fn show_time(seconds: u64) -> String {
+    let time = DateTime::from_timestamp(seconds as i64, 0).unwrap_or_default();
+    time.with_timezone(&Local).to_rfc3339_opts(SecondsFormat::Secs, false)
 }
 
 fn block_type(text: &str) -> Result<BlockType, String> {

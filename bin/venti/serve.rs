@@ -96,6 +96,12 @@ struct StoredOptions {
     /// Seal arenas at this size [default: 64M]
     #[arg(long, value_name = "SIZE", value_parser = arena_size)]
     arena_size: Option<u64>,
+    /// For how long `venti forget` can be undone, such as 30d [default: 7d]
+    #[arg(long, value_name = "AGE", value_parser = super::forget::age)]
+    grace: Option<u64>,
+    /// Run `venti gc` when a released root is past that time [default: on for the default store only]
+    #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    auto_gc: Option<bool>,
 }
 
 impl From<StoredOptions> for SettingsChange {
@@ -109,6 +115,8 @@ impl From<StoredOptions> for SettingsChange {
             local_size,
             index_memory,
             arena_size,
+            grace,
+            auto_gc,
         } = given;
         SettingsChange {
             remote,
@@ -119,6 +127,8 @@ impl From<StoredOptions> for SettingsChange {
             local_size,
             index_memory,
             arena_size,
+            grace,
+            auto_gc,
         }
     }
 }

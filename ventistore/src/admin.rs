@@ -6,19 +6,21 @@ use std::sync::atomic::AtomicBool;
 
 use crate::addr::AddrKind;
 use crate::autostart::HOOKS;
+use crate::control::{Answer, Command, HexScore};
 use crate::default_client::Client;
 use crate::store::dir::StoreDirs;
 use crate::store::lock::Lock;
 use crate::store::remote::cipher::MasterKey;
 use crate::store::settings::Settings;
 use crate::store::{Store, Tuning, arena};
-use crate::{Addr, Result};
+use crate::{Addr, Result, Score};
 
+pub use crate::control::{CollectOptions, CollectProgress, CollectReport, CollectStep};
 pub use crate::proto::{Access, SyncTarget};
 pub use crate::server::{DEFAULT_CONNECTIONS, RunningServer, ServerOptions, Until};
 pub use crate::store::check::{Prefer, Problem, Report};
 pub use crate::store::configure::{Limit, SettingsChange};
-pub use crate::store::inspector::{FoundRoot, Inspector, RemoteStats, Scope, Stats};
+pub use crate::store::inspector::{FoundHold, FoundRoot, Inspector, RemoteStats, Scope, Stats};
 pub use crate::tls::add_client;
 
 /// The sizes at which a store can be told to seal its arenas.
@@ -42,6 +44,36 @@ pub fn serve(
 /// Waits until all blocks that the server has taken, from any client, have reached `target`.
 pub fn sync(client: &Client, target: SyncTarget) -> Result<()> {
     client.pipeline().sync_to(target)
+}
+
+/// Undoes the release of `roots`. Like the next two, it needs a client of the store's directory.
+pub fn unrelease(client: &Client, roots: &[Score]) -> Result<()> {
+    client.pool().order(&Command::Unrelease(HexScore::list(roots)))
+}
+
+/// Declares that the store's holds are complete, although its record of them was damaged.
+pub fn trust_holds(client: &Client) -> Result<()> {
+    client.pool().order(&Command::TrustHolds)
+}
+
+/// Has the server run a collection, and waits for it. It goes on if the caller dies.
+pub fn collect(
+    client: &Client,
+    options: CollectOptions,
+    progress: impl Fn(CollectProgress),
+) -> Result<CollectReport> {
+    let pool = client.pool();
+    let number = match pool.command(&Command::StartCollection(options))? {
+        Answer::Started(number) => number,
+        other => return Err(pool.unexpected(other)),
+    };
+    loop {
+        match pool.command(&Command::PollCollection(number))? {
+            Answer::Running(state) => progress(state),
+            Answer::Collected(report) => return Ok(report),
+            other => return Err(pool.unexpected(other)),
+        }
+    }
 }
 
 /// Creates a file with a new key for encrypting a remote copy. It never replaces a file.

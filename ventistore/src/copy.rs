@@ -194,7 +194,13 @@ impl Walk<'_> {
                     self.start_read(visit, Side::Source, &sender);
                     continue;
                 }
-                (visit, Side::Destination, Ok(_)) => {
+                (visit, Side::Destination, Ok(data)) => {
+                    if visit.kind == BlockType::ROOT {
+                        // The destination may have released the root. Writing it undoes that.
+                        self.out.write(visit.kind, &data)?;
+                    } else {
+                        self.out.build_on(visit.score, visit.kind);
+                    }
                     self.summary.skipped += 1;
                     self.finish(visit, visit.score)?;
                 }
@@ -216,6 +222,11 @@ impl Walk<'_> {
     }
 
     fn handle_failure(&mut self, visit: Visit, error: Error) -> Result<(), Failure> {
+        let is_prev = visit.kind == BlockType::ROOT && visit.parent.is_some();
+        if is_prev && matches!(error.refusal(), Some(Refusal::NotFound | Refusal::Forgotten)) {
+            // A root does not need the one before it, which may have been forgotten.
+            return Ok(self.finish(visit, visit.score)?);
+        }
         let on_loss = self.options.on_loss;
         let fatal = on_loss == OnLoss::Fail || !error.is_loss();
         let failure = Failure::Source(visit.score, visit.kind, error);

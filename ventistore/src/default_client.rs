@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::autostart::start_server;
 use crate::client::{Pipeline, Pool};
+use crate::retention::Retention;
 use crate::{Addr, BlockType, ReadDone, Result, Score, Venti, Writer};
 
 /// A Venti client that pipelines, checks every score, and reconnects by itself.
@@ -21,6 +22,10 @@ impl Client {
     /// The address that the client was made with.
     pub fn addr(&self) -> &Addr {
         self.0.addr()
+    }
+
+    pub(crate) fn pool(&self) -> &Pool {
+        &self.0
     }
 
     pub(crate) fn pipeline(&self) -> Pipeline {
@@ -47,5 +52,9 @@ impl Venti for Client {
 
     fn trouble(&self) -> Option<String> {
         self.0.trouble()
+    }
+
+    fn retention(&self) -> Result<Option<&dyn Retention>> {
+        self.0.retention()
     }
 }

@@ -19,6 +19,12 @@ pub fn home() -> Result<PathBuf> {
     std::path::absolute(&home).map_err(|cause| Error::io(home.display(), cause))
 }
 
+/// Whether `dir` is the store that programs use when they are given no address.
+pub(crate) fn is_default_store(dir: &Path) -> bool {
+    let default = home().ok().and_then(|home| home.join("venti").canonicalize().ok());
+    default.is_some() && default == dir.canonicalize().ok()
+}
+
 /// Creates a directory, and its missing parents, for the owner alone. They survive a power cut.
 pub fn make_private_dir(path: &Path) -> Result<()> {
     let create = || -> io::Result<()> {

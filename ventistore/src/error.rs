@@ -21,11 +21,16 @@ const LOSS_WORDS: [&str; 7] = [
 /// to contain one of [`LOSS_WORDS`].
 pub(crate) const TEMPORARY: &str = "the block cannot be read for now";
 
+/// Our server says this of a block that a collection has removed.
+pub(crate) const FORGOTTEN: &str = "it was forgotten, and a collection has removed it";
+
 /// The meaning of a server's refusal, which the protocol carries only as text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Refusal {
     /// The server knows no block with this score and type.
     NotFound,
+    /// The server had the block, and was told to forget it.
+    Forgotten,
     /// The server cannot deliver the block, and will not until it is written again.
     Lost,
     /// Any other reason. The same request may succeed later.
@@ -37,6 +42,8 @@ impl Refusal {
     fn classify(text: &str) -> Refusal {
         if text.contains(TEMPORARY) {
             Refusal::Other
+        } else if text.contains(FORGOTTEN) {
+            Refusal::Forgotten
         } else if text.contains("no block with score") {
             Refusal::NotFound
         } else if LOSS_WORDS.iter().any(|words| text.contains(words)) {
@@ -93,6 +100,11 @@ impl Error {
             Some(refusal) => refusal != Refusal::Other,
             None => matches!(self, Error::Damaged(_)),
         }
+    }
+
+    /// Not stable. Whether a block is absent because a collection has removed it.
+    pub fn is_forgotten(&self) -> bool {
+        self.refusal() == Some(Refusal::Forgotten)
     }
 
     /// What the server meant, if this error is a refusal.

@@ -51,6 +51,7 @@ pub mod tree;
 
 // The protocol and its transports.
 mod addr;
+mod control;
 mod proto;
 mod socket;
 mod tls;

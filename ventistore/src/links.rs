@@ -35,12 +35,10 @@ pub(crate) fn links(kind: BlockType, block: &[u8]) -> Vec<(usize, Score, BlockTy
 }
 
 /// The blocks that `block` keeps alive: all that it points to, apart from the previous root.
-#[cfg(any(test, feature = "testing"))]
 pub(crate) fn children(kind: BlockType, block: &[u8]) -> impl Iterator<Item = Block> + use<> {
     let all = links(kind, block).into_iter().map(|(_, score, kind)| (score, kind));
     all.filter(|(_, kind)| *kind != BlockType::ROOT)
 }
 
 /// A block's score and type.
-#[cfg(any(test, feature = "testing"))]
 pub(crate) type Block = (Score, BlockType);

@@ -26,6 +26,7 @@ const TREAD: u8 = 12;
 const TWRITE: u8 = 14;
 const TSYNC: u8 = 16;
 const TSYNC_REMOTE: u8 = 128;
+const TCONTROL: u8 = 130;
 
 /// How far blocks must get before a sync is answered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,6 +104,8 @@ pub(crate) enum Request<'a> {
     Sync,
     /// Our extension: a sync that also waits for the server's remote copy.
     SyncRemote,
+    /// Our extension: a part of a [`crate::control::Command`].
+    Control(&'a [u8]),
     Unknown(u8),
 }
 
@@ -128,6 +131,7 @@ impl<'a> Request<'a> {
             }
             TSYNC => Request::Sync,
             TSYNC_REMOTE => Request::SyncRemote,
+            TCONTROL => Request::Control(fields.rest()),
             other => Request::Unknown(other),
         };
         Ok((tag, request))
@@ -156,6 +160,7 @@ impl<'a> Request<'a> {
             Request::Goodbye => version.frame(out, TGOODBYE, tag, |_| ()),
             Request::Sync => version.frame(out, TSYNC, tag, |_| ()),
             Request::SyncRemote => version.frame(out, TSYNC_REMOTE, tag, |_| ()),
+            Request::Control(part) => version.frame(out, TCONTROL, tag, |out| out.put(part)),
             Request::Unknown(code) => version.frame(out, code, tag, |_| ()),
         }
     }
@@ -170,6 +175,7 @@ pub(crate) enum Reply<'a> {
     Write(Score),
     Sync,
     SyncRemote,
+    Control(&'a [u8]),
 }
 
 impl<'a> Reply<'a> {
@@ -185,6 +191,7 @@ impl<'a> Reply<'a> {
             TWRITE => Reply::Write(fields.score()?),
             TSYNC => Reply::Sync,
             TSYNC_REMOTE => Reply::SyncRemote,
+            TCONTROL => Reply::Control(fields.rest()),
             _ => return Err(Error::Damaged(format!("a reply has the unknown type {code}"))),
         };
         Ok((tag, reply))
@@ -205,6 +212,7 @@ impl<'a> Reply<'a> {
             Reply::Write(score) => version.frame(out, TWRITE + 1, tag, |out| out.put(&score.0)),
             Reply::Sync => version.frame(out, TSYNC + 1, tag, |_| ()),
             Reply::SyncRemote => version.frame(out, TSYNC_REMOTE + 1, tag, |_| ()),
+            Reply::Control(answer) => version.frame(out, TCONTROL + 1, tag, |out| out.put(answer)),
         }
     }
 }

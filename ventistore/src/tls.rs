@@ -94,8 +94,12 @@ impl ClientAcceptor {
         })
     }
 
-    /// Does the handshake. Returns the encrypted stream, and what the client may do.
-    pub async fn admit(&self, stream: Box<dyn Stream>) -> Result<(Box<dyn Stream>, Access)> {
+    /// Does the handshake. Returns the encrypted stream, what the client may do, and the hash of its
+    /// certificate.
+    pub async fn admit(
+        &self,
+        stream: Box<dyn Stream>,
+    ) -> Result<(Box<dyn Stream>, Access, String)> {
         let clients = {
             let mut clients = self.clients.lock();
             if clients.loaded.elapsed() > RELOAD_AFTER {
@@ -108,8 +112,10 @@ impl ClientAcceptor {
         // listed one is refused.
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let client = clients.known.iter().find(|(certificate, _)| Some(certificate) == shown);
-        let (_, access) = client.ok_or_else(|| Error::Refused("an unknown certificate".into()))?;
-        Ok((Box::new(stream), *access))
+        let (certificate, access) =
+            client.ok_or_else(|| Error::Refused("an unknown certificate".into()))?;
+        let hash = ring::digest::digest(&ring::digest::SHA256, certificate);
+        Ok((Box::new(stream), *access, hex::encode(&hash.as_ref()[..16])))
     }
 }
 

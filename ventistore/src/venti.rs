@@ -39,4 +39,8 @@ pub trait Writer: Send {
     /// Collisions are reported here alone, as [`crate::Error::Collision`]: all other blocks are then
     /// safe, and the writer can go on.
     fn sync(&mut self) -> Result<()>;
+
+    /// Not stable. Says that later blocks will point to this stored one, or to blocks below it. A
+    /// server that can collect then keeps them all while this writer is at work.
+    fn build_on(&mut self, _score: Score, _kind: BlockType) {}
 }

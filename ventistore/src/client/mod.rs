@@ -2,6 +2,7 @@
 //!
 //! All of them are driven by one thread, which starts at the first call and sleeps when idle.
 
+mod commands;
 mod dial;
 mod health;
 mod pipeline;
@@ -13,7 +14,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
+use crate::control::{Answer, Command, HexScore};
 use crate::proto::SyncTarget;
+use crate::retention::Retention;
 use crate::{Addr, BlockType, Error, MAX_BLOCK, ReadDone, Result, Score, Venti, Writer};
 pub(crate) use dial::Starter;
 use health::Health;
@@ -28,6 +31,8 @@ const NETWORK_READ_PIPELINES: usize = 4;
 pub(crate) struct Pool {
     shared: Arc<Shared>,
     readers: Mutex<Vec<Pipeline>>,
+    /// Carries commands, one at a time.
+    commands: Mutex<Option<Pipeline>>,
 }
 
 /// What a pool shares with its pipelines. The client's thread ends when this is dropped.
@@ -68,7 +73,7 @@ impl Pool {
     pub fn new(addr: Addr, hash: fn(&[u8]) -> Score, starter: Starter) -> Pool {
         let peer = Arc::new(Peer { addr, health: Health::default(), hash, starter });
         let shared = Arc::new(Shared { peer, thread: OnceLock::new() });
-        Pool { shared, readers: Mutex::default() }
+        Pool { shared, readers: Mutex::default(), commands: Mutex::default() }
     }
 
     /// The address that the client was made with.
@@ -129,6 +134,10 @@ impl Venti for Pool {
     fn trouble(&self) -> Option<String> {
         self.shared.peer.health.trouble().map(|error| error.to_string())
     }
+
+    fn retention(&self) -> Result<Option<&dyn Retention>> {
+        Ok(matches!(self.try_command(&Command::Probe)?, Some(Answer::Done)).then_some(self))
+    }
 }
 
 impl Writer for Pipeline {
@@ -149,5 +158,13 @@ impl Writer for Pipeline {
 
     fn sync(&mut self) -> Result<()> {
         self.sync_to(SyncTarget::Disk)
+    }
+
+    fn build_on(&mut self, score: Score, kind: BlockType) {
+        // The answer does not matter. If the block is gone, the server refuses its parent.
+        for part in Command::BuildOn((HexScore(score.0), kind.wire())).parts() {
+            self.submit(Op::Control(part, Box::new(drop)));
+        }
+        self.stay_connected();
     }
 }

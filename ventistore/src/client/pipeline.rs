@@ -42,6 +42,9 @@ const WRITE_LIMIT: Duration = Duration::from_secs(3600);
 /// its clients have disconnected.
 const LOCAL_IDLE: Duration = Duration::from_secs(1);
 const NETWORK_IDLE: Duration = Duration::from_secs(60);
+/// The same, for a writer in the middle of a tree. The server protects its blocks from collections
+/// only while it is connected.
+const WRITER_IDLE: Duration = Duration::from_secs(3600);
 /// The pipeline gives up after this many reconnects in a row without a completed operation.
 const MAX_RECONNECTS: u32 = 8;
 
@@ -106,6 +109,11 @@ impl Pipeline {
         if let Err(refused) = self.offer(op) {
             refused.0.finish(Err(refused.1));
         }
+    }
+
+    /// Keeps the connection open until a root is written.
+    pub(super) fn stay_connected(&self) {
+        self.inner.queue.lock().tree_unfinished = true;
     }
 
     /// Queues a block. `on_reply` is called when the server has answered the write.
@@ -239,7 +247,8 @@ impl Driver {
 
     /// Returns once the connection has been idle for a while.
     async fn work(&mut self, connection: Connection) -> Result<(), Disconnect> {
-        let Connection { stream, mut input, version, .. } = connection;
+        let Connection { stream, mut input, version, ours } = connection;
+        self.inner.queue.lock().ours = ours;
         let (mut from, mut to) = tokio::io::split(stream);
         let mut out = Vec::new();
         let mut sent = 0;
@@ -300,6 +309,8 @@ impl Driver {
                         // A few small writes were queued without a wake-up. The loop now sends them.
                     } else if queue.unsynced_bytes > 0 && silence >= idle {
                         queue.push(Op::Sync { target: SyncTarget::Disk, done: None });
+                    } else if ours && queue.tree_unfinished && silence < WRITER_IDLE {
+                        // Look again at the next tick.
                     } else if silence >= idle {
                         return Ok(());
                     } else if queue.unsynced_bytes == 0 {

@@ -17,8 +17,13 @@ const OVERHEAD: usize = 128;
 pub(crate) enum Op {
     Read(Score, BlockType, ReadDone),
     Ping(ReadDone),
+    /// A part of a command. Its outcome is empty if the server takes no commands.
+    Control(Vec<u8>, ReadDone),
     Write(PendingWrite),
-    Sync { target: SyncTarget, done: Option<ReadDone> },
+    Sync {
+        target: SyncTarget,
+        done: Option<ReadDone>,
+    },
 }
 
 pub(crate) struct PendingWrite {
@@ -40,6 +45,7 @@ impl Op {
         match self {
             Op::Read(_, _, done)
             | Op::Ping(done)
+            | Op::Control(_, done)
             | Op::Write(PendingWrite { on_reply: Some(done), .. })
             | Op::Sync { done: Some(done), .. } => done(outcome),
             Op::Write(_) | Op::Sync { .. } => {}
@@ -52,6 +58,7 @@ impl Op {
                 Request::Read { score: *score, kind: kind.wire(), count: MAX_BLOCK as u32 }
             }
             Op::Ping(_) => Request::Ping,
+            Op::Control(part, _) => Request::Control(part),
             Op::Write(block) => Request::Write { kind: block.kind.wire(), data: &block.data },
             Op::Sync { target: SyncTarget::Disk, .. } => Request::Sync,
             Op::Sync { target: SyncTarget::Remote, .. } => Request::SyncRemote,
@@ -78,6 +85,10 @@ pub(super) struct Queue {
     pub since_sync: usize,
     pub since_wake: usize,
     pub collided: Vec<Score>,
+    /// Whether the server is this crate's.
+    pub ours: bool,
+    /// Whether blocks have been written, or built on, since the last root.
+    pub tree_unfinished: bool,
     /// Set once a written block may have been lost. Every later write and sync fails with it.
     pub failure: Option<Error>,
 }
@@ -86,6 +97,7 @@ impl Queue {
     pub fn push(&mut self, op: Op) {
         if let Op::Write(block) = &op {
             self.unsynced_bytes += block.cost();
+            self.tree_unfinished = block.kind != BlockType::ROOT;
         }
         self.waiting.push_back((self.next, op));
         self.next += 1;
@@ -125,7 +137,11 @@ impl Queue {
                 self.in_flight.push(None);
                 (self.in_flight.len() - 1) as u8
             });
-            op.request().encode(version, tag, out);
+            match op.request() {
+                // Plan 9's server would hang up on a request that it does not know.
+                Request::Control(_) if !self.ours => Request::Ping.encode(version, tag, out),
+                request => request.encode(version, tag, out),
+            }
             self.in_flight[usize::from(tag)] = Some((order, op, now));
         }
     }
@@ -159,6 +175,12 @@ impl Queue {
             (op @ Op::Read(..), Reply::Error(text)) => finished.push((op, Err(refusal(&text)))),
             // Plan 9's server refuses pings, which shows just as well that it is alive.
             (op @ Op::Ping(_), Reply::Ping | Reply::Error(_)) => finished.push((op, Ok(vec![]))),
+            (op @ Op::Control(..), Reply::Control(answer)) => {
+                finished.push((op, Ok(answer.to_vec())))
+            }
+            (op @ Op::Control(..), Reply::Ping | Reply::Error(_)) => {
+                finished.push((op, Ok(vec![])))
+            }
             (Op::Write(mut block), Reply::Write(score)) if score == block.score => {
                 finished.extend(block.on_reply.take().map(|done| (Op::Ping(done), Ok(vec![]))));
                 self.unsynced.push((order, block));

@@ -14,6 +14,7 @@ use super::session::Session;
 use crate::proto::{
     self, Access, MAX_FRAME, ReadBuffer, Reply, Request, SERVER_NAME, Stream, Version,
 };
+use crate::store::ledger::Principal;
 use crate::{Error, Result};
 
 const HANDSHAKE: Duration = Duration::from_secs(10);
@@ -33,21 +34,21 @@ struct Limits {
     output: usize,
 }
 
-/// Serves one client. `authenticate` yields the stream, and what the client may do.
+/// Serves one client. `authenticate` yields the stream, what the client may do, and who it is.
 pub(super) async fn serve(
     client_guard: &ClientGuard,
-    authenticate: impl Future<Output = Result<(Box<dyn Stream>, Access)>>,
+    authenticate: impl Future<Output = Result<(Box<dyn Stream>, Access, Principal)>>,
 ) -> Result<()> {
     let server = &client_guard.server;
     let mut input = ReadBuffer::default();
     let handshake = async {
-        let (mut stream, access) = authenticate.await?;
+        let (mut stream, access, principal) = authenticate.await?;
         let version = hello(&mut stream, &mut input).await?;
-        Ok((stream, version, access))
+        Ok((stream, version, access, principal))
     };
-    let (mut stream, version, access) = within(HANDSHAKE, handshake).await?;
+    let (mut stream, version, access, principal) = within(HANDSHAKE, handshake).await?;
     let (late, mut late_replies) = tokio::sync::mpsc::unbounded_channel();
-    let mut session = Session::new(client_guard, version, access, late);
+    let mut session = Session::new(client_guard, version, access, principal, late);
     let mut out = Vec::new();
     let mut large = None;
     let mut syncing = JoinSet::new();

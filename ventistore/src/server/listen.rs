@@ -13,6 +13,7 @@ use super::{Server, connection};
 use crate::addr::AddrKind;
 use crate::proto::{self, Access, Stream};
 use crate::socket::{self, Allowed};
+use crate::store::ledger::Principal;
 use crate::tls::ClientAcceptor;
 use crate::{Addr, Error, Result};
 
@@ -115,13 +116,15 @@ impl Listener {
             let client_guard = server.client_guard();
             let access = self.access;
             let acceptor = self.acceptor.clone();
+            let principal = match self.socket {
+                Socket::Unix(_, Allowed::OwnerAndRoot) => Principal::Owner,
+                _ => Principal::Anonymous,
+            };
             tokio::spawn(async move {
                 let authenticate = async move {
-                    let Some(acceptor) = acceptor else { return Ok((stream, access)) };
-                    acceptor
-                        .admit(stream)
-                        .await
-                        .map(|(stream, granted)| (stream, access.min(granted)))
+                    let Some(acceptor) = acceptor else { return Ok((stream, access, principal)) };
+                    let (stream, granted, certificate) = acceptor.admit(stream).await?;
+                    Ok((stream, access.min(granted), Principal::Tls(certificate)))
                 };
                 if let Err(why) = connection::serve(&client_guard, authenticate).await {
                     tracing::debug!("connection {} ended: {why}", client_guard.number);

@@ -1,5 +1,6 @@
 //! The server: a store, its listeners, and when to stop.
 
+mod commands;
 mod connection;
 pub(crate) mod http;
 mod listen;
@@ -186,6 +187,7 @@ impl RunningServer {
         let tracer = options.trace.as_deref().map(Tracer::create).transpose()?;
         let mut tuning = Tuning { hash: hooks.hash, ..Tuning::default() };
         tuning.cache = options.cache.unwrap_or(tuning.cache);
+        tuning.is_default_store = crate::dirs::is_default_store(dir);
         let store = Arc::new(Store::open(dirs, settings, tuning)?);
         store.start()?;
 

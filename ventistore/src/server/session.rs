@@ -9,8 +9,11 @@ use tokio::task::block_in_place;
 
 use super::{ClientGuard, Server};
 use crate::client::Pipeline;
+use crate::control::{Answer, Command, to_json};
 use crate::error::TEMPORARY;
 use crate::proto::{self, Access, COLLISION, ReadBuffer, Reply, Request, SyncTarget, Version};
+use crate::store::keep::{Caller, Presence, forgotten};
+use crate::store::ledger::Principal;
 use crate::store::record::Key;
 use crate::store::{Cursor, Written};
 use crate::trace::EventKind;
@@ -27,6 +30,9 @@ pub(super) struct Session {
     number: u64,
     version: Version,
     access: Access,
+    caller: Caller,
+    /// The parts of a command that have come so far.
+    command: Vec<u8>,
     /// Carries the replies that are ready only after their batch has been answered.
     late: UnboundedSender<Vec<u8>>,
     /// The tag and target of each sync that has not started.
@@ -53,6 +59,7 @@ impl Session {
         client_guard: &ClientGuard,
         version: Version,
         access: Access,
+        principal: Principal,
         late: UnboundedSender<Vec<u8>>,
     ) -> Session {
         Session {
@@ -60,6 +67,8 @@ impl Session {
             number: client_guard.number,
             version,
             access,
+            caller: client_guard.server.store.caller(principal),
+            command: Vec::new(),
             late,
             syncs: Vec::new(),
             refusing: None,
@@ -155,12 +164,24 @@ impl Session {
                     if request == Request::Sync { SyncTarget::Disk } else { SyncTarget::Remote };
                 self.syncs.push((context.tag, target));
             }
+            Request::Control(part) => {
+                let answer =
+                    self.control(part).unwrap_or_else(|why| Answer::Failed(why.to_string()));
+                Reply::Control(&to_json(&answer)).encode(self.version, context.tag, context.out);
+            }
             Request::Goodbye => self.over = true,
             Request::Sync | Request::SyncRemote => return Err(refused("too many syncs at once")),
             Request::Hello => return Err(refused("a session has only one hello")),
             Request::Unknown(code) => return Err(refused(format!("unknown request {code}"))),
         }
         Ok(())
+    }
+
+    fn control(&mut self, part: &[u8]) -> Result<Answer> {
+        match Command::assemble(&mut self.command, part)? {
+            Some(command) => self.server.obey(command, &self.caller, self.access),
+            None => Ok(Answer::Done),
+        }
     }
 
     /// Returns the block's length.
@@ -183,7 +204,11 @@ impl Session {
         let key = Key::new(score, kind);
         let store = &self.server.store;
         match (store.read(key, context.cursor, &mut send), &self.server.upstream) {
-            (Ok(Some(sent)), _) => sent,
+            (Ok(Some(sent)), _) => {
+                self.caller.note_read(key);
+                sent
+            }
+            (Ok(None), None) if store.presence(key)? == Presence::Forgotten => Err(forgotten(key)),
             (Ok(None), None) => {
                 Err(refused(format!("no block with score {score} and type {}", kind.number())))
             }
@@ -229,7 +254,7 @@ impl Session {
                 let pipeline = self.pipeline.get_or_insert_with(|| upstream.pipeline());
                 return pipeline.put(score, kind, data.to_vec(), Some(Box::new(on_reply)));
             }
-            None => match store.write(Key::new(score, kind), data, context.cursor) {
+            None => match store.accept(&self.caller, Key::new(score, kind), data, context.cursor) {
                 Ok(Written::Accepted) => {}
                 Ok(Written::Collision) => return Err(refused(format!("{COLLISION}: {score}"))),
                 Err(error) => {

@@ -68,6 +68,11 @@ impl Position {
         Position { arena, offset: 0 }
     }
 
+    /// Whether this is what the index keeps for a removed block. No record starts there.
+    pub fn is_tombstone(self) -> bool {
+        self.offset == 0
+    }
+
     pub fn from_bits(bits: u64) -> Position {
         Position { arena: (bits >> 32) as u32, offset: bits as u32 }
     }
@@ -124,6 +129,14 @@ pub(crate) fn header(id: Id, number: u32) -> Vec<u8> {
         body.put(&id.0);
         body.put_u32(number);
     })
+}
+
+/// A sealed arena without records. It takes the place of one that is erased.
+pub(crate) fn stub(id: Id, number: u32) -> Vec<u8> {
+    let mut bytes = header(id, number);
+    let end = Position::start_of(number).plus(bytes.len());
+    bytes.extend(Summary::of(&bytes, Directory::default()).directory_and_seal(id, end));
+    bytes
 }
 
 /// The store's identity and the arena's number. `None` if the header is damaged.

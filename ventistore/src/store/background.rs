@@ -1,4 +1,4 @@
-//! A served store's threads: packing, merging and uploading, and how they end.
+//! A served store's threads: packing, merging, uploading and collecting, and how they end.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -26,6 +26,7 @@ impl Store {
                 }
             })?;
         }
+        self.spawn("venti-collect", Store::keep_collecting)?;
         self.spawn("venti-merge", Store::keep_merging)
     }
 
@@ -51,12 +52,14 @@ impl Store {
         }
     }
 
-    /// Whether an upload or a merge is unfinished, so that an idle server should not exit yet. An
+    /// Whether an upload, a merge or a collection is unfinished, so that an idle server should not exit yet. An
     /// upload that is waiting for its time is started now.
     pub fn is_busy(&self) -> bool {
         let behind = self.watermarks().uploaded < self.watermarks().synced;
         let uploader = self.uploader.as_ref().filter(|up| behind && !up.has_given_up());
-        uploader.inspect(|up| up.schedule(Duration::ZERO)).is_some() || *self.merging.0.lock()
+        uploader.inspect(|up| up.schedule(Duration::ZERO)).is_some()
+            || *self.merging.0.lock()
+            || self.collector.is_busy()
     }
 
     /// Returns once the remote copy has all that has been synced.
@@ -97,6 +100,7 @@ impl Store {
     /// Ends every wait for the remote, so that the requests under way can finish.
     pub fn begin_shutdown(&self) {
         self.stopping.store(true, Relaxed);
+        self.collector.wake();
         if let Some(uploader) = &self.uploader {
             uploader.wake();
         }
@@ -130,6 +134,8 @@ impl Store {
             let _ = thread.join();
         }
         self.watermark_file.update(|_| ());
+        // A collection may have queued records until its thread ended.
+        let synced = synced.and_then(|()| self.sync());
         if let Err(error) = self.checkpoint() {
             tracing::warn!("cannot save the index: {error}");
         }

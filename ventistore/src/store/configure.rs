@@ -16,6 +16,7 @@ const DEFAULT_PROXY_SIZE: u64 = 10 << 30;
 pub struct Limit(pub Option<u64>);
 
 /// New values for a store's settings. A field that is `None` leaves its setting as it is.
+#[derive(Default)]
 pub struct SettingsChange {
     /// The URL of the remote copy, or `none` to stop keeping one.
     pub remote: Option<String>,
@@ -33,6 +34,10 @@ pub struct SettingsChange {
     pub index_memory: Option<Limit>,
     /// The size at which an arena is sealed.
     pub arena_size: Option<u64>,
+    /// The seconds for which a release can be undone.
+    pub grace: Option<u64>,
+    /// Whether the store collects by itself.
+    pub auto_gc: Option<bool>,
 }
 
 impl SettingsChange {
@@ -49,6 +54,8 @@ impl SettingsChange {
         settings.arena_size = self.arena_size.unwrap_or(settings.arena_size);
         settings.index_memory = self.index_memory.map_or(settings.index_memory, |size| size.0);
         settings.remote_lag = self.remote_lag.unwrap_or(settings.remote_lag);
+        settings.grace = self.grace.or(settings.grace);
+        settings.auto_gc = self.auto_gc.or(settings.auto_gc);
         if let Some(upstream) = &self.upstream {
             if !new && settings.upstream.is_none() {
                 return refuse("a proxy drops blocks, so it needs a new directory, not a store");

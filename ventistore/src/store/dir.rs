@@ -45,6 +45,11 @@ pub(crate) trait StoreDir: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
+
+    /// How many more bytes its file system takes, if that is known.
+    fn free_space(&self) -> Option<u64> {
+        None
+    }
 }
 
 impl dyn StoreDir {
@@ -162,6 +167,16 @@ impl StoreDir for HostDir {
 
     fn flush(&self) -> io::Result<()> {
         self.fd()?.sync_all()
+    }
+
+    fn free_space(&self) -> Option<u64> {
+        let about = nix::sys::statvfs::fstatvfs(self.fd().ok()?).ok()?;
+        let blocks = if nix::unistd::geteuid().is_root() {
+            about.blocks_free()
+        } else {
+            about.blocks_available()
+        };
+        (about.blocks() > 0).then(|| (blocks as u64).saturating_mul(about.fragment_size() as u64))
     }
 }
 

@@ -41,6 +41,15 @@ impl Evictor {
         sealed.arenas.front().copied().filter(|_| sealed.bytes + reserve > limit)
     }
 
+    /// Takes note that an arena has been replaced. No eviction may be under way.
+    pub fn resize(&self, number: u32, size: u64) {
+        let Sealed { arenas, bytes, .. } = &mut *self.0.lock();
+        if let Some((_, known)) = arenas.iter_mut().find(|(arena, _)| *arena == number) {
+            *bytes = *bytes - *known + size;
+            *known = size;
+        }
+    }
+
     pub fn is_over_limit(&self, store: &Store) -> bool {
         self.excess(store).is_some()
     }

@@ -12,6 +12,8 @@ pub(crate) type Magic = [u8; 4];
 pub(crate) const HEAD: usize = 9;
 pub(crate) const OVERHEAD: usize = HEAD + 8;
 const VERSION: u8 = 1;
+/// The newest format of a store and of its remote. Only their identities are marked with it.
+pub(crate) const NEWEST: u8 = 2;
 
 /// Starts a frame. The body is then appended, and [`close`] finishes it.
 pub(crate) fn open(magic: &Magic, body_len: usize) -> Vec<u8> {
@@ -30,7 +32,17 @@ pub(crate) fn close(frame: &mut Vec<u8>, seed: u64) {
 }
 
 pub(crate) fn encode(magic: &Magic, seed: u64, body: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    encode_as(VERSION, magic, seed, body)
+}
+
+pub(crate) fn encode_as(
+    version: u8,
+    magic: &Magic,
+    seed: u64,
+    body: impl FnOnce(&mut Vec<u8>),
+) -> Vec<u8> {
     let mut frame = open(magic, 64);
+    frame[HEAD - 1] = version;
     body(&mut frame);
     close(&mut frame, seed);
     frame
@@ -44,11 +56,21 @@ pub(crate) fn length(bytes: &[u8], magic: &Magic) -> Option<usize> {
 
 /// The body of the frame at the start of `bytes`: `None` if it is damaged, an error if it is newer.
 pub(crate) fn body<'a>(bytes: &'a [u8], magic: &Magic, seed: u64) -> Result<Option<Fields<'a>>> {
+    body_up_to(VERSION, bytes, magic, seed)
+}
+
+/// The same, for a structure whose versions up to `newest` are known.
+pub(crate) fn body_up_to<'a>(
+    newest: u8,
+    bytes: &'a [u8],
+    magic: &Magic,
+    seed: u64,
+) -> Result<Option<Fields<'a>>> {
     let frame = length(bytes, magic).and_then(|len| bytes.get(..len)?.split_last_chunk());
     let sound = frame.filter(|(rest, sum)| xxh3_64_with_seed(rest, seed).to_be_bytes() == **sum);
     match sound {
         None => Ok(None),
-        Some((frame, _)) if frame[HEAD - 1] == VERSION => {
+        Some((frame, _)) if (VERSION..=newest).contains(&frame[HEAD - 1]) => {
             Ok(Some(Fields::new(&frame[HEAD..], "a structure in the store")))
         }
         Some((frame, _)) => Err(newer(format!("format version {}", frame[HEAD - 1]))),

@@ -1,5 +1,6 @@
 //! Looks at a store without changing it, also while it is being served: statistics and roots.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,14 +9,18 @@ use serde::Serialize;
 use super::arena::{self, Position};
 use super::dir::StoreDirs;
 use super::index::{self, run::Run};
+use super::ledger::Ledger;
+use super::notes;
 use super::reader::{ArenaReader, ArenaSource, Freshness};
+use super::record::Key;
 use super::remote::Remote;
 use super::settings::Settings;
 use super::watermarks::Watermarks;
 use super::{Store, now};
+use crate::control::HexScore;
 use crate::root::Root;
 use crate::text::show_size;
-use crate::{BlockType, Error, Result, Score};
+use crate::{Error, Result, Score};
 
 /// Where an [`Inspector`] looks for arenas.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -171,6 +176,20 @@ pub struct FoundRoot {
     pub time: u64,
     /// Its contents, or why they cannot be read.
     pub root: Result<Root>,
+    /// When it was released, if it is.
+    pub released: Option<u64>,
+}
+
+/// A named set of blocks that no collection removes.
+pub struct FoundHold {
+    /// The name that its client gave it.
+    pub name: String,
+    /// Who made it: `owner`, `anonymous`, or `tls:` and the hash of a certificate.
+    pub by: String,
+    /// When it last changed, in seconds since 1970.
+    pub time: u64,
+    /// The number of blocks, without those below them.
+    pub blocks: u64,
 }
 
 impl Inspector {
@@ -223,16 +242,60 @@ impl Inspector {
         let memory =
             index::memory_for(sum(Run::full_filter_size), memtable, self.settings.index_memory);
         let store = (&self.dirs, &self.settings, self.watermarks);
-        Stats::gather(store, (sum(|run| run.span.blocks) + memtable, bytes), memory)
+        Stats::gather(
+            store,
+            (sum(|run| run.span.blocks - run.tombstones) + memtable, bytes),
+            memory,
+        )
+    }
+
+    /// The ledger. A running collection may erase the notes that the index led to, and then it counts
+    /// as damaged.
+    fn ledger(&self) -> Result<Ledger> {
+        let mut recent = HashMap::<Key, Vec<Position>>::new();
+        for number in self.indexed().arena.max(self.arenas.start)..self.arenas.end {
+            let from = self.indexed().max(Position::start_of(number));
+            for record in self.reader.directory(from)?.unwrap_or_default().records() {
+                for (key, _) in record.table.rows().filter(|(key, _)| key.kind == notes::KIND) {
+                    recent.entry(key).or_default().push(Position { offset: record.offset, ..from });
+                }
+            }
+        }
+        let find = |key| {
+            let mut found = recent.get(&key).cloned().unwrap_or_default();
+            for run in &self.runs {
+                run.find(self.settings.id.digest(key), &mut found)?;
+            }
+            found.sort_unstable_by(|a, b| b.cmp(a));
+            Ok(found)
+        };
+        notes::load(&self.reader, &find).map(|(ledger, _)| ledger)
+    }
+
+    /// The holds by name, and whether damage may have cost the store any.
+    pub fn holds(&self) -> Result<(Vec<FoundHold>, bool)> {
+        let ledger = self.ledger()?;
+        let describe = |hold: super::ledger::Hold| FoundHold {
+            name: hold.name,
+            by: hold.by.to_string(),
+            time: hold.time,
+            blocks: hold.blocks.len() as u64,
+        };
+        let mut holds: Vec<_> = ledger.holds.into_iter().map(describe).collect();
+        holds.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok((holds, ledger.damaged))
     }
 
     /// All roots, the oldest first, and the errors for arenas that could not be searched.
     pub fn roots(&self) -> Result<(Vec<FoundRoot>, Vec<Error>)> {
         let mut roots = Vec::<FoundRoot>::new();
         let mut missed = Vec::new();
-        let mut known = std::collections::HashMap::new();
+        let mut known = HashMap::new();
         let mut remote_away = false;
-        for number in self.arenas.clone() {
+        let ledger =
+            if self.settings.format.is_some() { self.ledger() } else { Ok(Ledger::default()) };
+        let ledger = ledger.map_err(|error| missed.push(error)).unwrap_or_default();
+        for number in self.arenas.clone().filter(|number| !ledger.retired.contains(number)) {
             if remote_away && self.reader.local.size(number)?.is_none() {
                 continue;
             }
@@ -253,19 +316,30 @@ impl Inspector {
             };
             for record in directory.records() {
                 let position = Position { arena: number, offset: record.offset };
-                for (key, _) in
-                    record.table.rows().filter(|(key, _)| key.kind == BlockType::ROOT.wire())
-                {
+                for (row, (key, _)) in record.table.rows().enumerate() {
+                    if !key.is_root() || ledger.has_removed(position, row) {
+                        continue;
+                    }
+                    let released = ledger.released.get(&HexScore(key.score.0)).copied();
                     let root = self.reader.group(position, Freshness::Any).and_then(|group| {
                         Root::decode(group.as_ref().and_then(|g| g.find(key)).ok_or_else(missing)?)
                     });
                     let at = *known.entry(key.score).or_insert(roots.len());
                     match roots.get_mut(at) {
                         Some(first) => first.root = first.root.clone().or(root),
-                        None => roots.push(FoundRoot { score: key.score, time: record.time, root }),
+                        None => roots.push(FoundRoot {
+                            score: key.score,
+                            time: record.time,
+                            root,
+                            released,
+                        }),
                     }
                 }
             }
+        }
+        if !ledger.retired.is_empty() {
+            // Collections have moved roots to the end of the log.
+            roots.sort_by_key(|root| root.time);
         }
         Ok((roots, missed))
     }

@@ -2,21 +2,27 @@
 //!
 //! `docs/store-format.md` has the byte layouts and the order of writes.
 //!
-//! Locks are taken in this order: a key's stripe, the index's `merging`, the log's `appender`, the
+//! Locks are taken in this order: the gate, a key's stripe, the journal, the index's `merging`,
+//! the log's `appender`, the
 //! log's `flushing`, the uploader's state, and then any one of the short-lived locks. The write
 //! buffer's lock is released before any of these is taken.
 
 pub(crate) mod arena;
 mod background;
 pub(crate) mod check;
+pub(crate) mod collect;
 pub(crate) mod configure;
 pub(crate) mod dir;
 mod evictor;
 pub(crate) mod frame;
 pub(crate) mod index;
 pub(crate) mod inspector;
+mod journal;
+pub(crate) mod keep;
+pub(crate) mod ledger;
 pub(crate) mod lock;
 mod log;
+mod notes;
 mod reader;
 pub(crate) mod record;
 pub(crate) mod remote;
@@ -26,17 +32,21 @@ pub(crate) mod tests;
 pub(crate) mod watermarks;
 mod write_buffer;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::{Error, Result, Score};
+use arena::Position;
+use collect::{Collector, Safeguard};
 use dir::StoreDirs;
 use evictor::Evictor;
 use index::Index;
+use journal::Journal;
+use keep::{Pins, Touched};
 use log::{KnownDurable, Log};
 use reader::{ArenaReader, ArenaSource, Freshness};
 use record::{Group, Key, PackedRecord};
@@ -58,6 +68,7 @@ pub(crate) struct Tuning {
     /// The index's memtable is saved as a run once it has this many entries.
     pub checkpoint_blocks: u64,
     pub rebuild_index: bool,
+    pub is_default_store: bool,
     pub hash: fn(&[u8]) -> Score,
 }
 
@@ -67,6 +78,7 @@ impl Default for Tuning {
             cache: 48 << 20,
             checkpoint_blocks: 128 << 10,
             rebuild_index: false,
+            is_default_store: false,
             hash: Score::of,
         }
     }
@@ -74,7 +86,7 @@ impl Default for Tuning {
 
 /// The record that a run of requests last used. The next request is likely to want it too.
 #[derive(Default)]
-pub(crate) struct Cursor(Option<Arc<Group>>);
+pub(crate) struct Cursor(Option<(Position, Arc<Group>)>);
 
 /// What became of a block that was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +119,14 @@ pub(crate) struct Store {
     pub dirs: StoreDirs,
     pub index: Index,
     pub counters: Counters,
+    pub collector: Collector,
+    journal: RwLock<Journal>,
+    has_format_2: AtomicBool,
+    saving_format: Mutex<()>,
+    /// See [`keep`].
+    gate: RwLock<Touched>,
+    /// The pins of each connected client.
+    pins: Mutex<Vec<Weak<Mutex<Pins>>>>,
     hash: fn(&[u8]) -> Score,
     reader: Arc<ArenaReader>,
     watermark_file: Arc<WatermarkFile>,
@@ -170,7 +190,13 @@ impl Store {
         let first = local.first().copied().unwrap_or(last);
         index.first_live_arena.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
         index.catch_up(log.end())?;
-        Ok(Store {
+        let store = Store {
+            collector: Collector::new(settings.auto_gc.unwrap_or(tuning.is_default_store)),
+            journal: RwLock::default(),
+            has_format_2: AtomicBool::new(settings.format.is_some()),
+            saving_format: Mutex::default(),
+            gate: RwLock::default(),
+            pins: Mutex::default(),
             settings,
             dirs,
             index,
@@ -186,7 +212,12 @@ impl Store {
             merging: (Mutex::new(true), Condvar::new()),
             stopping: AtomicBool::new(false),
             threads: Mutex::default(),
-        })
+        };
+        // Reads work without the ledger, and whatever needs it tries again.
+        if let Err(error) = store.journal() {
+            tracing::warn!("cannot read the store's holds and releases: {error}");
+        }
+        Ok(store)
     }
 
     pub fn watermarks(&self) -> Watermarks {
@@ -206,9 +237,8 @@ impl Store {
     /// Whether the store probably has a block. This reads no record, so it can be wrong in rare
     /// cases.
     pub fn may_hold(&self, key: Key) -> bool {
-        let kept = |position: &arena::Position| {
-            position.arena >= self.index.first_live_arena.load(Relaxed)
-        };
+        let kept =
+            |position: &Position| position.arena >= self.index.first_live_arena.load(Relaxed);
         self.write_buffer.find(key, |_| ()).is_some()
             || self.index.find(key).is_ok_and(|all| all.iter().any(kept))
     }
@@ -239,16 +269,63 @@ impl Store {
         freshness: Freshness,
         mut with: impl FnMut(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        let in_cursor = cursor.0.as_ref().and_then(|group| group.find(key)).map(&mut with);
-        if let Some(found) = in_cursor.or_else(|| self.write_buffer.find(key, &mut with)) {
+        if let Some((position, group)) = &cursor.0
+            && let Some(data) = self.live_block(*position, group, key)?
+        {
+            return Ok(Some(with(data)));
+        }
+        if let Some(found) = self.write_buffer.find(key, &mut with) {
             return Ok(Some(found));
         }
+        loop {
+            let positions = self.positions(key)?;
+            let outcome = self.find_in(&positions, key, cursor, freshness, &mut with);
+            // A collection may have moved the block meanwhile.
+            let moved = |&position: &Position| self.journal.read().ledger.is_retired(position);
+            if matches!(outcome, Ok(Some(_))) || !positions.iter().any(moved) {
+                return outcome;
+            }
+        }
+    }
+
+    /// The records that may hold a block, the newest first, without those in retired arenas.
+    fn positions(&self, key: Key) -> Result<Vec<Position>> {
+        let journal = self.journal.read();
+        let mut positions = self.index.find(key)?;
+        positions.retain(|&position| !journal.ledger.is_retired(position));
+        Ok(positions)
+    }
+
+    /// A block of the record at `position`, unless it is not there or has been removed.
+    fn live_block<'a>(
+        &self,
+        position: Position,
+        group: &'a Group,
+        key: Key,
+    ) -> Result<Option<&'a [u8]>> {
+        let Some((row, data)) = group.locate(key) else { return Ok(None) };
+        let journal = self.journal.read();
+        let removed = match &journal.verdict {
+            Some(verdict) if verdict.removes(position, self.digest(key))? => true,
+            _ => journal.ledger.has_removed(position, row),
+        };
+        Ok((!removed || !self.heeds(Safeguard::HideCondemned)).then_some(data))
+    }
+
+    fn find_in<T>(
+        &self,
+        positions: &[Position],
+        key: Key,
+        cursor: &mut Cursor,
+        freshness: Freshness,
+        mut with: impl FnMut(&[u8]) -> T,
+    ) -> Result<Option<T>> {
         let mut failure = None;
-        for position in self.index.find(key)? {
+        for &position in positions {
             match self.reader.group(position, freshness) {
                 Ok(Some(group)) => {
-                    if let Some(found) = group.find(key).map(&mut with) {
-                        cursor.0 = Some(group);
+                    if let Some(found) = self.live_block(position, &group, key)?.map(&mut with) {
+                        cursor.0 = Some((position, group));
                         return Ok(Some(found));
                     }
                 }
@@ -308,7 +385,7 @@ impl Store {
         }
         self.enforce_local_size()?;
         let costly = packed.is_costly(group);
-        let position = self.log.append(packed, group.table(), now())?;
+        let position = self.log.append(packed, group.table(), group.time.unwrap_or_else(now))?;
         if costly {
             // Duplicates of a block tend to arrive soon after it, and each must be compared with
             // it. Caching the group saves decompressing it for that.

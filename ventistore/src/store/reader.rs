@@ -91,7 +91,7 @@ impl LocalArenas {
         }
     }
 
-    /// Replaces the stored arena with a repaired one.
+    /// Replaces the stored arena with a repaired one, or a stub.
     pub fn replace(&self, arena: u32, parts: &[&[u8]]) -> Result<()> {
         let name = arena::name(arena);
         self.dir.publish(&name, |file| file.write(0, parts).map_err(self.dir.error_for(&name)))?;
@@ -142,6 +142,8 @@ pub(crate) enum Freshness {
     /// A copy older than [`VERIFIED_FOR`] is read again, to notice damage since then. This is for writes,
     /// which can heal a damaged record.
     Verified,
+    /// Like `Any`, and nothing but the record is fetched. This is for marking.
+    Alone,
 }
 
 pub(crate) struct ArenaReader {
@@ -172,23 +174,27 @@ impl ArenaReader {
     /// The blocks of the record at `position`, or `None` if no source has its arena.
     pub fn group(&self, position: Position, freshness: Freshness) -> Result<Option<Arc<Group>>> {
         if let Some((group, since)) = self.cache.lock().get(&position)
-            && (freshness == Freshness::Any || since.elapsed() < VERIFIED_FOR)
+            && (freshness != Freshness::Verified || since.elapsed() < VERIFIED_FOR)
         {
             return Ok(Some(group.clone()));
         }
         let mut present = false;
         for source in self.sources() {
-            let head = match source.stream(position, frame::HEAD) {
+            let read = |len| match freshness {
+                Freshness::Alone => source.read(position, len),
+                _ => source.stream(position, len),
+            };
+            let head = match read(frame::HEAD) {
                 Ok(Some(head)) => head,
                 // The local record may be damaged while the remote is out of reach. A writer goes
                 // on to report damage, because it has the bytes and can heal the block. A reader
                 // gets the remote's error, because the block may not be lost.
-                Err(error) if !present || freshness == Freshness::Any => return Err(error),
+                Err(error) if !present || freshness != Freshness::Verified => return Err(error),
                 _ => continue,
             };
             present = true;
             let len = frame::length(&head, record::MAGIC).unwrap_or(0).min(record::MAX_LEN);
-            let stored = source.stream(position, len)?.unwrap_or_default();
+            let stored = read(len)?.unwrap_or_default();
             if let Some(group) = Group::unpack(stored, self.id.seed_at(position))? {
                 let group = Arc::new(group);
                 self.remember(position, group.clone());
@@ -200,6 +206,10 @@ impl ArenaReader {
         } else {
             Ok(None)
         }
+    }
+
+    pub fn clear_cache(&self) {
+        self.cache.lock().clear();
     }
 
     pub fn remember(&self, position: Position, group: Arc<Group>) {

@@ -32,6 +32,15 @@ impl Key {
     pub fn new(score: Score, kind: BlockType) -> Key {
         Key { score, kind: kind.wire() }
     }
+
+    pub fn is_root(self) -> bool {
+        self.kind == BlockType::ROOT.wire()
+    }
+
+    /// Whether such a block can point to others.
+    pub fn has_links(self) -> bool {
+        BlockType::from_wire(self.kind).is_some_and(|kind| kind != BlockType::DATA)
+    }
 }
 
 /// The keys and lengths of a record's blocks, as stored.
@@ -68,6 +77,8 @@ pub(crate) struct Group {
     /// The blocks lie side by side in here, from `start` on.
     bytes: Vec<u8>,
     start: usize,
+    /// For blocks that a collection copies, when they were first stored.
+    pub time: Option<u64>,
 }
 
 impl Group {
@@ -107,7 +118,14 @@ impl Group {
     }
 
     pub fn find(&self, wanted: Key) -> Option<&[u8]> {
-        self.blocks().find(|(key, _)| *key == wanted).map(|(_, data)| data)
+        self.locate(wanted).map(|(_, data)| data)
+    }
+
+    /// A block's number in the record, and its bytes.
+    pub fn locate(&self, wanted: Key) -> Option<(usize, &[u8])> {
+        self.blocks()
+            .enumerate()
+            .find_map(|(row, (key, data))| (key == wanted).then_some((row, data)))
     }
 
     /// Does the slow part of encoding, which does not depend on where the record will lie.
@@ -146,7 +164,7 @@ impl Group {
         }
         let rows = record.table.0.to_vec();
         let start = record.len - 8 - record.payload.len();
-        Ok(Some(Group { rows, bytes: stored, start }))
+        Ok(Some(Group { rows, bytes: stored, start, time: None }))
     }
 }
 
@@ -229,7 +247,7 @@ impl<'a> Record<'a> {
         if bytes.len() != len {
             return Err(Error::damaged("a record's blocks do not add up to its length"));
         }
-        Ok(Group { rows: self.table.0.to_vec(), bytes, start: 0 })
+        Ok(Group { rows: self.table.0.to_vec(), bytes, start: 0, time: None })
     }
 }
 

@@ -12,6 +12,7 @@ use crate::{Error, Result};
 
 const NAME: &str = "settings";
 const MAGIC: &Magic = b"Vset";
+const DEFAULT_GRACE: u64 = 7 * 24 * 3600;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -32,6 +33,16 @@ pub(crate) struct Settings {
     pub remote_lag: u32,
     /// The Venti of which this store is only a cache.
     pub upstream: Option<String>,
+    // Format 1 has none of the following.
+    /// The store's format, if it is not 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub format: Option<u8>,
+    /// The seconds for which a release can be undone, if not the default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grace: Option<u64>,
+    /// Whether the store collects by itself. If this is not set, only the default store does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auto_gc: Option<bool>,
 }
 
 /// Whether a store is being created by this start of the server.
@@ -54,7 +65,14 @@ impl Settings {
             key_check: None,
             remote_lag: 60,
             upstream: None,
+            format: None,
+            grace: None,
+            auto_gc: None,
         }
+    }
+
+    pub fn grace(&self) -> u64 {
+        self.grace.unwrap_or(DEFAULT_GRACE)
     }
 
     /// The size at which an arena is sealed. Several must fit in the local size.
@@ -67,7 +85,14 @@ impl Settings {
         let parse = |json: &[u8]| {
             serde_json::from_slice(json).map_err(|why| frame::newer(format!("a setting ({why})")))
         };
-        frame::body(bytes, MAGIC, 0)?.map(|body| parse(body.rest())).transpose()
+        let body = frame::body(bytes, MAGIC, 0)?;
+        let settings: Option<Settings> = body.map(|body| parse(body.rest())).transpose()?;
+        match settings.as_ref().and_then(|settings| settings.format) {
+            Some(format) if format > frame::NEWEST => {
+                Err(frame::newer(format!("format version {format}")))
+            }
+            _ => Ok(settings),
+        }
     }
 
     /// The stored settings. If their file is missing, the default settings with the identity found

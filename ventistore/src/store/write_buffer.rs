@@ -3,6 +3,9 @@
 //! They are gathered in groups. Any thread packs a full group, which means compressing it into a
 //! record. The records are then appended to the log in the order of their groups.
 //!
+//! Blocks that point to others are gathered apart from data, so that a collection can follow the
+//! pointers without reading data. Their group always follows the data that came before its blocks.
+//!
 //! A block can be read from here until the index has it. If the log refuses a record, its group and
 //! all later ones stay here. New blocks are refused until that record has been appended.
 
@@ -18,6 +21,9 @@ use crate::{Error, Result};
 /// adds a block.
 const MAX_QUEUED: usize = 48;
 
+/// Stands for the number of the open group of blocks with links, which is not known until it closes.
+const OPEN_LINKS: u64 = u64::MAX;
+
 enum Stage {
     Waiting,
     InProgress,
@@ -27,6 +33,7 @@ enum Stage {
 #[derive(Default)]
 struct State {
     open: Group,
+    open_links: Group,
     queue: VecDeque<(Arc<Group>, Stage)>,
     /// The number of the group at the front of the queue.
     first: u64,
@@ -46,6 +53,14 @@ impl State {
             self.queue.push_back((Arc::new(std::mem::take(&mut self.open)), Stage::Waiting));
         }
     }
+
+    fn close_both_groups(&mut self) {
+        self.close_group();
+        self.open = std::mem::take(&mut self.open_links);
+        let number = self.next();
+        self.pending.extend(self.open.table().rows().map(|(key, _)| (key, number)));
+        self.close_group();
+    }
 }
 
 /// Appends a group's record to the log and indexes it.
@@ -61,7 +76,11 @@ pub(super) struct WriteBuffer {
 impl WriteBuffer {
     pub fn find<T>(&self, key: Key, with: impl FnOnce(&[u8]) -> T) -> Option<T> {
         let state = self.state.lock();
-        let queued = state.queue.get((state.pending.get(&key)? - state.first) as usize);
+        let number = *state.pending.get(&key)?;
+        if number == OPEN_LINKS {
+            return state.open_links.find(key).map(with);
+        }
+        let queued = state.queue.get((number - state.first) as usize);
         queued.map_or(&state.open, |(group, _)| group).find(key).map(with)
     }
 
@@ -69,13 +88,36 @@ impl WriteBuffer {
         self.state.lock().failure.clone()
     }
 
-    pub fn add(&self, key: Key, data: &[u8], commit: Commit) -> Result<()> {
+    /// Waits, or helps, until the queue has room for another group.
+    pub fn make_room(&self, commit: Commit) -> Result<()> {
+        let state = self.state.lock();
+        if state.failure.is_none() && state.queue.len() < MAX_QUEUED {
+            return Ok(());
+        }
+        let until = state.next().min(state.first + 1);
+        drop(state);
+        self.drain_to(until, commit)
+    }
+
+    /// Queues whole groups behind all blocks so far. They can be read once they are in the log.
+    pub fn enqueue(&self, groups: impl IntoIterator<Item = Group>) {
         let mut state = self.state.lock();
-        if state.failure.is_some() || state.queue.len() >= MAX_QUEUED {
-            let until = state.first + 1;
-            drop(state);
-            self.drain_to(until, commit)?;
-            state = self.state.lock();
+        state.close_both_groups();
+        state.queue.extend(groups.into_iter().map(|group| (Arc::new(group), Stage::Waiting)));
+        self.work.notify_one();
+    }
+
+    pub fn add(&self, key: Key, data: &[u8], commit: Commit) -> Result<()> {
+        self.make_room(commit)?;
+        let mut state = self.state.lock();
+        if key.has_links() {
+            if !state.open_links.has_room(data.len()) {
+                state.close_both_groups();
+                self.work.notify_one();
+            }
+            state.open_links.push(key, data);
+            state.pending.insert(key, OPEN_LINKS);
+            return Ok(());
         }
         if !state.open.has_room(data.len()) {
             state.close_group();
@@ -90,7 +132,7 @@ impl WriteBuffer {
     /// Returns once every block added so far is in the log.
     pub fn drain(&self, commit: Commit) -> Result<()> {
         let mut state = self.state.lock();
-        state.close_group();
+        state.close_both_groups();
         let until = state.next();
         drop(state);
         self.drain_to(until, commit)

@@ -9,6 +9,7 @@
 
 mod filter;
 pub(crate) mod run;
+pub(crate) mod view;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -60,6 +61,7 @@ pub(crate) struct Index {
     state: RwLock<State>,
     /// Held while runs are replaced.
     merging: Mutex<()>,
+    checkpoint_requested: AtomicBool,
     /// A proxy has evicted the arenas before this one, so their entries can be dropped. In other
     /// stores it is 0.
     pub first_live_arena: AtomicU32,
@@ -117,6 +119,32 @@ pub(crate) fn memory_for(full: u64, memtable: u64, memory: Option<u64>) -> u64 {
     memtable * ENTRY_MEMORY + if folds > filter::MAX_FOLDS { 0 } else { full >> folds }
 }
 
+/// What `runs` cover together. They follow each other, and there is at least one.
+fn joint_span(runs: &[Arc<Run>]) -> Span {
+    let sum = |field: fn(&Span) -> u64| runs.iter().map(|run| field(&run.span)).sum();
+    let log = runs[0].span.log.start..runs[runs.len() - 1].span.log.end;
+    Span { log, blocks: sum(|span| span.blocks), bytes: sum(|span| span.bytes) }
+}
+
+/// The entries of all `runs`, in order. It yields an error once `stop` is set.
+fn merged<'a>(
+    runs: &'a [Arc<Run>],
+    stop: &'a AtomicBool,
+) -> impl Iterator<Item = Result<IndexEntry>> + 'a {
+    let mut inputs: Vec<_> = runs.iter().map(|run| run.entries().peekable()).collect();
+    std::iter::from_fn(move || {
+        if stop.load(Relaxed) {
+            return Some(Err(Error::Refused("the server is stopping".into())));
+        }
+        let heads = inputs
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(n, input)| input.peek().map(|head| (head.as_ref().ok().copied(), n)));
+        let (_, least) = heads.min()?;
+        inputs[least].next()
+    })
+}
+
 impl Index {
     /// Opens the runs that are sound and removes all else. [`Index::catch_up`] comes next.
     pub fn open(
@@ -154,6 +182,7 @@ impl Index {
             checkpoint_blocks,
             state,
             merging: Mutex::default(),
+            checkpoint_requested: AtomicBool::new(false),
             first_live_arena: AtomicU32::new(0),
             disk_reads: AtomicU64::new(0),
         })
@@ -243,14 +272,21 @@ impl Index {
         }
     }
 
+    pub fn request_checkpoint(&self) {
+        self.checkpoint_requested.store(true, Relaxed);
+    }
+
     pub fn wants_checkpoint(&self) -> bool {
         let Span { log, blocks, .. } = &self.state.read().span;
-        *blocks >= self.checkpoint_blocks || log.end.arena - log.start.arena >= CHECKPOINT_ARENAS
+        *blocks >= self.checkpoint_blocks
+            || log.end.arena - log.start.arena >= CHECKPOINT_ARENAS
+            || self.checkpoint_requested.load(Relaxed)
     }
 
     /// Saves the memtable as a run that ends at `end`. The log must be flushed and indexed up to
     /// there, and nothing may be inserted meanwhile.
     pub fn checkpoint(&self, end: Position) -> Result<()> {
+        self.checkpoint_requested.store(false, Relaxed);
         let state = self.state.read();
         if state.memtable.is_empty() {
             return Ok(());
@@ -303,10 +339,10 @@ impl Index {
     pub fn merge(&self, stop: &AtomicBool) -> Result<()> {
         let _merging = self.merging.lock();
         let old = self.runs_to_merge();
-        let (Some(first), Some(last)) = (old.first(), old.last()) else { return Ok(()) };
-        let Err(error) = self.combine(&old, first.span.log.start..last.span.log.end, stop) else {
+        if old.is_empty() {
             return Ok(());
-        };
+        }
+        let Err(error) = self.combine(&old, stop) else { return Ok(()) };
         match old
             .iter()
             .find(|run| !stop.load(Relaxed) && run.entries().any(|entry| entry.is_err()))
@@ -316,27 +352,57 @@ impl Index {
         }
     }
 
-    fn combine(&self, old: &[Arc<Run>], log: Range<Position>, stop: &AtomicBool) -> Result<()> {
-        let sum = |field: fn(&Span) -> u64| old.iter().map(|run| field(&run.span)).sum();
-        let span = Span { log, blocks: sum(|span| span.blocks), bytes: sum(|span| span.bytes) };
-        let mut inputs: Vec<_> = old.iter().map(|run| run.entries().peekable()).collect();
-        let merged = std::iter::from_fn(|| {
-            if stop.load(Relaxed) {
-                return Some(Err(Error::Refused("the server is stopping".into())));
-            }
-            let heads = inputs
-                .iter_mut()
-                .enumerate()
-                .filter_map(|(n, input)| input.peek().map(|head| (head.as_ref().ok().copied(), n)));
-            let (_, least) = heads.min()?;
-            inputs[least].next()
-        });
+    fn combine(&self, old: &[Arc<Run>], stop: &AtomicBool) -> Result<()> {
         let first_live_arena = self.first_live_arena.load(Relaxed);
-        let live = merged
+        let live = merged(old, stop)
             .filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.1.arena < first_live_arena));
-        let new = Run::write(&*self.dir, self.reader.id, &span, live)?;
+        let new = Run::write(&*self.dir, self.reader.id, &joint_span(old), live)?;
         self.resize_filters(&new, old)?;
         self.replace(old, vec![new]);
+        Ok(())
+    }
+
+    /// Merges all runs, without the entries that lead to `retired` arenas, whose blocks had
+    /// `bytes_gone` bytes. A block that has no other entry gets a tombstone.
+    pub fn compact(
+        &self,
+        retired: &BTreeSet<u32>,
+        bytes_gone: u64,
+        stop: &AtomicBool,
+    ) -> Result<()> {
+        let _merging = self.merging.lock();
+        let old = self.state.read().runs.clone();
+        if old.is_empty() {
+            return Ok(());
+        }
+        let mut span = joint_span(&old);
+        span.bytes = span.bytes.saturating_sub(bytes_gone);
+        let remaining = || {
+            let mut entries = merged(&old, stop).peekable();
+            let mut last_kept = None;
+            std::iter::from_fn(move || {
+                loop {
+                    let (digest, position) = match entries.next()? {
+                        Ok(entry) => entry,
+                        error => return Some(error),
+                    };
+                    if !position.is_tombstone() && !retired.contains(&position.arena) {
+                        last_kept = Some(digest);
+                        return Some(Ok((digest, position)));
+                    }
+                    let has_more = matches!(entries.peek(), Some(Ok(next)) if next.0 == digest);
+                    if !has_more && last_kept != Some(digest) {
+                        return Some(Ok((digest, Position::start_of(position.arena))));
+                    }
+                }
+            })
+        };
+        span.blocks = remaining().try_fold(0, |count, entry| entry.map(|_| count + 1))?;
+        let new = Run::write(&*self.dir, self.reader.id, &span, remaining())?;
+        // The old filters go first, so that the memory for them is not needed twice.
+        old.iter().try_for_each(|run| run.load_filter(u32::MAX))?;
+        self.resize_filters(&new, &old)?;
+        self.replace(&old, vec![new]);
         Ok(())
     }
 
@@ -393,7 +459,10 @@ impl Index {
     pub fn totals(&self) -> (u64, u64) {
         let state = self.state.read();
         let spans = state.runs.iter().map(|run| &run.span).chain([&state.span]);
-        spans.fold((0, 0), |(blocks, bytes), span| (blocks + span.blocks, bytes + span.bytes))
+        let tombstones: u64 = state.runs.iter().map(|run| run.tombstones).sum();
+        let (entries, bytes) =
+            spans.fold((0, 0), |(blocks, bytes), span| (blocks + span.blocks, bytes + span.bytes));
+        (entries - tombstones, bytes)
     }
 
     pub fn memory_used(&self) -> u64 {

@@ -45,6 +45,8 @@ impl Span {
 
 pub(crate) struct Run {
     pub span: Span,
+    /// How many of the entries stand for removed blocks.
+    pub tombstones: u64,
     path: String,
     file: Arc<dyn StoreFile>,
     seed: u64,
@@ -102,8 +104,18 @@ impl Run {
             return Err(damaged());
         }
         let filter_sum = body.u64()?;
+        let tombstones = body.u64().unwrap_or(0).min(span.blocks);
         let seed = xxh3_64_with_seed(name.as_bytes(), id.seed());
-        Ok(Run { span, path, file, seed, layout, filter_sum, filter: RwLock::default() })
+        Ok(Run {
+            span,
+            tombstones,
+            path,
+            file,
+            seed,
+            layout,
+            filter_sum,
+            filter: RwLock::default(),
+        })
     }
 
     /// Writes a run of at most `span.blocks` entries, which come sorted.
@@ -128,8 +140,9 @@ impl Run {
             out.spill(0)?;
             debug_assert!(out.blocks <= span.blocks, "the filter was sized for fewer entries");
             let fields = [span.log.start.bits(), span.log.end.bits(), out.blocks, span.bytes];
-            let fields =
+            let mut fields =
                 [fields, [lines, home_pages, out.layout.pages, out.filter_sum.digest()]].concat();
+            fields.extend(Some(out.tombstones).filter(|&count| count > 0));
             put(0, &frame::encode(MAGIC, id.seed(), |body| put_words(body, &fields)))
         })?;
         Run::open(dir, &name, id)
@@ -186,12 +199,24 @@ impl Run {
 
     /// Adds the positions of the entries with this digest. Returns whether it read the file.
     pub fn find(&self, digest: u64, found: &mut Vec<Position>) -> Result<bool> {
+        self.search(digest, |_, position| found.push(position))
+    }
+
+    /// The number of places for entries.
+    pub fn slots(&self) -> usize {
+        self.layout.pages as usize * PAGE_FULL
+    }
+
+    /// Like [`Run::find`], and also gives the number of each entry's place.
+    pub fn search(&self, digest: u64, mut found: impl FnMut(usize, Position)) -> Result<bool> {
         if !self.filter.read().0.may_hold(digest) {
             return Ok(false);
         }
         for number in part(digest, self.layout.home_pages)..self.layout.pages {
             let entries = self.decode(&self.read(self.layout.page_at(number), PAGE)?, number)?;
-            found.extend(entries.iter().filter(|entry| entry.0 == digest).map(|entry| entry.1));
+            for (at, entry) in entries.iter().enumerate().filter(|(_, entry)| entry.0 == digest) {
+                found(number as usize * PAGE_FULL + at, entry.1);
+            }
             if entries.get(PAGE_FULL - 1).is_none_or(|last| last.0 > digest) {
                 break;
             }
@@ -201,11 +226,19 @@ impl Run {
 
     /// All entries, in order.
     pub fn entries(&self) -> impl Iterator<Item = Result<IndexEntry>> + '_ {
-        let piece = move |first: u64| -> Result<Vec<IndexEntry>> {
+        self.numbered_entries().map(|entry| entry.map(|(_, entry)| entry))
+    }
+
+    /// The same, each with the number of its place.
+    pub fn numbered_entries(&self) -> impl Iterator<Item = Result<(usize, IndexEntry)>> + '_ {
+        let piece = move |first: u64| -> Result<Vec<(usize, IndexEntry)>> {
             let pages = (self.layout.pages - first).min((IO_CHUNK / PAGE) as u64) as usize;
             let bytes = self.read(self.layout.page_at(first), pages * PAGE)?;
-            let pages = bytes.chunks(PAGE).zip(first..).map(|(page, n)| self.decode(page, n));
-            Ok(pages.collect::<Result<Vec<_>>>()?.concat())
+            let mut entries = Vec::new();
+            for (page, number) in bytes.chunks(PAGE).zip(first..) {
+                entries.extend((number as usize * PAGE_FULL..).zip(self.decode(page, number)?));
+            }
+            Ok(entries)
         };
         (0..self.layout.pages).step_by(IO_CHUNK / PAGE).flat_map(move |first| {
             let (entries, error) =
@@ -252,6 +285,7 @@ struct RunWriter<'a> {
     seed: u64,
     put: &'a dyn Fn(u64, &[u8]) -> Result<()>,
     blocks: u64,
+    tombstones: u64,
     line: filter::Line,
     lines_done: u64,
     page: Vec<IndexEntry>,
@@ -267,6 +301,7 @@ impl<'a> RunWriter<'a> {
             seed,
             put,
             blocks: 0,
+            tombstones: 0,
             line: [0; LINE],
             lines_done: 0,
             page: Vec::new(),
@@ -284,6 +319,7 @@ impl<'a> RunWriter<'a> {
         filter::add(&mut self.line, entry.0);
         self.page.push(entry);
         self.blocks += 1;
+        self.tombstones += u64::from(entry.1.is_tombstone());
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::bucket::{RemoteUrl, wait};
 use super::cipher::MasterKey;
@@ -38,9 +39,11 @@ pub(crate) fn attach(
         Remote::of(settings)?.ok_or_else(|| Error::Invalid("no remote was given".into()))
     };
     let probe = open(settings)?;
-    let found = wait(async move { probe.stored_identity().await })?;
+    let (found, format) =
+        wait(async move { Ok((probe.stored_identity().await?, probe.format.load(Relaxed))) })?;
     if let (Some(identity), true) = (&found, new) {
         settings.id = identity.id;
+        settings.format = Some(format).filter(|&format| format > 1);
     }
     let remote = open(settings)?;
     let mut watermarks = Watermarks::load(&*dirs.top, settings.id)?;
@@ -109,9 +112,9 @@ async fn claim(remote: Arc<Remote>) -> Result<()> {
             remote.url
         )));
     }
-    bucket.create(IDENTITY, vec![remote.identity.encode()]).await?;
+    bucket.create(IDENTITY, vec![remote.identity.encode(1)]).await?;
     remote.confirm().await?;
-    if bucket.create(IDENTITY, vec![remote.identity.encode()]).await? {
+    if bucket.create(IDENTITY, vec![remote.identity.encode(1)]).await? {
         bucket.delete(IDENTITY).await?;
         return Err(Error::Refused(format!(
             "the server of {} ignores If-None-Match, so two stores could overwrite each other \

@@ -1,4 +1,4 @@
-//! Objects under one prefix of an S3 bucket or a directory. An object is never replaced.
+//! Objects under one prefix of an S3 bucket or a directory.
 //!
 //! No error from here quotes a response's body, where S3 repeats the request's credentials.
 
@@ -133,9 +133,17 @@ impl Bucket {
                 outcome => outcome.map(|_| true),
             }
         };
-        let no_bucket =
-            || Error::Unreachable(format!("remote {}: there is no such bucket", self.url));
-        self.request(len, put).await?.ok_or_else(no_bucket)
+        self.request(len, put).await?.ok_or_else(|| self.no_bucket())
+    }
+
+    /// Creates or replaces a small object, in one step.
+    pub async fn overwrite(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
+        let done = self.request(0, self.writer.put(&name.into(), bytes.into())).await?;
+        done.map(drop).ok_or_else(|| self.no_bucket())
+    }
+
+    fn no_bucket(&self) -> Error {
+        Error::Unreachable(format!("remote {}: there is no such bucket", self.url))
     }
 
     /// The names and sizes of the objects in `dir`, from all pages of the listing.

@@ -7,6 +7,7 @@
 pub(crate) mod attach;
 pub(crate) mod bucket;
 pub(crate) mod cipher;
+mod erase;
 mod repair;
 mod tail;
 pub(super) mod upload;
@@ -15,7 +16,7 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -52,15 +53,15 @@ pub(crate) struct RemoteIdentity {
 }
 
 impl RemoteIdentity {
-    fn encode(&self) -> Vec<u8> {
-        frame::encode(IDENTITY_MAGIC, 0, |body| {
+    fn encode(&self, format: u8) -> Vec<u8> {
+        frame::encode_as(format, IDENTITY_MAGIC, 0, |body| {
             body.put(&self.id.0);
             body.put_string(self.key_check.as_deref().unwrap_or_default().as_bytes());
         })
     }
 
     pub fn decode(bytes: &[u8]) -> Result<RemoteIdentity> {
-        let body = frame::body(bytes, IDENTITY_MAGIC, 0)?;
+        let body = frame::body_up_to(frame::NEWEST, bytes, IDENTITY_MAGIC, 0)?;
         let mut body =
             body.ok_or_else(|| Error::damaged("the remote's `store` object is damaged"))?;
         let id = Id(body.array()?);
@@ -101,6 +102,8 @@ pub(crate) struct Remote {
     pub url: String,
     endpoint: Option<String>,
     identity: RemoteIdentity,
+    /// The format that the remote was last seen to have, or 0.
+    format: AtomicU8,
     cipher: Option<Cipher>,
     bucket: Mutex<Option<Arc<Bucket>>>,
     cancel: watch::Sender<bool>,
@@ -124,6 +127,7 @@ impl Remote {
             url: url.clone(),
             endpoint: settings.endpoint.clone(),
             identity,
+            format: AtomicU8::new(0),
             cipher,
             bucket: Mutex::default(),
             cancel: watch::Sender::new(false),
@@ -152,7 +156,10 @@ impl Remote {
     async fn stored_identity(&self) -> Result<Option<RemoteIdentity>> {
         let bucket = self.bucket()?;
         let Some(size) = bucket.size(IDENTITY).await? else { return Ok(None) };
-        RemoteIdentity::decode(&bucket.read(IDENTITY, 0..size.min(4096)).await?).map(Some)
+        let bytes = bucket.read(IDENTITY, 0..size.min(4096)).await?;
+        let identity = RemoteIdentity::decode(&bytes)?;
+        self.format.store(bytes[frame::HEAD - 1], Relaxed);
+        Ok(Some(identity))
     }
 
     /// Makes sure that the URL leads to this store's copy, and not to an empty mount point.

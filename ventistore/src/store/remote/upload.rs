@@ -14,15 +14,16 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::bucket::wait;
-use super::{READ_BACK_CHUNK, Remote, WINDOW, arena_object, repair, tail_dir, tail_object};
+use super::{READ_BACK_CHUNK, Remote, WINDOW, arena_object, repair, tail_object};
 use crate::store::arena::{self, Position};
 use crate::store::reader::ArenaSource;
-use crate::store::{Store, now};
+use crate::store::{Store, frame, now};
 use crate::{Error, Result};
 
 /// Callers that wait for an upload get an error after this many failed rounds.
@@ -49,12 +50,19 @@ pub(crate) struct Uploader {
     pub remote: Arc<Remote>,
     state: Mutex<State>,
     changed: Condvar,
+    /// Held while an arena is evicted, sent or erased.
+    working: Mutex<()>,
 }
 
 impl Uploader {
     pub fn new(remote: Arc<Remote>) -> Uploader {
         let state = Mutex::new(State { due: Some(Instant::now()), ..State::default() });
-        Uploader { remote, state, changed: Condvar::new() }
+        Uploader { remote, state, changed: Condvar::new(), working: Mutex::default() }
+    }
+
+    /// Keeps the uploader from the arenas until the guard is dropped.
+    pub fn pause(&self) -> MutexGuard<'_, ()> {
+        self.working.lock()
     }
 
     /// Asks for a round to start within `delay`, unless rounds are failing.
@@ -139,6 +147,7 @@ impl Uploader {
             self.request(async |remote| remote.confirm().await)?;
         }
         loop {
+            let _working = self.working.lock();
             store.evictor.evict(store, store.watermarks().uploaded.arena, |number| {
                 self.verify_before_eviction(store, number)
             })?;
@@ -147,6 +156,10 @@ impl Uploader {
             let synced = store.watermarks().synced;
             if from >= goal {
                 break;
+            }
+            // The remote is marked before it gets anything that an earlier release would misread.
+            if store.forgets() && self.remote.format.load(Relaxed) < frame::NEWEST {
+                self.request(async |remote| remote.upgrade().await)?;
             }
             let reached = match from.arena < synced.arena {
                 true => self.send_arena(store, from)?,
@@ -251,6 +264,10 @@ impl Uploader {
         let start = Position::start_of(number);
         let next = Position::start_of(number + 1);
         let present = self.len(&name)?.is_some();
+        if present && store.journal()?.ledger.retired.contains(&number) {
+            // Either copy may be a stub already.
+            return Ok(next);
+        }
         let sound =
             present || from == start || repair::from_pieces(store, self.remote.clone(), from)?;
         let Some(len) = store.reader.local.size(number)? else {
@@ -280,14 +297,7 @@ impl Uploader {
             );
             return Ok(next);
         }
-        let cleared = self.request(|remote| async move {
-            let bucket = remote.bucket()?;
-            let dir = tail_dir(number);
-            for (piece, _) in bucket.list(&dir).await? {
-                bucket.delete(&format!("{dir}/{piece}")).await?;
-            }
-            Ok(())
-        });
+        let cleared = self.request(|remote| async move { remote.delete_pieces(number).await });
         if let Err(error) = cleared {
             tracing::warn!("some pieces that are no longer needed stay in the remote: {error}");
         }
