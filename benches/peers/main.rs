@@ -1,6 +1,6 @@
 //! Our programs and their peers in turn, on the same data: `cargo bench --bench peers -- [PART...]`, as root.
 //!
-//! The parts are `files`, `archives`, `venti`, `distance`, `scale` and `tiers`. `FOSSIL_BENCH_RUNS` sets the number
+//! The parts are `files`, `archives`, `venti`, `distance`, `scale`, `find` and `tiers`. `FOSSIL_BENCH_RUNS` sets the number
 //! of runs (3 by default). `FOSSIL_BENCH_ONLY` is a comma-separated list of the systems to measure, such as
 //! `ours,restic`. The peers are Debian's fuse2fs, bindfs, btrfs-progs, restic and borgbackup, and plan9port
 //! if `PLAN9` is set. `docs/performance.md` has the method.
@@ -11,6 +11,7 @@ mod files;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 mod harness;
 mod scale;
+mod search;
 mod servers;
 mod table;
 mod tiers;
@@ -33,12 +34,13 @@ fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     type Part = fn(&Table);
-    let parts: [(&str, Part); 6] = [
+    let parts: [(&str, Part); 7] = [
         ("files", files::run),
         ("archives", archives::run),
         ("venti", servers::venti),
         ("distance", servers::distance),
         ("scale", scale::run),
+        ("find", search::run),
         ("tiers", tiers::run),
     ];
     assert!(wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)), "no such part");

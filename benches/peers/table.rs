@@ -30,6 +30,7 @@ const TARGETS: &[(&str, &str, &[&str], f64)] = &[
     ("first vac, 1 GiB of binaries", "", BACKUP, 0.6),
     ("snap -a after one change", "", &["restic"], 0.05),
     ("snap -a after one change, a million files", "snap -a after one change", &["restic"], 0.05),
+    (crate::search::ROW, "", &[crate::search::WALK], 2.0),
     ("unvac the tree", "", BACKUP, 0.4),
     ("read the tree through vacfs, cold", "", &["restic"], 0.2),
     ("read 512 MiB through vacfs, cold", "", &["restic"], 0.2),

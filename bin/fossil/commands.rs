@@ -12,7 +12,7 @@ use vacfs::mount::table::Mounted;
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
-use super::{diff, history, mount, paths, restore, show, snap, tiers};
+use super::{diff, find, history, mount, paths, restore, show, snap, tiers};
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
 #[derive(clap::Parser)]
@@ -22,8 +22,9 @@ use super::{diff, history, mount, paths, restore, show, snap, tiers};
   fossil mount ~/fs                      mount the default disk and store
   fossil snap                            take a snapshot
   fossil snap -a                         archive to Venti, and print the score
+  fossil find notes                      search the present and the past by name
   fossil history ~/fs/active/notes.txt   list a file's versions
-  fossil restore ~/fs/snapshot/2026/0131/1500/notes.txt --force
+  fossil restore --at 2h notes.txt old   bring back the one of two hours ago, as `old`
 
 MNT may be any path inside a mount. Left out, it is the mount around the working directory, else your only one."
 )]
@@ -120,6 +121,8 @@ enum Command {
         /// A directory under /archive
         path: PathBuf,
     },
+    /// Search the present and all snapshots and archives by name
+    Find(find::Args),
     /// List the versions of a file, deleted or not: when modified, size, and where to open it
     History(history::Args),
     /// List what was added, removed or changed between two files or directories
@@ -219,8 +222,9 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             let (mount, inside) = paths::place(&path, None)?;
             score(call(&mount, &Call::Vac(inside))?)?;
         }
+        Command::Find(args) => well = find::run(args, json)?,
         Command::History(args) => well = history::run(args, json)?,
-        Command::Diff(args) => diff::run(args, json)?,
+        Command::Diff(args) => well = diff::run(args, json)?,
         Command::Restore(args) => restore::run(args, json)?,
         Command::Fetch { paths } => tiers::fetch(&paths, json)?,
         Command::Pin { paths } => tiers::pin(&paths, json)?,

@@ -2,14 +2,18 @@
 
 mod commands;
 mod diff;
+mod find;
 mod history;
+mod lines;
 pub(crate) mod mount;
+mod patch;
 mod paths;
 mod restore;
 pub(crate) mod show;
 mod snap;
 mod tiers;
 pub(crate) mod values;
+mod when;
 
 use std::process::ExitCode;
 

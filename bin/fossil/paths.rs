@@ -5,7 +5,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use fossil::control::{self, Call, Entrances};
 use nix::unistd::Uid;
+use serde::de::DeserializeOwned;
 use vacfs::mount::table::{self, Mounted};
 
 fn around(path: &Path) -> Result<Option<Mounted>> {
@@ -78,13 +80,48 @@ pub fn place(path: &Path, usual: Option<&Mounted>) -> Result<(Mounted, Vec<u8>)>
         let resolved = resolved?;
         if let Some(mount) = around(&resolved)? {
             let inside = from_root(&mount, &resolved).unwrap_or_default();
+            let inside = follow_shortcut(&mount, inside);
             return Ok((fossil_only(mount)?, inside));
         }
     }
     if !starts_at_a_top(path) {
         bail!("{} is not in a fossil mount", path.display());
     }
-    Ok((usual.cloned().map_or_else(|| mount(None), Ok)?, path.as_os_str().as_bytes().to_vec()))
+    let mount = usual.cloned().map_or_else(|| mount(None), Ok)?;
+    let inside = follow_shortcut(&mount, path.as_os_str().as_bytes().to_vec());
+    Ok((mount, inside))
+}
+
+/// A path from the mount's root, with a link such as `/snapshot/latest` at its start replaced by its target.
+fn follow_shortcut(mount: &Mounted, inside: Vec<u8>) -> Vec<u8> {
+    let path = Path::new("/").join(OsStr::from_bytes(&inside));
+    let link: PathBuf = path.components().take(3).collect();
+    let followed = || {
+        let top = link
+            .parent()
+            .filter(|top| [Path::new("/snapshot"), Path::new("/archive")].contains(top))?;
+        let target = openable(mount, link.as_os_str().as_bytes()).read_link().ok()?;
+        let rest = path.components().skip(3);
+        Some(top.components().chain(target.components()).chain(rest).collect::<PathBuf>())
+    };
+    followed().map_or(inside, |path| path.into_os_string().into_vec())
+}
+
+/// Whether a path from the mount's root is `/active`, or lies in it.
+pub fn is_active(inside: &[u8]) -> bool {
+    Path::new("/").join(OsStr::from_bytes(inside)).starts_with("/active")
+}
+
+/// Whether this user can run all commands on `mount`.
+pub fn is_own(mount: &Mounted) -> bool {
+    [0, mount.owner].contains(&Uid::effective().as_raw())
+}
+
+/// Makes one of the calls that any user of `mount` may make.
+pub fn ask<T: DeserializeOwned>(mount: &Mounted, call: &Call) -> Result<T> {
+    let entrances =
+        Entrances { active: openable(mount, b"/active"), snapshot: openable(mount, b"/snapshot") };
+    control::call_as_user(mount, &entrances, call)
 }
 
 /// A second path, which must be in the same mount as the first.
@@ -109,6 +146,11 @@ pub fn rooted(mount: &Mounted, path: &Path) -> Vec<u8> {
     prefixed
         .filter(|inside| starts_at_a_top(Path::new(OsStr::from_bytes(inside))))
         .unwrap_or_else(|| path.as_os_str().as_bytes().to_vec())
+}
+
+/// As [`rooted`], for something that exists.
+pub fn rooted_source(mount: &Mounted, path: &Path) -> Vec<u8> {
+    follow_shortcut(mount, rooted(mount, path))
 }
 
 /// A path from the mount's root as one that can be opened.

@@ -44,7 +44,7 @@ pub fn in_mount(object: Value, mount: &Mounted, inside: &[u8]) -> Value {
     with_path(object, openable(mount, inside).as_os_str().as_bytes())
 }
 
-fn time(secs: i64) -> String {
+pub fn time(secs: i64) -> String {
     SystemClock.local(secs).format("%Y-%m-%d %H:%M:%S").to_string()
 }
 
@@ -57,7 +57,7 @@ fn span(secs: u64) -> String {
     format!("{}{name}", secs / unit)
 }
 
-fn ago(time: i64) -> String {
+pub fn ago(time: i64) -> String {
     let secs = SystemClock.now().secs.saturating_sub(time).max(0) as u64;
     let unit = [86_400, 3600, 60].into_iter().find(|unit| secs >= 2 * unit).unwrap_or(1);
     format!("{} ago", humantime::format_duration(Duration::from_secs(secs / unit * unit)))

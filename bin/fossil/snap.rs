@@ -1,24 +1,24 @@
 //! `fossil snap`: taking a snapshot or an archive.
 
-use std::io::IsTerminal;
+use std::io::{ErrorKind, IsTerminal};
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use fossil::control::{Call, call};
 use fossil::{Progress, SnapRequest};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
 
-use super::{paths, show};
+use super::{paths, show, when};
 use crate::common;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fossil snap
   fossil snap -a > work.vac
-  fossil snap -d /snapshot/before-upgrade
+  fossil snap --name before-upgrade
   fossil snap -a -s /snapshot/2026/0131/1500 -d /archive/2026/0131")]
 pub struct Args {
     /// Any path inside the mount
@@ -30,18 +30,30 @@ pub struct Args {
     /// The directory to take, from the mount's root [default: /active]
     #[arg(short, long, value_name = "SRC")]
     source: Option<PathBuf>,
-    /// Its name, from the mount's root [default: by the date]
+    /// Its path, from the mount's root [default: by the date]
     #[arg(short, long, value_name = "DST")]
     destination: Option<PathBuf>,
+    /// A name for it, which --at takes, and which becomes a link in /snapshot or /archive
+    #[arg(long, value_parser = when::name, conflicts_with = "destination")]
+    name: Option<String>,
     /// Only queue the archive, and print its path
     #[arg(long, requires = "archive")]
     no_wait: bool,
 }
 
 pub fn run(args: Args, json: bool) -> Result<()> {
+    if let Some(path) = &args.path
+        && path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+    {
+        let path = path.display();
+        bail!(
+            "{path} does not exist; give a path inside the mount, or name the snapshot with --name"
+        );
+    }
     let mount = paths::mount(args.path.as_deref())?;
-    let [source, destination] =
-        [args.source, args.destination].map(|path| path.map(|path| paths::rooted(&mount, &path)));
+    let source = args.source.map(|path| paths::rooted_source(&mount, &path));
+    let destination = args.destination.map(|path| paths::rooted(&mount, &path));
+    let name = args.name.map(String::into_bytes);
     let request = SnapRequest { archive: args.archive, automatic: false, source, destination };
     let wait = args.archive && !args.no_wait;
     let (done, waiting) = mpsc::channel::<()>();
@@ -50,7 +62,7 @@ pub fn run(args: Args, json: bool) -> Result<()> {
             scope.spawn(|| follow_progress(&mount, waiting));
         }
         let _ends_the_bar = done;
-        call(&mount, &Call::Snap { request, wait })
+        call(&mount, &Call::Snap { request, wait, name })
     })?;
     match score {
         _ if json => show::json(&show::in_mount(json!({ "score": score }), &mount, &path)),

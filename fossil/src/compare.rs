@@ -29,6 +29,8 @@ pub enum Links {
     /// All, unless the two trees have the same link table.
     ByTable,
     All,
+    /// None, for a caller that looks at names alone.
+    Ignored,
 }
 
 /// Whether two streams are cut into blocks in the same way.
@@ -182,7 +184,7 @@ impl Comparer<'_> {
             let tables = [a.context.links, b.context.links];
             let same_links = links == Links::ByTable
                 && tables[0].zip(tables[1]).map_or(tables[0] == tables[1], same);
-            if (plain || same_links)
+            if (plain || same_links || links == Links::Ignored)
                 && let Some(pairs) = self.changed_names(&a.context.dir, &b.context.dir)?
             {
                 return pairs.into_iter().try_for_each(|(name, pair)| visit(&name, pair));

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use vacfs::mount::table::Mounted;
 use vacfs::mount::{Kernel, Mount};
 use ventistore::Score;
 
@@ -20,10 +21,10 @@ use crate::error::{Errno, Error, Result};
 use crate::fetch::Report;
 use crate::fs::Fs;
 use crate::image::Image;
-use crate::live::Invalidation;
+use crate::live::{Invalidation, top};
 use crate::snapshots::{self, SnapRequest};
 use crate::wakeup::{Urgency, Wakeup};
-use crate::{archiver, diff, history};
+use crate::{archiver, diff, find, history, restore, timeline};
 
 /// How long a change waits, so that others can share its commit.
 /// With the time that a commit takes, it stays under 5 seconds.
@@ -50,6 +51,7 @@ pub struct Daemon {
     fs: Arc<Fs>,
     image: Image,
     kernel: Kernel,
+    mounted: Mounted,
     notifications: mpsc::Sender<Notification>,
 
     ending: AtomicBool,
@@ -107,6 +109,7 @@ impl Daemon {
             fs,
             image,
             kernel,
+            mounted: mount.mounted.clone(),
             notifications,
             ending: AtomicBool::new(false),
             end_waiters: Mutex::default(),
@@ -255,13 +258,23 @@ impl Daemon {
         let _ = wire::send(stream, &answer);
     }
 
+    /// Answers with the outcome of `work`, which sees the pages that programs have changed in their mappings.
+    fn reply_flushed<T: Serialize>(&self, stream: &UnixStream, work: impl FnOnce() -> Result<T>) {
+        self.reply(stream, self.flush().and_then(|()| work()));
+    }
+
     fn serve(&self, stream: UnixStream) {
-        let (Some(call), fs, to) = (control::accept(&stream), &self.fs, &stream) else { return };
+        let Some(accepted) = control::accept(&stream, &self.mounted) else { return };
+        let caller = &accepted.caller;
+        let fs = &self.fs;
+        let to = &stream;
         let text = |score: Score| format!("vac:{score}");
-        match call {
+        match accepted.call {
             Call::Sync => self.reply(to, self.flush().and_then(|()| fs.engine().commit())),
-            Call::Snap { request, wait } => self
-                .reply(to, self.snap(&request, wait).map(|(path, score)| (path, score.map(text)))),
+            Call::Snap { request, wait, name } => self.reply(
+                to,
+                self.snap(request, name, wait).map(|(path, score)| (path, score.map(text))),
+            ),
             Call::Snaps => self.reply(to, snapshots::listings(fs.engine())),
             Call::Snapclean(age) => self.reply(
                 to,
@@ -289,17 +302,21 @@ impl Daemon {
                 self.reply(to, archiver::write_directory_root(fs.engine(), &path).map(text))
             }
             Call::History(path) => {
-                self.reply(to, self.flush().and_then(|()| history::history(fs.engine(), &path)))
+                self.reply_flushed(to, || history::history(fs.engine(), caller, &path))
             }
-            Call::Diff(from, other) => self.reply(
-                to,
-                self.flush().and_then(|()| diff::diff(fs.engine(), &from, other.as_deref())),
-            ),
-            Call::Restore { from, to: place, force } => {
-                self.reply(
-                    to,
-                    self.flush().and_then(|()| fs.restore(&from, place.as_deref(), force)),
-                );
+            Call::Locate(path, when) => {
+                self.reply(to, history::locate(fs.engine(), caller, &path, &when))
+            }
+            Call::Moments => self.reply(to, timeline::moments(fs.engine(), caller)),
+            Call::Find(search) => self.reply(to, find::find(fs.engine(), caller, &search)),
+            Call::Diff(request) => {
+                self.reply_flushed(to, || diff::diff(fs.engine(), caller, &request))
+            }
+            Call::Restore(request) => self.reply_flushed(to, || {
+                restore::restore(fs.engine(), fs.reclaimer(), caller, &request)
+            }),
+            Call::PreviewRestore(request) => {
+                self.reply_flushed(to, || restore::preview(fs.engine(), caller, &request))
             }
             Call::Fetch(paths) => self.fetch(to, |report| fs.fetcher().fetch(&paths, report)),
             Call::Pin(paths) => self.fetch(to, |report| fs.fetcher().pin(&paths, report)),
@@ -339,9 +356,18 @@ impl Daemon {
         self.image.extend(size).map_err(|error| Error::invalid(format!("{error:#}")))
     }
 
-    fn snap(&self, request: &SnapRequest, wait: bool) -> Result<(Vec<u8>, Option<Score>)> {
+    fn snap(
+        &self,
+        mut request: SnapRequest,
+        name: Option<Vec<u8>>,
+        wait: bool,
+    ) -> Result<(Vec<u8>, Option<Score>)> {
         self.flush()?;
-        let taken = self.fs.snap(request)?;
+        if let Some(name) = name {
+            let top = if request.archive { top::ARCHIVE } else { top::SNAPSHOT };
+            request.destination = Some(timeline::named_path(self.fs.engine(), top, &name)?);
+        }
+        let taken = self.fs.snap(&request)?;
         Ok((
             taken.path,
             (request.archive && wait)

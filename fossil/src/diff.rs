@@ -7,9 +7,11 @@ use ventistore::tree;
 
 use crate::compare::{Comparer, Links, alike};
 use crate::engine::Engine;
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 use crate::frozen::Frozen;
 use crate::live::pins::join;
+use crate::path::in_active;
+use crate::rights::{Caller, denied};
 use crate::walk::Located;
 
 const PIECE: usize = 1 << 20;
@@ -39,27 +41,74 @@ pub struct Difference {
     pub is_dir: bool,
 }
 
+/// What to compare. Paths are from the mount's root.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct DiffRequest {
+    /// The earlier file or tree.
+    pub from: Vec<u8>,
+    /// The later one, if not the same place in `/active`. That place need not exist.
+    pub to: Option<Vec<u8>>,
+    /// Whether `from` need not exist either.
+    pub from_may_lack: bool,
+}
+
+/// The answer of `fossil diff`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Comparison {
+    /// The later file or tree, from the mount's root.
+    pub to: Vec<u8>,
+    /// Sorted by path.
+    pub differences: Vec<Difference>,
+}
+
 struct Differ<'a> {
     engine: &'a Engine,
+    caller: &'a Caller,
     found: Vec<Difference>,
 }
 
-/// Sorted by path. `to` defaults to the same place in `/active`. Paths are from the mount's root.
-pub fn diff(engine: &Engine, from: &[u8], to: Option<&[u8]>) -> Result<Vec<Difference>> {
-    let old = Frozen::new(engine, from)?;
-    if old.info.is_none() && to.is_none() {
-        return Err(Error::invalid(
-            "that is in /active itself; name a directory under /snapshot or /archive, or give two",
-        ));
+/// What `frozen` was asked for as `path`, if that exists. The caller must be allowed to read it.
+pub fn open_if_there(
+    engine: &Engine,
+    caller: &Caller,
+    frozen: &Frozen,
+    path: &[u8],
+) -> Result<Option<Located>> {
+    match caller.find(engine, &frozen.top, &frozen.inside) {
+        Err(Error::Errno(Errno::ENOENT | Errno::ENOTDIR)) => Ok(None),
+        Err(error) => Err(error.at(path)),
+        Ok(found) if caller.may_read(engine, &found.item)? => Ok(Some(found)),
+        Ok(_) => Err(denied(path)),
     }
-    let usual = [&b"/active/"[..], &old.origin()].concat();
-    let new = Frozen::new(engine, to.unwrap_or(&usual))?;
-    let after = match Located::find(engine, &new.top, &new.inside) {
-        Err(Error::Errno(_)) if to.is_none() => None,
-        other => Some(other.map_err(|error| error.at(to.unwrap_or(&usual)))?),
+}
+
+pub fn diff(engine: &Engine, caller: &Caller, request: &DiffRequest) -> Result<Comparison> {
+    let DiffRequest { from, to: given, from_may_lack } = request;
+    let old = Frozen::new(engine, from)?;
+    let to = match given {
+        Some(to) => to.clone(),
+        None => in_active(&caller.origin(&old, from)?),
     };
-    let mut differ = Differ { engine, found: Vec::new() };
-    differ.files(b"", Some(old.open(from)?), after)?;
+    let new = Frozen::new(engine, &to)?;
+    let before = open_if_there(engine, caller, &old, from)?;
+    let after = open_if_there(engine, caller, &new, &to)?;
+    if after.is_none() && (given.is_some() || before.is_none() && *from_may_lack) {
+        return Err(Error::from(Errno::ENOENT).at(&to));
+    } else if before.is_none() && !from_may_lack {
+        return Err(Error::from(Errno::ENOENT).at(from));
+    }
+    Ok(Comparison { to, differences: differences(engine, caller, before, after)? })
+}
+
+/// Sorted by path. What lies in a directory that the caller may not read is left out.
+pub fn differences(
+    engine: &Engine,
+    caller: &Caller,
+    before: Option<Located>,
+    after: Option<Located>,
+) -> Result<Vec<Difference>> {
+    let mut differ = Differ { engine, caller, found: Vec::new() };
+    differ.files(b"", before, after)?;
     differ.found.sort();
     Ok(differ.found)
 }
@@ -94,16 +143,22 @@ impl Differ<'_> {
         Ok(false)
     }
 
+    fn may_read(&self, item: &Item) -> Result<bool> {
+        self.caller.may_read(self.engine, item)
+    }
+
     fn how(&self, a: &Item, b: &Item) -> Result<Option<ChangeKind>> {
-        if a.record.kind != b.record.kind
-            || !a.record.is_dir() && self.content_differs(&a.data(), &b.data())?
-        {
+        let content_differs = || match self.may_read(a)? && self.may_read(b)? {
+            true => self.content_differs(&a.data(), &b.data()),
+            false => Ok(a.data().size != b.data().size),
+        };
+        if a.record.kind != b.record.kind || !a.record.is_dir() && content_differs()? {
             return Ok(Some(ChangeKind::Changed));
         }
         // A directory's time is left out, as it only repeats that names came or went.
         let of = |r: &Record| (r.perm, r.uid, r.gid, r.device, (!r.is_dir()).then_some(r.mtime));
-        let differs = of(&a.record) != of(&b.record)
-            || a.xattrs(&*self.engine.source)? != b.xattrs(&*self.engine.source)?;
+        let xattrs = |item| self.caller.xattrs(self.engine, item);
+        let differs = of(&a.record) != of(&b.record) || xattrs(a)? != xattrs(b)?;
         Ok(differs.then_some(ChangeKind::Metadata))
     }
 
@@ -117,6 +172,11 @@ impl Differ<'_> {
         let is_dir = b.as_ref().or(a.as_ref()).is_some_and(|side| side.item.record.is_dir());
         self.found.extend(how.map(|how| Difference { path: shown.to_vec(), how, is_dir }));
         let dirs = [&a, &b].map(|side| side.as_ref().filter(|side| side.item.record.is_dir()));
+        for dir in dirs.into_iter().flatten() {
+            if !self.may_read(&dir.item)? {
+                return Ok(());
+            }
+        }
         let engine = self.engine;
         Comparer(engine).names(dirs, Links::ByTable, &mut |name, [a, b]| {
             let path = join(path, name);

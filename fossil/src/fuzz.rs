@@ -110,7 +110,12 @@ pub fn disk(input: &[u8]) {
     let device = TestDevice::new(image.clone());
     if let Ok(fs) = open(&device) {
         exercise(&fs, Ino::ROOT, 0);
-        let _ = crate::diff::diff(fs.engine(), b"/active/d", Some(b"/active"));
+        let request = crate::DiffRequest {
+            from: "/active/d".into(),
+            to: Some("/active".into()),
+            ..Default::default()
+        };
+        let _ = crate::diff::diff(fs.engine(), &crate::rights::Caller::Owner, &request);
         let _ = fs
             .snap(&SnapRequest { archive: true, ..SnapRequest::default() })
             .and_then(|_| fs.archiver().archive_pending());

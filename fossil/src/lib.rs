@@ -18,6 +18,7 @@ mod disk;
 mod engine;
 mod error;
 mod fetch;
+mod find;
 mod format;
 mod frozen;
 mod fs;
@@ -30,12 +31,14 @@ mod path;
 mod readers;
 mod reclaim;
 mod restore;
+mod rights;
 mod schedule;
 mod snapshots;
 mod source;
 mod state;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod wakeup;
 mod walk;
 
@@ -43,18 +46,20 @@ pub use archiver::Progress;
 pub use check::{CheckDepth, Finding, Report, check, repair};
 pub use clock::{Clock, SystemClock};
 pub use daemon::{Daemon, VENTI_PATIENCE};
-pub use diff::{ChangeKind, Difference};
+pub use diff::{ChangeKind, Comparison, DiffRequest, Difference};
 pub use disk::Layout;
 pub use engine::Options;
 pub use error::{Error, Result};
 pub use fetch::{FetchProgress, PinListing};
+pub use find::{Depth, FileKind, Found, Matches, Search, Wanted};
 pub use format::{FormatOptions, InitialArchive};
 pub use fs::{Fs, Status};
-pub use history::FileVersion;
+pub use history::{FileVersion, PastPath};
 pub use path::top_names;
-pub use restore::Restored;
+pub use restore::{Destination, RestorePreview, RestoreRequest, Restored, Source};
 pub use snapshots::{SnapListing, SnapRequest};
 pub use state::{MAX_ADDRESS, MAX_LABEL, Occurrences, Schedule, Settings, WhenFull};
+pub use timeline::{Moment, When};
 
 /// Runs a step of a recursion whose depth users decide.
 fn deeper<T>(step: impl FnOnce() -> T) -> T {

@@ -10,6 +10,11 @@ pub fn names(path: &[u8]) -> Vec<&[u8]> {
     path.split(|&b| b == b'/').filter(|name| !matches!(*name, b"" | b".")).collect()
 }
 
+/// The path from the mount's root of what is at `inside` in `/active`.
+pub fn in_active(inside: &[u8]) -> Vec<u8> {
+    [vec![&b"/active"[..]], names(inside)].concat().join(&b'/')
+}
+
 /// The top that a path from the mount's root starts with, and the names after it.
 pub fn split(path: &[u8]) -> Result<(Ino, Vec<&[u8]>)> {
     let mut names = names(path);

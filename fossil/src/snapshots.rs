@@ -14,6 +14,7 @@ use crate::frozen::{EpochPin, Frozen, as_top};
 use crate::live::catalog::{IfTaken, MAX_DEPTH, Recorded, Snapshot, SnapshotInfo};
 use crate::live::{Live, top};
 use crate::path::{names, split};
+use crate::rights::Caller;
 use crate::state::State;
 
 /// The longest path, within `/active`, of a directory that a snapshot is taken of.
@@ -72,7 +73,7 @@ pub fn take(engine: &Engine, request: &SnapRequest) -> Result<Recorded> {
     Ok(taken)
 }
 
-fn usual_path(engine: &Engine, top: Ino, time: i64) -> Vec<u8> {
+pub fn usual_path(engine: &Engine, top: Ino, time: i64) -> Vec<u8> {
     let pattern = if top == top::ARCHIVE { "%Y/%m%d" } else { "%Y/%m%d/%H%M" };
     format!("/{}/{}", top::NAMES[top::index(top)], engine.clock.local(time).format(pattern)).into()
 }
@@ -88,16 +89,23 @@ pub fn take_back(engine: &Engine, live: &mut Live, taken: &mut Option<Recorded>)
     Ok(())
 }
 
-/// Takes a manual snapshot that no change can come after, for as long as `live` is held. It
-/// replaces the one in `taken`, from an earlier try of the same call.
-pub fn snap_within(engine: &Engine, live: &mut Live, taken: &mut Option<Recorded>) -> Result<()> {
+/// Takes a snapshot that no change can come after, for as long as `live` is held. It replaces the one in
+/// `taken`, from an earlier try of the same call. It is a manual one if the caller can drop it.
+pub fn snap_within(
+    engine: &Engine,
+    live: &mut Live,
+    caller: &Caller,
+    taken: &mut Option<Recorded>,
+) -> Result<()> {
     take_back(engine, live, taken)?;
     let (item, epoch) = live.freeze()?;
     let time = live.now().secs;
     let _pin = EpochPin::adopt(engine.disk(), epoch);
     let path = usual_path(engine, top::SNAPSHOT, time);
     let mut item = as_top(item.clone(), &DirContext::top(&item)?, live.state.next_qid);
-    SnapshotInfo { time, epoch: Some(epoch), ..SnapshotInfo::default() }.store(&mut item.record);
+    let automatic = caller.user().is_some();
+    SnapshotInfo { time, automatic, epoch: Some(epoch), ..SnapshotInfo::default() }
+        .store(&mut item.record);
     *taken = Some(live.catalog().record(
         top::SNAPSHOT,
         &split(&path)?.1,

@@ -156,3 +156,19 @@ fn fossil_restores_them_and_goes_on_from_there() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs ../shared/interop"]
+fn a_mount_restores_them_by_score() {
+    let sandbox = Sandbox::new().with_server();
+    let mount = sandbox.fossil("m");
+    for name in ARCHIVES {
+        let (score, all) = load(&sandbox, name);
+        sandbox.ok(&format!("fossil restore {score} m/active/{name}"));
+        let expected = if name == "fossil" { below(&all, "active") } else { all };
+        assert_same(&listing(&mount.point.join("active").join(name)), &expected);
+    }
+    sandbox.ok("fossil snap -a m");
+    drop(mount);
+    sandbox.ok("flchk m.disk");
+}

@@ -1,9 +1,10 @@
 //! The control socket, by which commands reach the daemon of a mount.
 //!
 //! It is an abstract Unix socket named after the mount's device number, so it needs no directory and
-//! never goes stale. The daemon serves only its owner and root, and a command talks only to a daemon of
-//! the mount's owner.
+//! never goes stale. A command talks only to a daemon of the mount's owner. The daemon serves its owner and
+//! root. Other users can only search, compare and restore, with their own rights.
 
+mod guest;
 pub(crate) mod wire;
 
 use std::os::linux::net::SocketAddrExt;
@@ -17,8 +18,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use vacfs::mount::table::Mounted;
 
+use crate::rights::Caller;
 use crate::snapshots::SnapRequest;
 use crate::state::Schedule;
+use crate::{DiffRequest, RestoreRequest, Search, When};
+
+pub use guest::Entrances;
 
 /// Raised with every change to a call or to an answer.
 const VERSION: u32 = 2;
@@ -55,6 +60,8 @@ pub enum Call {
         request: SnapRequest,
         /// Whether to answer only once Venti has the archive.
         wait: bool,
+        /// The name to give it. The request then has no destination.
+        name: Option<Vec<u8>>,
     },
     /// The answer is a list of [`crate::SnapListing`].
     Snaps,
@@ -75,17 +82,18 @@ pub enum Call {
     Vac(Vec<u8>),
     /// The answer is a list of [`crate::FileVersion`], and one of what could not be searched.
     History(Vec<u8>),
-    /// Compares two directories. The answer is a list of [`crate::Difference`].
-    Diff(Vec<u8>, Option<Vec<u8>>),
+    /// Finds a path's copy of some moment. The answer is a [`crate::PastPath`].
+    Locate(Vec<u8>, When),
+    /// The answer is a list of [`crate::Moment`], oldest first.
+    Moments,
+    /// The answer is a [`crate::Matches`].
+    Find(Search),
+    /// The answer is a [`crate::Comparison`].
+    Diff(DiffRequest),
     /// The answer is a [`crate::Restored`].
-    Restore {
-        /// What to restore.
-        from: Vec<u8>,
-        /// Where to put it, if not where it was.
-        to: Option<Vec<u8>>,
-        /// Whether to replace what is there.
-        force: bool,
-    },
+    Restore(RestoreRequest),
+    /// The answer is a [`crate::RestorePreview`].
+    PreviewRestore(RestoreRequest),
     /// Evicts all that is archived, or only one file or tree. The answer is the number of bytes.
     Evict(Option<Vec<u8>>),
     /// Brings files and trees onto the disk. There are many answers, each a [`Fetching`].
@@ -129,11 +137,32 @@ pub(crate) fn listen(mount: &Mounted) -> std::io::Result<UnixListener> {
     UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
 }
 
-/// Greets a command, and returns its call if it may make one.
-pub(crate) fn accept(stream: &UnixStream) -> Option<Call> {
-    let allowed = peer(stream).is_some_and(|uid| uid == 0 || uid == Uid::effective().as_raw());
-    wire::send(stream, &(VERSION, allowed)).ok().filter(|()| allowed)?;
-    wire::receive::<_, { wire::MAX_CALL }>(stream).ok()
+/// A call that may be made.
+pub(crate) struct Accepted {
+    pub call: Call,
+    pub caller: Caller,
+    _turn: Option<guest::Turn>,
+}
+
+/// Greets a command on `mount`, and returns its call if it may make that.
+pub(crate) fn accept(stream: &UnixStream, mount: &Mounted) -> Option<Accepted> {
+    let receive = || wire::receive::<Call, { wire::MAX_CALL }>(stream).ok();
+    let uid = peer(stream)?;
+    let is_owner = uid == 0 || uid == Uid::effective().as_raw();
+    wire::send(stream, &(VERSION, is_owner)).ok()?;
+    if is_owner {
+        return Some(Accepted { call: receive()?, caller: Caller::Owner, _turn: None });
+    }
+    let turn = guest::Turn::take(uid)?;
+    stream.set_read_timeout(Some(GREETING_TIME)).ok()?;
+    let proof = guest::receive_proof(stream).ok()?;
+    let call = receive()?;
+    if let Some(why) = guest::refusal(mount, &proof, &call) {
+        let _ = wire::send(stream, &Answer::<()>::Err(why.into()));
+        return None;
+    }
+    let caller = Caller::Other(guest::identity(stream).ok()?);
+    Some(Accepted { call, caller, _turn: Some(turn) })
 }
 
 /// A connection to the daemon of a mount. It takes one call.
@@ -142,6 +171,11 @@ pub struct Connection(UnixStream);
 impl Connection {
     /// `None` if the mount has no daemon any more.
     pub fn open(mount: &Mounted) -> Result<Option<Connection>> {
+        Connection::open_by(mount, None)
+    }
+
+    /// Without `entrances`, only the owner and root get a connection.
+    fn open_by(mount: &Mounted, entrances: Option<&Entrances>) -> Result<Option<Connection>> {
         let point = mount.point.display();
         let prefix = prefix(mount);
         let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
@@ -161,11 +195,16 @@ impl Connection {
             };
             match greet() {
                 None => {}
-                Some((_, (_, false))) => bail!(
+                Some((_, (_, false))) if entrances.is_none() => bail!(
                     "{point} belongs to user {}; only they and root can control it",
                     mount.owner
                 ),
-                Some((stream, (VERSION, _))) => return Ok(Some(Connection(stream))),
+                Some((stream, (VERSION, is_owner))) => {
+                    if let Some(entrances) = entrances.filter(|_| !is_owner) {
+                        entrances.prove(&stream)?;
+                    }
+                    return Ok(Some(Connection(stream)));
+                }
                 Some(_) => bail!(
                     "{point} is served by another release of fossil; `umount` it and mount it again"
                 ),
@@ -203,13 +242,21 @@ pub fn call<T: DeserializeOwned>(mount: &Mounted, call: &Call) -> Result<T> {
     connect(mount)?.call(call)
 }
 
+/// Makes one of the calls that any user of `mount` may make.
+pub fn call_as_user<T: DeserializeOwned>(
+    mount: &Mounted,
+    entrances: &Entrances,
+    call: &Call,
+) -> Result<T> {
+    Connection::open_by(mount, Some(entrances))?.with_context(|| no_daemon(mount))?.call(call)
+}
+
 /// Connects to the daemon of `mount`, which must have one.
 pub fn connect(mount: &Mounted) -> Result<Connection> {
-    let dead = || {
-        format!(
-            "the daemon of {0} does not answer; if it has died, `fossil mount {0}` again",
-            mount.point.display()
-        )
-    };
-    Connection::open(mount)?.with_context(dead)
+    Connection::open(mount)?.with_context(|| no_daemon(mount))
+}
+
+fn no_daemon(mount: &Mounted) -> String {
+    let point = mount.point.display();
+    format!("the daemon of {point} does not answer; if it has died, `fossil mount {point}` again")
 }

@@ -3,6 +3,7 @@
 //! It starts no lasting thread. [`crate::daemon`] does, and tests call the same steps by hand.
 
 mod scans;
+mod shortcuts;
 mod status;
 mod volume;
 
@@ -14,6 +15,7 @@ use ventistore::Score;
 use ventistore::device::Device;
 
 use self::scans::Scans;
+use self::shortcuts::Shortcuts;
 use crate::archiver::Archiver;
 use crate::disk::Priority;
 use crate::engine::{Engine, Options};
@@ -23,7 +25,6 @@ use crate::live::catalog::Recorded;
 use crate::live::top;
 use crate::path::split;
 use crate::reclaim::{Effort, Reclaimer};
-use crate::restore::{self, Restored};
 use crate::schedule::{Actions, Scheduler};
 use crate::snapshots::{self, SnapRequest};
 use crate::state::Settings;
@@ -37,6 +38,7 @@ pub struct Fs {
     reclaimer: Arc<Reclaimer>,
     fetcher: Fetcher,
     scans: Scans,
+    shortcuts: Shortcuts,
     scheduler: Scheduler,
     read_ahead: ReadAhead,
 }
@@ -50,7 +52,16 @@ impl Fs {
         let reclaimer = Arc::new(Reclaimer::new(engine.clone(), archiver.clone()));
         let fetcher = Fetcher::new(engine.clone(), reclaimer.clone());
         let scheduler = Scheduler::new(&*engine.clock);
-        Ok(Fs { engine, archiver, reclaimer, fetcher, scheduler, scans: Scans::new(), read_ahead })
+        Ok(Fs {
+            engine,
+            archiver,
+            reclaimer,
+            fetcher,
+            scheduler,
+            scans: Scans::new(),
+            shortcuts: Shortcuts::default(),
+            read_ahead,
+        })
     }
 
     pub(crate) fn engine(&self) -> &Engine {
@@ -126,11 +137,6 @@ impl Fs {
             Ok((top::ARCHIVE, _)) => self.archiver.cancel(path),
             _ => snapshots::drop_snapshot(&self.engine, path),
         }
-    }
-
-    /// See [`restore::restore`].
-    pub(crate) fn restore(&self, from: &[u8], to: Option<&[u8]>, force: bool) -> Result<Restored> {
-        restore::restore(&self.engine, &self.reclaimer, from, to, force)
     }
 
     /// Ends the report of the snapshots that were dropped for room, durably.

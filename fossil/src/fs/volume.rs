@@ -139,15 +139,22 @@ impl Volume for Fs {
                 at.map(|at| live.stat(top::ALL[at])).transpose()
             }
             _ if live.orphans().is_deleted(dir)? => Ok(None),
-            _ => live.find(dir, name)?.map(|record| self.look_up(live, dir, record)).transpose(),
+            _ => match live.find(dir, name)? {
+                Some(record) => self.look_up(live, dir, record).map(Some),
+                None => self.shortcuts.look_up(live, dir, name),
+            },
         })
     }
 
     fn forget(&self, ino: Ino, lookups: u64) {
+        self.shortcuts.forget(ino, lookups);
         self.engine.forget(ino, lookups);
     }
 
     fn stat(&self, ino: Ino) -> VolumeResult<Stat> {
+        if let Some(stat) = self.shortcuts.stat(ino) {
+            return Ok(stat);
+        }
         if ino.is_frozen() { self.engine.view.stat(ino) } else { self.query(|live| live.stat(ino)) }
     }
 
@@ -220,6 +227,9 @@ impl Volume for Fs {
     }
 
     fn read_link(&self, ino: Ino) -> VolumeResult<Vec<u8>> {
+        if let Some(target) = self.shortcuts.target(ino) {
+            return Ok(target);
+        }
         if ino.is_frozen() {
             return self.frozen(ino).read_link(ino);
         }
@@ -255,6 +265,7 @@ impl Volume for Fs {
     fn xattrs(&self, ino: Ino) -> VolumeResult<Xattrs> {
         match ino {
             Ino::ROOT => Ok(Xattrs::default()),
+            _ if self.shortcuts.stat(ino).is_some() => Ok(Xattrs::default()),
             _ if ino.is_frozen() => self.engine.view.xattrs(ino),
             _ => self.query(|live| Ok(live.item(ino)?.xattrs(&*self.engine.source)?)),
         }

@@ -11,9 +11,20 @@ const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 const OWNER: u8 = 0x01;
+const NAMED_USER: u8 = 0x02;
 const GROUP: u8 = 0x04;
+const NAMED_GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
+
+/// Whom a rule is for.
+pub enum Class {
+    User(u32),
+    OwningGroup,
+    Group(u32),
+    /// The owner, the mask or all others, which the permission bits mirror.
+    Mirrored,
+}
 
 /// After the version come rules of a tag, permissions and an id, little-endian.
 pub struct Acl(Vec<[u8; 8]>);
@@ -28,6 +39,19 @@ impl Acl {
 
     pub fn encode(&self) -> Vec<u8> {
         [&VERSION, self.0.as_flattened()].concat()
+    }
+
+    /// Each rule's class and permissions.
+    pub fn rules(&self) -> impl Iterator<Item = (Class, u16)> {
+        self.0.iter().map(|&[tag, _, perm, _, id @ ..]| {
+            let class = match tag {
+                NAMED_USER => Class::User(u32::from_le_bytes(id)),
+                GROUP => Class::OwningGroup,
+                NAMED_GROUP => Class::Group(u32::from_le_bytes(id)),
+                _ => Class::Mirrored,
+            };
+            (class, perm.into())
+        })
     }
 
     /// Whether the permission bits say it all.

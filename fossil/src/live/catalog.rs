@@ -13,6 +13,7 @@ use super::edit::Edit;
 use super::{Invalidation, Live, Times, top};
 use crate::disk::{Epoch, Priority};
 use crate::error::{Errno, Error, Result};
+use crate::timeline;
 
 /// The section with a snapshot's [`SnapshotInfo`].
 const SECTION: u8 = 0x84;
@@ -105,6 +106,12 @@ pub struct Recorded {
 
 fn numbered(name: &[u8], number: u64) -> Vec<u8> {
     if number == 0 { name.to_vec() } else { [name, format!(".{number}").as_bytes()].concat() }
+}
+
+/// The links in `top` that may lead to the snapshot called `last`, or may have until now.
+fn shortcuts_to(top: Ino, last: &[u8]) -> impl Iterator<Item = Invalidation> {
+    let names = [Some(timeline::LATEST), timeline::name_in(last)];
+    names.into_iter().flatten().map(move |name| Invalidation::Name(top, name.to_vec()))
 }
 
 /// What to do if the name for a new snapshot is taken.
@@ -303,6 +310,7 @@ impl Catalog<'_> {
                 live.source.disk.pin(epoch);
             }
             live.invalidations.push(Invalidation::Name(dir, name.clone()));
+            live.invalidations.extend(shortcuts_to(top, &name));
             let start = [b"", top::NAMES[top::index(top)].as_bytes()];
             Ok(Recorded { path: [&start, dirs, &[&name]].concat().join(&b'/'), qid })
         })
@@ -339,6 +347,7 @@ impl Catalog<'_> {
                     live.invalidations.push(Invalidation::Name(dir, name.clone()));
                 }
                 live.finish(edit, Priority::Cleanup)?;
+                live.invalidations.extend(shortcuts_to(snapshot.top, name));
                 let epochs = [Some(old), job]
                     .into_iter()
                     .flatten()

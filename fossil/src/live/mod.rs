@@ -4,7 +4,7 @@
 //! under one lock, and never waits: a call that lacks space, or a block from Venti, fails with nothing
 //! changed, and [`crate::engine::Engine`] repeats it. Between calls the trees are consistent.
 
-mod acl;
+pub mod acl;
 mod attrs;
 pub mod catalog;
 mod content;

@@ -15,9 +15,10 @@ use ventistore::tree::{self, Blocks};
 use crate::access::Access;
 use crate::disk::{Priority, Ptr, is_local};
 use crate::engine::{Engine, InodeRef};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::live::{Content, Live, Times};
 use crate::reclaim::{Effort, Reclaimer};
+use crate::rights::{Caller, User, is_unprivileged};
 use crate::walk::{Located, Next, blocks_of};
 
 /// How many leaves are put into a file under one hold of the lock.
@@ -32,6 +33,35 @@ pub enum Archived {
     KeepLocal,
     /// The copy points to Venti, which takes no room.
     PointTo,
+}
+
+/// Whose a copy is.
+#[derive(Clone, Copy)]
+pub enum Owners<'a> {
+    /// The original's. It is from this file system, so its directories can be pointed to as they are.
+    Original,
+    /// The original's. It is from elsewhere, so its directories are checked and written anew.
+    Foreign,
+    /// This user's, without all that takes privileges.
+    User(&'a User),
+}
+
+impl Owners<'_> {
+    /// `item` with the owners and permissions of its copy.
+    pub fn apply(self, item: &Item) -> Item {
+        let mut item = item.clone();
+        if let Owners::User(user) = self {
+            user.adopt(&mut item.record);
+        }
+        item
+    }
+
+    /// The extended attributes of a copy of `item` that `caller` makes.
+    pub fn xattrs(self, engine: &Engine, caller: &Caller, item: &Item) -> Result<Xattrs> {
+        let mut xattrs = caller.xattrs(engine, item)?;
+        xattrs.0.retain(|name, _| !matches!(self, Owners::User(_)) || is_unprivileged(name));
+        Ok(xattrs)
+    }
 }
 
 /// What a copy will take.
@@ -59,8 +89,9 @@ pub struct Copier<'a> {
     reclaimer: &'a Reclaimer,
     effort: Effort,
     archived: Archived,
-    /// The copies of hard-linked files, by their keys in the tree that they come from.
-    linked: HashMap<Qid, InodeRef<'a>>,
+    owners: Owners<'a>,
+    /// The copies of hard-linked files, by the tree that they come from and their keys in it.
+    linked: HashMap<(u64, Qid), InodeRef<'a>>,
 }
 
 impl<'a> Copier<'a> {
@@ -70,7 +101,18 @@ impl<'a> Copier<'a> {
         effort: Effort,
         archived: Archived,
     ) -> Copier<'a> {
-        Copier { engine, reclaimer, effort, archived, linked: HashMap::new() }
+        Copier {
+            engine,
+            reclaimer,
+            effort,
+            archived,
+            owners: Owners::Original,
+            linked: HashMap::new(),
+        }
+    }
+
+    pub fn with_owners(self, owners: Owners<'a>) -> Copier<'a> {
+        Copier { owners, ..self }
     }
 
     /// Rewrites the content of a file from Venti with the disk's block size.
@@ -105,6 +147,9 @@ impl<'a> Copier<'a> {
 
     /// The streams of `item` as they are in Venti, if the copy can simply point to those.
     fn in_venti(&self, item: &Item) -> Option<Item> {
+        if item.record.is_dir() && !matches!(self.owners, Owners::Original) {
+            return None;
+        }
         let mut streams = Item { record: item.record.clone(), streams: Default::default() };
         for (at, stream) in item.streams[..2].iter().enumerate() {
             let Some(stream) = stream else { continue };
@@ -117,9 +162,20 @@ impl<'a> Copier<'a> {
     /// Adds to `cost` what [`Copier::copy`] will take.
     pub fn estimate(&self, original: &Located, cost: &mut Cost) -> Result<()> {
         let block_size = self.engine.disk().block_size();
+        let disk_blocks = self.engine.disk().usage().blocks;
         let walked = original.walk(self.engine, b"", &mut |visit| {
             let item = visit.item;
             cost.names += 1;
+            if item.record.kind.is_device() && matches!(self.owners, Owners::User(_)) {
+                let name = String::from_utf8_lossy(&item.record.name);
+                return Err(Error::invalid(format!(
+                    "{name} is a device, which only root can restore"
+                )));
+            }
+            // An archive of a few blocks can have any number of names.
+            if cost.blocks(block_size) > 16 * disk_blocks {
+                return Ok(Next::Stop);
+            }
             if visit.link.is_some_and(|key| !cost.links.insert(key)) {
                 return Ok(Next::Skip);
             }
@@ -191,7 +247,7 @@ impl<'a> Copier<'a> {
             qid_space: None,
             sections: Vec::new(),
             nlink: if item.record.is_dir() { item.record.nlink } else { 1 },
-            ..item.record.clone()
+            ..self.owners.apply(item).record
         }
     }
 
@@ -214,7 +270,7 @@ impl<'a> Copier<'a> {
     ) -> Result<InodeRef<'a>> {
         let engine = self.engine;
         let item = &original.item;
-        let key = original.link().filter(|_| dir.is_some());
+        let key = original.link().filter(|_| dir.is_some()).map(|key| (original.context.tree, key));
         if let (Some(first), Some(dir)) = (key.and_then(|key| self.linked.get(&key)), dir) {
             let stat = self.with_room(|live| live.link(first.ino, dir, name, Times::Keep))?;
             return Ok(InodeRef::adopt(engine, stat.ino));
@@ -234,7 +290,7 @@ impl<'a> Copier<'a> {
         } else if native {
             new.record.leaves = item.record.leaves;
         }
-        let copy = self.add(dir, new, &item.xattrs(&*engine.source)?)?;
+        let copy = self.add(dir, new, &self.owners.xattrs(engine, &Caller::Owner, item)?)?;
         let data = item.data();
         if by_hand && item.record.is_dir() {
             let context = &original.context;

@@ -1,13 +1,16 @@
 //! Working out the least that must change to make a file or tree of `/active` like one from the past.
 //!
-//! Whatever cannot be compared, because it is damaged or in a Venti that is away, is replaced whole.
+//! Whatever cannot be compared, because it is damaged or in a Venti that is away, is replaced whole. What the
+//! caller may not read is compared by its metadata alone.
 
 use hashbrown::HashSet;
 use vacfs::format::{Item, Qid, Record};
 
+use super::copy::Owners;
 use crate::compare::{Comparer, Links, alike};
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::rights::Caller;
 use crate::walk::Located;
 
 /// A file with no more leaves than this is replaced, and not changed in place. Programs that have it open then
@@ -51,6 +54,21 @@ pub struct Plan {
     pub steps: Vec<Step>,
 }
 
+impl Plan {
+    /// The path of the name of `step`, from what is restored.
+    pub fn path(&self, step: &Step) -> Vec<u8> {
+        let mut path = vec![&step.name[..]];
+        let mut dir = step.dir;
+        while dir != 0 {
+            path.push(&self.dirs[dir].name);
+            dir = self.dirs[dir].parent;
+        }
+        path.pop();
+        path.reverse();
+        path.join(&b'/')
+    }
+}
+
 /// What a plan does with one name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Outcome {
@@ -61,6 +79,8 @@ enum Outcome {
 
 pub struct Planner<'a> {
     engine: &'a Engine,
+    caller: &'a Caller,
+    owners: Owners<'a>,
     /// The hard-linked files that get a new copy under one name, and so must under all.
     copied_links: &'a HashSet<Qid>,
     plan: Plan,
@@ -70,13 +90,21 @@ impl Planner<'_> {
     /// The plan for making `present`, which is called `name`, like `past`. `None` if it is best replaced whole.
     pub fn plan(
         engine: &Engine,
+        caller: &Caller,
+        owners: Owners,
         name: &[u8],
         past: &Located,
         present: &Located,
         copied_links: &HashSet<Qid>,
     ) -> Option<Plan> {
         let dirs = vec![KeptDir { parent: 0, name: Vec::new(), like: None }];
-        let mut planner = Planner { engine, copied_links, plan: Plan { dirs, steps: Vec::new() } };
+        let mut planner = Planner {
+            engine,
+            caller,
+            owners,
+            copied_links,
+            plan: Plan { dirs, steps: Vec::new() },
+        };
         (planner.compare(0, name, past, present) == Outcome::Kept).then_some(planner.plan)
     }
 
@@ -98,10 +126,29 @@ impl Planner<'_> {
         outcome
     }
 
-    fn same_metadata(&self, a: &Item, b: &Item) -> Result<bool> {
+    /// Whether `present` has the metadata of `past`, or those that a copy of it would get.
+    fn same_metadata(&self, past: &Item, present: &Item) -> Result<bool> {
         let of = |record: &Record| (record.perm, record.uid, record.gid, record.mtime);
-        let blocks = &*self.engine.source;
-        Ok(of(&a.record) == of(&b.record) && a.xattrs(blocks)? == b.xattrs(blocks)?)
+        let xattrs = |item| self.caller.xattrs(self.engine, item);
+        let copied = |item| self.owners.xattrs(self.engine, self.caller, item);
+        let now = of(&present.record);
+        Ok(of(&past.record) == now && xattrs(past)? == xattrs(present)?
+            || of(&self.owners.apply(past).record) == now && copied(past)? == xattrs(present)?)
+    }
+
+    /// The outcome for two files or directories of which the caller may not read both.
+    fn unreadable(&self, past: &Item, present: &Item) -> Result<Option<Outcome>> {
+        let may_read = |item| self.caller.may_read(self.engine, item);
+        if may_read(past)? && may_read(present)? {
+            return Ok(None);
+        }
+        let stays = match past.record.is_dir() {
+            true => !may_read(past)? && !may_read(present)?,
+            false => {
+                past.data().size == present.data().size && self.same_metadata(past, present)?
+            }
+        };
+        Ok(Some(if stays { Outcome::Kept } else { Outcome::Replaced }))
     }
 
     fn file(
@@ -111,6 +158,9 @@ impl Planner<'_> {
         past: &Located,
         present: &Located,
     ) -> Result<Outcome> {
+        if let Some(outcome) = self.unreadable(&past.item, &present.item)? {
+            return Ok(outcome);
+        }
         let old = past.item.data();
         let new = present.item.data();
         let link = past.link();
@@ -140,7 +190,7 @@ impl Planner<'_> {
         {
             return Ok(Outcome::Kept);
         }
-        if link.is_some() {
+        if link.is_some() || !self.caller.owns(&present.item.record) {
             return Ok(Outcome::Replaced);
         }
         let action =
@@ -156,6 +206,9 @@ impl Planner<'_> {
         past: &Located,
         present: &Located,
     ) -> Result<Outcome> {
+        if let Some(outcome) = self.unreadable(&past.item, &present.item)? {
+            return Ok(outcome);
+        }
         let engine = self.engine;
         let dir = self.plan.dirs.len();
         let first_step = self.plan.steps.len();
@@ -186,6 +239,7 @@ impl Planner<'_> {
         })?;
         if self.plan.steps.len() > first_step + MANY_STEPS
             && !keeps_some
+            && self.caller.owns(&present.item.record)
             && visited == engine.reader.index(&present.context.dir)?.len()
         {
             return Ok(Outcome::Replaced);
@@ -194,7 +248,10 @@ impl Planner<'_> {
             // No name can be added to a directory that has lost some.
             engine.reader.index(&present.context.dir)?.check()?;
         }
-        if names_change || !self.same_metadata(&past.item, &present.item)? {
+        // Only its owner can set the metadata of a directory.
+        if self.caller.owns(&present.item.record)
+            && (names_change || !self.same_metadata(&past.item, &present.item)?)
+        {
             self.plan.dirs[dir].like = Some(past.item.clone());
         } else if self.plan.dirs.len() == dir + 1 && self.plan.steps.len() == first_step {
             self.plan.dirs.pop();

@@ -4,6 +4,7 @@ mod archives;
 mod cache;
 mod damage;
 mod dump;
+mod find;
 mod full;
 mod model;
 mod parsers;

@@ -46,7 +46,7 @@ fn assert_diff(rig: &Rig, path: &str, then: &TreeDump, now: &TreeDump) {
         expected.push((name.strip_prefix('/').unwrap_or(".").to_string(), how));
     }
     expected.sort();
-    let found = crate::diff::diff(rig.fs.engine(), path.as_bytes(), None).unwrap();
+    let found = rig.fs.diff(path.as_bytes(), None).unwrap();
     let found: Vec<_> = found
         .into_iter()
         .filter(|one| !one.path.ends_with(b"noise"))

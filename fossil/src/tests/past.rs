@@ -7,9 +7,11 @@ use ventistore::entry::MAX_SIZE;
 
 use super::rig::{Rig, noise};
 use crate::diff::ChangeKind;
+use crate::rights::Caller;
 
 fn versions(rig: &Rig, path: &str) -> Vec<(String, u64, bool)> {
-    let (versions, failures) = crate::history::history(rig.fs.engine(), path.as_bytes()).unwrap();
+    let (versions, failures) =
+        crate::history::history(rig.fs.engine(), &Caller::Owner, path.as_bytes()).unwrap();
     assert_eq!(failures, [""; 0]);
     versions
         .into_iter()
@@ -46,7 +48,7 @@ fn history_lists_each_version_once_and_reads_no_content() {
     assert_eq!(versions(&rig, "/active/d/f"), both(false));
     assert_eq!(versions(&rig, &format!("{second}/d/f")), both(false));
     assert!(
-        crate::history::history(rig.fs.engine(), b"/active/never")
+        crate::history::history(rig.fs.engine(), &Caller::Owner, b"/active/never")
             .unwrap_err()
             .to_string()
             .contains("no snapshot")
@@ -65,8 +67,7 @@ fn diff_reads_only_the_way_to_a_change() {
     let after = rig.archive().0;
     let cold = rig.restored(rig.fs.last().unwrap(), 1024);
     let reads = rig.venti.reads();
-    let found =
-        crate::diff::diff(cold.fs.engine(), before.as_bytes(), Some(after.as_bytes())).unwrap();
+    let found = cold.fs.diff(before.as_bytes(), Some(after.as_bytes())).unwrap();
     assert_eq!(
         found.iter().map(|one| (&one.path[..], one.how)).collect::<Vec<_>>(),
         [(&b"flat/f1500"[..], ChangeKind::Changed)]
@@ -196,7 +197,7 @@ fn the_largest_file_and_a_very_deep_tree_go_through_everything() {
     let bottom = format!("{}/bottom", "/d".repeat(1501));
     rig.write(&format!("/active{bottom}"), b"BOTTOM");
     let archive = rig.archive().0;
-    assert_eq!(crate::diff::diff(rig.fs.engine(), snapshot.as_bytes(), None).unwrap().len(), 2);
+    assert_eq!(rig.fs.diff(snapshot.as_bytes(), None).unwrap().len(), 2);
     rig.fs.reclaimer().evict(None).unwrap();
     assert_eq!(rig.read(&format!("{archive}{bottom}")).unwrap(), b"BOTTOM");
     rig.fs.restore(snapshot.as_bytes(), None, true).unwrap();

@@ -16,8 +16,9 @@ use crate::check::{self, CheckDepth, Report};
 use crate::clock::Clock;
 use crate::disk::{DiskUsage, Layout};
 use crate::format::{FormatOptions, InitialArchive, format};
+use crate::rights::Caller;
 use crate::state::Settings;
-use crate::{Fs, Options, SnapRequest};
+use crate::{Destination, DiffRequest, Fs, Options, RestoreRequest, Restored, SnapRequest, Source};
 
 /// 2026-01-01 00:00 UTC.
 pub const NEW_YEAR: i64 = 1_767_225_600;
@@ -106,6 +107,22 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 pub fn split(path: &str) -> (&str, &[u8]) {
     let (dir, name) = path.rsplit_once('/').unwrap();
     (dir, name.as_bytes())
+}
+
+impl Fs {
+    /// A comparison by the owner. Paths are from the mount's root.
+    pub fn diff(&self, from: &[u8], to: Option<&[u8]>) -> crate::Result<Vec<crate::Difference>> {
+        let request =
+            DiffRequest { from: from.to_vec(), to: to.map(<[u8]>::to_vec), from_may_lack: false };
+        Ok(crate::diff::diff(self.engine(), &Caller::Owner, &request)?.differences)
+    }
+
+    /// A restore by the owner. Paths are from the mount's root.
+    pub fn restore(&self, from: &[u8], to: Option<&[u8]>, force: bool) -> crate::Result<Restored> {
+        let to = to.map_or(Destination::Origin, |to| Destination::Path(to.to_vec()));
+        let request = RestoreRequest { from: Source::Past(from.to_vec()), to, force };
+        crate::restore::restore(self.engine(), self.reclaimer(), &Caller::Owner, &request)
+    }
 }
 
 impl Rig {

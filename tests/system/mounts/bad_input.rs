@@ -81,7 +81,7 @@ fn commands_say_what_is_wrong() {
     sandbox.fails("fossil snap m -s /active/f", 1, &["/active/f", "Not a directory"]);
     sandbox.fails("fossil snap m -s /active/none", 1, &["/active/none", "No such file"]);
     sandbox.fails("fossil vac m/active/d/..", 1, &["not archived", "snap -a"]);
-    sandbox.fails("fossil restore m/active/f", 1, &["/snapshot or /archive"]);
+    sandbox.fails("fossil restore m/active/f", 1, &["/active/f exists"]);
     sandbox.fails("fossil diff m/snapshot", 1, &["/snapshot"]);
     sandbox.fails("cd m/active; fossil unmount; echo the shell is still there", 1, &["in use"]);
     sandbox.fails("fossil", 2, &["Usage"]);

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod failures;
+mod finding;
 mod main_job;
 mod old_formats;
 mod posix;

@@ -65,6 +65,70 @@ fn each_user_has_their_own_rights_in_the_present_and_the_past() {
     sandbox.unmount_and_check();
 }
 
+#[test]
+#[ignore = "needs root"]
+fn each_user_finds_compares_and_restores_with_their_own_rights() {
+    let sandbox = shared_sandbox();
+    sandbox.sh("fossil mount m; cd m/active; mkdir -m 700 home private granted; mkdir -m 750 group; chgrp 7 group; mkdir -m 711 blind
+        for d in home private granted group blind; do echo $d > $d/note; done; echo 1 > pin; chmod 600 pin; chown -R 65534:65534 home");
+    set_xattr(
+        sandbox.path("m/active/granted"),
+        "system.posix_acl_access",
+        &acl(65534, [7, 5, 0, 5, 0]),
+    )
+    .unwrap();
+    sandbox.sh("cd m/active; fossil snap --name s; fossil snap -a > ../../score; rm */note; echo 2 > pin; fossil snap");
+    let user = format!("{NOBODY} bin/fossil");
+    let dirs = |user: &str| {
+        sandbox.sh(&format!("{user} find note m | awk -F/ '{{print $(NF-1)}}' | xargs"))
+    };
+    assert_eq!(dirs(&user), "granted home");
+    assert_eq!(dirs(&user.replace("--clear-groups", "--groups 7")), "granted group home");
+    assert_eq!(
+        sandbox.sh(&format!("{user} diff m/snapshot/s")),
+        "removed   granted/note\nremoved   home/note\nmetadata  pin"
+    );
+    assert_eq!(sandbox.sh(&format!("{user} history m/active/blind/note | wc -l")), "1");
+    // The answer is the same whether or not there is such a file.
+    for command in ["history", "diff", "restore", "restore -n --at s", "find x"] {
+        let answer = |name| {
+            sandbox
+                .sh(&format!("! {user} {command} m/active/private/{name} 2>&1"))
+                .replace(name, "")
+        };
+        assert_eq!(answer("note"), answer("nothing"), "{command}");
+    }
+    for refused in [
+        "diff -p m/snapshot/s/pin",
+        "restore m/snapshot/s/pin m/active/home",
+        "restore m/active/granted/note",
+        "restore -f m/snapshot/s",
+    ] {
+        sandbox.fails(&format!("{user} {refused}"), 1, &["Permission denied"]);
+    }
+    sandbox.fails(
+        &format!("{user} restore $(cat score):pin m/active/home"),
+        1,
+        &["owner and root"],
+    );
+    sandbox.sh(&format!("{user} restore m/active/home/note; {user} restore m/snapshot/s/granted/note m/active/home/copy"));
+    assert_eq!(
+        sandbox.sh("cd m/active/home; stat -c %u note copy; cat note copy"),
+        "65534\n65534\nhome\ngranted"
+    );
+
+    // The socket is open to all, and must not lead past what closes the mount.
+    sandbox.sh("mkdir ro; mount --bind -o ro m ro; mkdir -m 700 closed; fossil mount closed/m --disk closed/disk");
+    sandbox.fails(
+        &format!("{user} restore ro/snapshot/s/home/note ro/active/home/x"),
+        1,
+        &["read-only"],
+    );
+    sandbox.fails(&format!("{user} find x closed/m"), 1, &["Permission denied"]);
+    sandbox.sh("umount ro; fossil unmount closed/m");
+    sandbox.unmount_and_check();
+}
+
 /// Runs `script` where /dev/fuse is open to all, as most systems have it.
 fn with_open_fuse(script: &str) -> String {
     format!(
