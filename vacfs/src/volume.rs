@@ -168,8 +168,8 @@ pub struct SetAttr {
     pub atime: Option<SetTime>,
     /// A new time of modification.
     pub mtime: Option<SetTime>,
-    /// Clears the setuid bit, and the setgid bit where that grants a group's rights.
-    pub drop_privileges: bool,
+    /// Permission bits to clear, before any other change: setuid, setgid or both.
+    pub clear_perm: u16,
 }
 
 /// What a rename does if the new name exists.

@@ -309,6 +309,11 @@ impl Volume for Fs {
 
     fn change(&self, ino: Ino, change: &SetAttr) -> VolumeResult<Stat> {
         if let Some(size) = change.size {
+            let clear_perm = change.clear_perm;
+            if clear_perm != 0 {
+                // No crash may leave the new content with the old privileges.
+                self.change(ino, &SetAttr { clear_perm, ..SetAttr::default() })?;
+            }
             while !self.alter_content(ino, |live| live.resize(ino, size))? {
                 nowait::may_wait()?;
             }
@@ -316,6 +321,7 @@ impl Volume for Fs {
             if *change
                 == (SetAttr {
                     size: Some(size),
+                    clear_perm,
                     mtime: change.mtime.filter(|&when| when == SetTime::Now),
                     ..SetAttr::default()
                 })

@@ -20,10 +20,7 @@ impl Live {
         let mut item = self.changeable(ino, Priority::Metadata)?;
         let now = self.now();
         let record = &mut item.record;
-        if change.drop_privileges && !record.is_dir() {
-            // Without group execution, setgid asks for mandatory locking and grants nothing.
-            record.perm &= if record.perm & 0o010 != 0 { !0o6000 } else { !0o4000 };
-        }
+        record.perm &= !change.clear_perm;
         if change.uid.is_some() || change.gid.is_some() {
             record.set_owner(change.uid.unwrap_or(record.uid), change.gid.unwrap_or(record.gid));
         }

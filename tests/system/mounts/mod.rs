@@ -6,6 +6,7 @@ mod finding;
 mod main_job;
 mod old_formats;
 mod posix;
+mod privileges;
 mod programs;
 mod races;
 mod tiers;

@@ -2,11 +2,25 @@
 
 use fuser::Request;
 
+/// The capabilities that matter here, by their numbers in Linux.
+#[derive(Clone, Copy)]
+pub(super) enum Capability {
+    /// `CAP_FOWNER`: to act as the owner of any file.
+    Owner = 3,
+    /// `CAP_FSETID`: to change a file and leave it setuid or setgid.
+    KeepSetid = 4,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Caller {
     uid: u32,
     gid: u32,
     pid: u32,
+}
+
+/// The words of one line of a process's status.
+fn field<'a>(status: &'a str, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().split_whitespace()
 }
 
 impl Caller {
@@ -22,13 +36,32 @@ impl Caller {
         self.uid == 0
     }
 
+    fn read(self, file: &str) -> Option<String> {
+        let bytes = std::fs::read(format!("/proc/{}/{file}", self.pid)).ok()?;
+        Some(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// Whether the caller has `capability`. One that it has only in a user namespace of its own
+    /// does not count. If the process cannot be seen, root has all and others have none.
+    pub(super) fn has(self, capability: Capability) -> bool {
+        let Some(status) = self.read("status") else { return self.is_root() };
+        let set = field(&status, "CapEff:").find_map(|hex| u64::from_str_radix(hex, 16).ok());
+        set.is_some_and(|set| set >> capability as u32 & 1 == 1)
+            && self.read("uid_map") == std::fs::read_to_string("/proc/self/uid_map").ok()
+    }
+
+    /// Whether the caller may set the permissions of a file that `uid` owns.
+    pub(super) fn may_chmod(self, uid: u32) -> bool {
+        self.uid == uid || self.is_root() || self.has(Capability::Owner)
+    }
+
     /// Whether the caller may keep the setgid bit of a file whose group is `gid`.
     pub(super) fn keeps_setgid(self, gid: u32) -> bool {
-        let status =
-            || std::fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-        let member = |groups: &str| groups.split_whitespace().any(|group| group.parse() == Ok(gid));
-        self.is_root()
-            || self.gid == gid
-            || status().lines().filter_map(|l| l.strip_prefix("Groups:")).any(member)
+        // Under overlayfs, a request has the group of whoever mounted that, and not the process's.
+        let is_member = |status: String| {
+            let own = field(&status, "Gid:").last();
+            field(&status, "Groups:").chain(own).any(|group| group.parse() == Ok(gid))
+        };
+        self.read("status").map_or(self.gid == gid, is_member) || self.has(Capability::KeepSetid)
     }
 }

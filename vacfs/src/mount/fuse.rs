@@ -21,6 +21,7 @@ use super::caller::Caller;
 use super::capabilities;
 use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, outcome};
 use super::handles::Handles;
+use super::privileges::{self, Cause};
 use super::replies::{
     DOT_ENTRIES, attributes, bytes, done, entry, fill_directory, written, xattr_data,
 };
@@ -139,7 +140,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        drop_privileges: bool,
+        marked: bool,
         reply: ReplyAttr,
     ) {
         let _span = begin_request("setattr", request, ino);
@@ -147,7 +148,18 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let perm = mode.map(|mode| (mode & 0o7777) as u16);
         let atime = atime.map(attrs::set_time);
         let mtime = mtime.map(attrs::set_time);
-        let change = SetAttr { perm, uid, gid, size, atime, mtime, drop_privileges };
+        let change = SetAttr { perm, uid, gid, size, atime, mtime, clear_perm: 0 };
+        let caller = Caller::of(request);
+        let writing = self.handles.writers.take_state(ino);
+        let cause = match size {
+            _ if marked => Some(Cause::Marked),
+            Some(_) => Some(Cause::Content),
+            None => (change == SetAttr::default()).then_some(Cause::Empty(writing)),
+        };
+        let call = move |v: &V| {
+            let to_clear = |cause| privileges::to_clear(&v.stat(ino)?, caller, cause);
+            v.change(ino, &SetAttr { clear_perm: cause.map_or(Ok(0), to_clear)?, ..change })
+        };
         let resizing = size.map(|_| self.handles.clone());
         if let Some(handles) = &resizing {
             handles.preload.enter(ino);
@@ -158,7 +170,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
             }
             attributes(reply)(volume, outcome);
         };
-        self.dispatch.serve(ino, move |v| v.change(ino, &change), answer);
+        self.dispatch.serve(ino, call, answer);
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -383,6 +395,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let ino = Ino(ino.0);
         let len = data.len();
         let handles = self.handles.clone();
+        let caller = Caller::of(request);
         let mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         if mapped {
             // The kernel would drop a page whose write is given up.
@@ -391,7 +404,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         }
         let write = move |volume: &V, data: &[u8]| {
             if how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                handles.drop_privileges(volume, ino)?;
+                handles.drop_privileges(volume, ino, caller, Cause::Marked)?;
             }
             volume.write(ino, offset, data)
         };
@@ -537,6 +550,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let _span = begin_request("removexattr", request, ino);
         let ino = Ino(ino.0);
         let name = name.as_bytes().to_vec();
+        if name == b"security.capability" {
+            self.handles.writers.note_lost_capabilities(ino);
+        }
         self.dispatch.serve(
             ino,
             move |v| v.change_xattr(ino, &name, XattrChange::Remove, true),
@@ -562,7 +578,12 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let ino = Ino(ino.0);
         let zero = mode & zeroing != 0;
         let extend = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        let call = move |v: &V| v.allocate(ino, offset..offset.saturating_add(len), zero, extend);
+        let handles = self.handles.clone();
+        let caller = Caller::of(request);
+        let call = move |v: &V| {
+            handles.drop_privileges(v, ino, caller, Cause::Content)?;
+            v.allocate(ino, offset..offset.saturating_add(len), zero, extend)
+        };
         self.dispatch.serve(ino, call, done(reply));
     }
 

@@ -5,37 +5,54 @@ use std::sync::{Arc, OnceLock};
 use fuser::{FileHandle, INodeNo, Notifier};
 use ventistore::nowait;
 
+use super::caller::Caller;
 use super::mappings::Mappings;
 use super::preload::{MAX_SIZE, Preload};
+use super::privileges::{self, Cause, Writers};
 use crate::error::Result;
 use crate::volume::{Ino, SetAttr, Volume};
 
 /// The handle of a file that is open to read and write, and so can be mapped for writing.
 const MAPPABLE: FileHandle = FileHandle(1);
+const WRITE_ONLY: FileHandle = FileHandle(2);
 
 pub(super) struct Handles {
     pub(super) mappings: Arc<Mappings>,
     pub(super) preload: Preload,
+    pub(super) writers: Writers,
     pub(super) notifier: OnceLock<Notifier>,
 }
 
 impl Handles {
     pub(super) fn new() -> Handles {
-        Handles { mappings: Arc::default(), preload: Preload::new(), notifier: OnceLock::new() }
+        Handles {
+            mappings: Arc::default(),
+            preload: Preload::new(),
+            writers: Writers::default(),
+            notifier: OnceLock::new(),
+        }
     }
 
     /// Returns the handle, and whether to call [`Handles::preload_content`].
     pub(super) fn open(&self, ino: Ino, flags: i32) -> (FileHandle, bool) {
         let new = self.preload.enter(ino);
-        if flags & libc::O_ACCMODE == libc::O_RDWR {
+        let access = flags & libc::O_ACCMODE;
+        if access != libc::O_RDONLY {
+            self.writers.opened(ino);
+            if access != libc::O_RDWR {
+                return (WRITE_ONLY, false);
+            }
             self.mappings.opened();
             return (MAPPABLE, false);
         }
-        (FileHandle(0), new && flags & (libc::O_ACCMODE | libc::O_DIRECT) == libc::O_RDONLY)
+        (FileHandle(0), new && flags & libc::O_DIRECT == 0)
     }
 
     pub(super) fn close(&self, ino: Ino, handle: FileHandle) {
         self.preload.leave(ino);
+        if handle == MAPPABLE || handle == WRITE_ONLY {
+            self.writers.closed(ino);
+        }
         if handle == MAPPABLE {
             self.mappings.closed();
         }
@@ -54,10 +71,17 @@ impl Handles {
         }
     }
 
-    /// Clears setuid and setgid before a write by someone who may not keep them.
-    pub(super) fn drop_privileges(&self, volume: &impl Volume, ino: Ino) -> Result<()> {
-        if volume.stat(ino)?.perm & 0o6000 != 0 {
-            volume.change(ino, &SetAttr { drop_privileges: true, ..SetAttr::default() })?;
+    /// Clears setuid and setgid before a change of content by someone who may not keep them.
+    pub(super) fn drop_privileges(
+        &self,
+        volume: &impl Volume,
+        ino: Ino,
+        caller: Caller,
+        cause: Cause,
+    ) -> Result<()> {
+        let clear_perm = privileges::to_clear(&volume.stat(ino)?, caller, cause)?;
+        if clear_perm != 0 {
+            volume.change(ino, &SetAttr { clear_perm, ..SetAttr::default() })?;
             // Invalidating only the attributes takes no kernel lock that the write holds.
             let _ = self.notifier.get().map(|kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0));
         }

@@ -10,6 +10,7 @@ mod mappings;
 mod options;
 mod pool;
 mod preload;
+mod privileges;
 mod replies;
 mod session;
 pub mod table;
