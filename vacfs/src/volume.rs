@@ -276,6 +276,18 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
+    /// As [`Volume::rename`], and in the same step makes the file `whiteout` under the old name.
+    /// `how` is not [`Rename::Exchange`].
+    fn rename_with_whiteout(
+        &self,
+        _from: (Ino, &[u8]),
+        _to: (Ino, &[u8]),
+        _how: Rename,
+        _whiteout: &NewFile,
+    ) -> Result<()> {
+        read_only()
+    }
+
     /// Changes a file's attributes, and returns the new ones.
     fn change(&self, _ino: Ino, _change: &SetAttr) -> Result<Stat> {
         read_only()

@@ -307,6 +307,16 @@ impl Volume for Fs {
         self.alter(&[from.0, to.0], |live| live.rename(from, to, how))
     }
 
+    fn rename_with_whiteout(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: &NewFile,
+    ) -> VolumeResult<()> {
+        self.alter(&[from.0, to.0], |live| live.rename_with_whiteout(from, to, how, whiteout))
+    }
+
     fn change(&self, ino: Ino, change: &SetAttr) -> VolumeResult<Stat> {
         if let Some(size) = change.size {
             let clear_perm = change.clear_perm;

@@ -329,19 +329,46 @@ impl Live {
     }
 
     pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// Renames, and in the same step makes the file `whiteout` under the old name.
+    pub fn rename_with_whiteout(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        whiteout: &NewFile,
+    ) -> Result<()> {
+        // If the rename fails, this orphan is freed.
+        let orphan = self.create(from.0, None, whiteout)?.ino;
+        let renamed = self.rename_leaving(from, to, how, Some(orphan));
+        self.release(orphan, 1);
+        renamed
+    }
+
+    /// Renames. The orphan `left`, if there is one, gets the old name.
+    fn rename_leaving(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Rename,
+        left: Option<Ino>,
+    ) -> Result<()> {
         let source = self.find(from.0, from.1)?.ok_or(Errno::ENOENT)?;
         let target = self.find(to.0, to.1)?;
         self.may_name(to.0, to.1)?;
         match (how, target) {
             (Rename::Exchange, None) => Err(Errno::ENOENT.into()),
             (Rename::NoReplace, Some(_)) => Err(Errno::EEXIST.into()),
-            (_, None) => self
-                .with_named(from.0, source, |live, source| live.move_name(source, to, None, how)),
+            (_, None) => self.with_named(from.0, source, |live, source| {
+                live.move_name(source, to, None, how, left)
+            }),
             (_, Some(target)) => self.with_named(to.0, target, |live, target| {
                 // Holding the target may have turned another name of the same file into a stub.
                 let source = live.record(RecordLocation { dir: from.0, slot: source.slot() })?;
                 live.with_named(from.0, source, |live, source| {
-                    live.move_name(source, to, Some(target), how)
+                    live.move_name(source, to, Some(target), how, left)
                 })
             }),
         }
@@ -364,12 +391,29 @@ impl Live {
         Ok(item)
     }
 
+    /// Adds to `edit` that the name of `named` goes, or passes to the orphan `left`.
+    fn vacate(&mut self, edit: &mut Edit, named: &NamedFile, left: Option<Ino>) -> Result<()> {
+        let record = &named.item.record;
+        let Some(ino) = left else {
+            edit.remove(named.dir, record.slot());
+            return Ok(());
+        };
+        let location = self.inodes.location(ino)?;
+        let mut item = self.item(ino)?;
+        item.record.name = record.name.clone();
+        self.renumber(&mut item.record, location.dir, named.dir)?;
+        edit.put(named.dir, Some(record.slot()), item, Some(ino));
+        edit.remove(location.dir, location.slot);
+        Ok(())
+    }
+
     fn move_name(
         &mut self,
         source: NamedFile,
         to: (Ino, &[u8]),
         target: Option<NamedFile>,
         how: Rename,
+        left: Option<Ino>,
     ) -> Result<()> {
         if target.as_ref().is_some_and(|target| target.node.is_some() && target.node == source.node)
         {
@@ -388,9 +432,9 @@ impl Live {
             Some(target) => {
                 self.removable(target, from.is_dir())?;
                 self.drop_name(&mut edit, target)?;
-                edit.remove(source.dir, from.slot());
+                self.vacate(&mut edit, &source, left)?;
             }
-            None => edit.remove(source.dir, from.slot()),
+            None => self.vacate(&mut edit, &source, left)?,
         }
         self.note_names(&mut edit, to.0, old, Some(from))?;
         self.note_names(

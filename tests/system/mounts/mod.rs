@@ -5,6 +5,7 @@ mod failures;
 mod finding;
 mod main_job;
 mod old_formats;
+mod overlay;
 mod posix;
 mod privileges;
 mod programs;

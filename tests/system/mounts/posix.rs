@@ -34,7 +34,9 @@ fn every_form_of_rename() {
     let rename = |from, to, flags| rustix::fs::renameat_with(CWD, at(from), CWD, at(to), flags);
     assert_eq!(rename("a/one", "b/two", RenameFlags::NOREPLACE), Err(Errno::EXIST));
     assert_eq!(rename("empty", "a/full", RenameFlags::empty()), Err(Errno::NOTEMPTY));
-    assert!(rename("a/one", "a/ghost", RenameFlags::WHITEOUT).is_err());
+    rename("a/one", "a/ghost", RenameFlags::WHITEOUT).unwrap();
+    assert_eq!(sandbox.sh("stat -c '%F %t:%T' m/active/a/one"), "character special file 0:0");
+    rename("a/ghost", "a/one", RenameFlags::empty()).unwrap();
     rename("a/full", "b/two", RenameFlags::EXCHANGE).unwrap();
     rename("b/two", "empty", RenameFlags::empty()).unwrap();
     let mut replaced = File::open(at("b/same")).unwrap();

@@ -279,25 +279,33 @@ impl<V: Volume> Filesystem for Fuse<V> {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _span = begin_request("rename", request, dir);
-        let how = match flags.bits() {
+        // overlayfs marks a deleted name with a whiteout, which is a character device numbered 0:0.
+        let whiteout = match (flags.bits() & libc::RENAME_WHITEOUT, owner) {
+            (0, _) => None,
+            (_, Some(owner)) => Some(new_file(Kind::CharDevice, 0, 0, owner)),
+            (_, None) => return reply.error(Errno::EINVAL),
+        };
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
-            libc::RENAME_EXCHANGE => Rename::Exchange,
+            libc::RENAME_EXCHANGE if whiteout.is_none() => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         let new_dir = Ino(new_dir.0);
         let new_name = new_name.as_bytes().to_vec();
-        self.dispatch.serve(
-            dir,
-            move |v| v.rename((dir, &name), (new_dir, &new_name), how),
-            done(reply),
-        );
+        let call = move |v: &V| match &whiteout {
+            Some(whiteout) => {
+                v.rename_with_whiteout((dir, &name), (new_dir, &new_name), how, whiteout)
+            }
+            None => v.rename((dir, &name), (new_dir, &new_name), how),
+        };
+        self.dispatch.serve(dir, call, done(reply));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
