@@ -7,8 +7,10 @@ use std::io::{PipeWriter, Read, Write};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult};
 
+use crate::common::Inherited;
+
 /// Held by the daemon while the command that started it waits.
-pub struct Starting(Option<PipeWriter>);
+pub struct Starting(Option<(PipeWriter, Inherited)>);
 
 /// Unless `foreground`, returns in a child process only. It must be called before any thread starts.
 pub fn start(foreground: bool) -> std::io::Result<Starting> {
@@ -18,7 +20,7 @@ pub fn start(foreground: bool) -> std::io::Result<Starting> {
     let (mut ready, signal) = std::io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock in a held state.
     match unsafe { unistd::fork() }? {
-        ForkResult::Child => Ok(Starting(Some(signal))),
+        ForkResult::Child => Ok(Starting(Some((signal, Inherited::list())))),
         ForkResult::Parent { child } => {
             drop(signal);
             if ready.read_exact(&mut [0]).is_ok() {
@@ -33,9 +35,11 @@ pub fn start(foreground: bool) -> std::io::Result<Starting> {
 }
 
 impl Starting {
-    /// Lets the command return with success, and leaves its terminal and directory.
+    /// Lets the command return with success, and leaves its terminal, directory and descriptors.
     pub fn ready(self) -> std::io::Result<()> {
-        let Some(mut signal) = self.0 else { return Ok(()) };
+        let Some((mut signal, inherited)) = self.0 else { return Ok(()) };
+        // They are closed only now, because an argument such as /dev/fd/63 may name one.
+        inherited.close();
         unistd::setsid()?;
         unistd::chdir("/")?;
         let null = File::options().read(true).write(true).open("/dev/null")?;

@@ -34,13 +34,7 @@ pub(super) fn serve(dir: &Path) -> ExitCode {
 }
 
 fn daemonize(dir: &Path) -> nix::Result<ForkResult> {
-    let inherited = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let inherited: Vec<i32> =
-        inherited.filter_map(|fd| fd.file_name().to_str()?.parse().ok()).collect();
-    for fd in inherited.into_iter().filter(|&fd| fd > 2) {
-        // SAFETY: the process has just started, so nothing in it owns these descriptors.
-        unsafe { libc::close(fd) };
-    }
+    super::Inherited::list().close();
     // SAFETY: the process has only this thread.
     let side = unsafe { unistd::fork() }?;
     if side.is_child() {

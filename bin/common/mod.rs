@@ -1,5 +1,6 @@
 //! What all the programs share: arguments, exit statuses, progress and logs.
 
+mod descriptors;
 mod detach;
 mod log;
 
@@ -11,6 +12,7 @@ use std::process::ExitCode;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use ventistore::autostart::{SERVE_FLAG, allow_rerun};
 
+pub(crate) use descriptors::Inherited;
 pub use log::{log_to_file, log_to_stderr};
 
 /// Wrong usage that the argument parser cannot see. It makes the exit status 2.

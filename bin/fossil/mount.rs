@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use clap::Parser;
 use fossil::Error;
 use fossil::FormatOptions;
@@ -16,7 +16,11 @@ use fossil::image::{self, DEFAULT_SIZE, Image};
 use fossil::{Daemon, VENTI_PATIENCE};
 use fossil::{Fs, Options};
 use fossil::{Settings, WhenFull};
-use vacfs::mount::{self, Mount, table};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use vacfs::mount::namespaces::{self, Process};
+use vacfs::mount::table::{self, Mounted};
+use vacfs::mount::{self, Mount};
 use ventistore::text::parse_size;
 
 use super::paths;
@@ -269,16 +273,50 @@ pub fn unmount(path: Option<&Path>) -> Result<()> {
         );
         return mount::unmount(&mount.point, true);
     };
+    let daemon = end.daemon().map(Process);
+    if daemon.is_some_and(Process::is_in_our_namespace) && mount.all_of_it()?.len() == 1 {
+        check_unused(&mount, &namespaces::elsewhere(&mount))?;
+    }
     end.call::<()>(&Call::AwaitEnd)?;
     // A disk that has failed must still be unmounted, and the failure then reported.
     let synced = control::call::<()>(&mount, &Call::Sync);
     mount::unmount(&mount.point, false)?;
-    if let Some(other) = table::all()?
-        .into_iter()
-        .find(|other| other.device == mount.device && other.source == mount.source)
-    {
+    if let Some(other) = mount.all_of_it()?.last() {
         eprintln!("fossil: the disk is still mounted at {}", other.point.display());
         return synced;
     }
+    if let Some(daemon) = daemon {
+        if daemon.sees(&mount) {
+            eprintln!("fossil: the disk is still mounted in the namespace of its daemon, {daemon}");
+            return synced;
+        }
+        end_copies(&mount, daemon)?;
+    }
     end.answer(Some(END_PATIENCE))
+}
+
+/// Fails if one of `others`, which are in other mount namespaces, uses `mount`.
+fn check_unused(mount: &Mounted, others: &[Process]) -> Result<()> {
+    match others.iter().find(|other| other.uses(mount)) {
+        Some(user) => bail!(
+            "{} is in use by {user}, in another mount namespace; end that first",
+            mount.point.display()
+        ),
+        None => Ok(()),
+    }
+}
+
+/// Ends the daemon of a mount that is left only in other namespaces, where it would keep the disk locked.
+fn end_copies(mount: &Mounted, daemon: Process) -> Result<()> {
+    let others = namespaces::elsewhere(mount);
+    let Some(other) = others.first() else { return Ok(()) };
+    check_unused(mount, &others).with_context(|| {
+        format!("it is unmounted here, but the disk stays locked until `kill {}`", daemon.0)
+    })?;
+    eprintln!(
+        "fossil: note: {other} has an unused copy of the mount in its namespace, which stops working now"
+    );
+    // This fails if the daemon has ended by itself meanwhile.
+    let _ = kill(Pid::from_raw(daemon.0), Signal::SIGTERM);
+    Ok(())
 }

@@ -213,6 +213,11 @@ impl Connection {
         Ok(None)
     }
 
+    /// The daemon's process number, unless it is outside our namespace of processes.
+    pub fn daemon(&self) -> Option<i32> {
+        getsockopt(&self.0, PeerCredentials).ok().map(|peer| peer.pid()).filter(|&pid| pid > 0)
+    }
+
     /// Makes a call, and waits for its answer.
     pub fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
         wire::send(&self.0, call).context("cannot reach the daemon")?;

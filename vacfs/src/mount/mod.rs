@@ -7,6 +7,7 @@ mod dispatch;
 mod fuse;
 mod handles;
 mod mappings;
+pub mod namespaces;
 mod options;
 mod pool;
 mod preload;

@@ -84,11 +84,24 @@ pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
 }
 
 /// Blocks SIGINT, SIGTERM and SIGHUP, so that they stay pending until [`Mount::wait`] takes them.
-/// It must be called before any thread starts.
+/// A SIGHUP that is ignored, as under `nohup`, stays so. It must be called before any thread starts.
 pub fn catch_signals() -> Result<SigSet> {
-    let signals = [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP].into_iter().collect::<SigSet>();
+    let mut signals = Signal::SIGINT | Signal::SIGTERM;
+    // Linux keeps even an ignored signal pending if it is blocked.
+    if !is_ignored(Signal::SIGHUP) {
+        signals.add(Signal::SIGHUP);
+    }
     signals.thread_block()?;
     Ok(signals)
+}
+
+fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal as i32, std::ptr::null(), &mut action);
+        action.sa_sigaction == libc::SIG_IGN
+    }
 }
 
 /// Tells the kernel of changes that it did not ask for, and asks it for dirty pages. Both can wait

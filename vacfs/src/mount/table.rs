@@ -26,8 +26,16 @@ pub struct Mounted {
 impl Mounted {
     /// All its present mount points, topmost first. A rename or a bind mount may have changed them.
     pub(super) fn points(&self) -> std::io::Result<Vec<PathBuf>> {
-        let same = |other: &Mounted| (&other.device, &other.source) == (&self.device, &self.source);
-        Ok(all()?.into_iter().rev().filter(same).map(|mount| mount.point).collect())
+        Ok(self.all_of_it()?.into_iter().map(|mount| mount.point).collect())
+    }
+
+    /// All present mounts of the same file system, topmost first.
+    pub fn all_of_it(&self) -> std::io::Result<Vec<Mounted>> {
+        Ok(all()?.into_iter().rev().filter(|other| self.is_same_file_system(other)).collect())
+    }
+
+    pub(super) fn is_same_file_system(&self, other: &Mounted) -> bool {
+        (&other.device, &other.source) == (&self.device, &self.source)
     }
 
     /// Whether its daemon has gone.
@@ -39,7 +47,12 @@ impl Mounted {
 
 /// All mounts of fossil and vacfs, the topmost last.
 pub fn all() -> std::io::Result<Vec<Mounted>> {
-    Ok(std::fs::read("/proc/self/mountinfo")?.split(|&b| b == b'\n').filter_map(parse).collect())
+    of_process(Path::new("/proc/self"))
+}
+
+/// As [`all`], in the namespace of the process whose directory in `/proc` is `process`.
+pub(super) fn of_process(process: &Path) -> std::io::Result<Vec<Mounted>> {
+    Ok(std::fs::read(process.join("mountinfo"))?.split(|&b| b == b'\n').filter_map(parse).collect())
 }
 
 /// The mount that the absolute `path` lies in.
