@@ -21,7 +21,8 @@ use crate::error::{Errno, Error, Result};
 use crate::fetch::Report;
 use crate::fs::Fs;
 use crate::image::Image;
-use crate::live::{Invalidation, top};
+use crate::live::top;
+use crate::notify::{self, Notification};
 use crate::snapshots::{self, SnapRequest};
 use crate::wakeup::{Urgency, Wakeup};
 use crate::{archiver, diff, find, history, restore, timeline};
@@ -39,12 +40,6 @@ const PIN_DELAY: Duration = Duration::from_secs(1);
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// How many bytes of empty disk keep their space on the host, for the writes to come.
 const SPARE: u64 = 256 << 20;
-
-enum Notification {
-    Changed(Invalidation),
-    /// Dropped once the kernel has been told of all that was sent before it.
-    Barrier(#[expect(dead_code)] mpsc::Sender<()>),
-}
 
 /// The threads that serve one mounted file system.
 pub struct Daemon {
@@ -138,19 +133,8 @@ impl Daemon {
                 })?;
             }
         }
-        // The kernel may make a notice wait for a request, so no thread that requests wait for sends one.
         let kernel = daemon.kernel.clone();
-        spawn("notify", move || {
-            for notifications in inbox {
-                match notifications {
-                    Notification::Changed(Invalidation::Name(dir, name)) => {
-                        kernel.name_changed(dir, &name)
-                    }
-                    Notification::Changed(Invalidation::File(ino)) => kernel.file_changed(ino),
-                    Notification::Barrier(_) => {}
-                }
-            }
-        })?;
+        spawn("notify", move || notify::deliver(&kernel, inbox))?;
         let server = daemon.clone();
         spawn("control", move || {
             for stream in

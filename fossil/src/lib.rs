@@ -27,6 +27,7 @@ pub mod fuzz;
 mod history;
 pub mod image;
 mod live;
+mod notify;
 mod path;
 mod readers;
 mod reclaim;

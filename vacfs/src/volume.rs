@@ -196,6 +196,31 @@ pub enum XattrChange<'a> {
     Remove,
 }
 
+/// A change that no system call made, and that programs which watch `dir` should hear of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    /// The directory.
+    pub dir: Ino,
+    /// The name in it.
+    pub name: Vec<u8>,
+    /// What happened.
+    pub kind: ChangeKind,
+}
+
+/// What happened in a [`Change`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ChangeKind {
+    /// The name has come, has gone, or has passed to another file.
+    Name {
+        /// The type of the file that had it.
+        old: Option<Kind>,
+    },
+    /// The file's content has changed.
+    Content,
+    /// Only its owner, permissions, times or attributes have.
+    Metadata,
+}
+
 /// The size of a file system, as `statfs` reports it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
@@ -234,6 +259,12 @@ pub trait Volume: Send + Sync + 'static {
     fn seek(&self, ino: Ino, offset: u64, hole: bool) -> Result<u64>;
     /// All extended attributes of a file.
     fn xattrs(&self, ino: Ino) -> Result<Xattrs>;
+
+    /// The exact path of a directory from the mount's root. It is `None` if the directory is not in use, or
+    /// never changes.
+    fn path(&self, _dir: Ino) -> Option<Vec<u8>> {
+        None
+    }
 
     /// The size of the file system, and how much is free.
     fn space(&self) -> Space {

@@ -172,6 +172,10 @@ impl Volume for Fs {
         nowait::scope(|| self.engine.lock().path(above)) + &below
     }
 
+    fn path(&self, dir: Ino) -> Option<Vec<u8>> {
+        Some(self.engine.lock().exact_path(dir)).filter(|path| !path.is_empty())
+    }
+
     fn list(&self, dir: Ino, from: u64, max: usize) -> VolumeResult<Vec<ListEntry>> {
         if dir.is_frozen() {
             return self.frozen(dir).list(dir, from, max);

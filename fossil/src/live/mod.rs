@@ -7,6 +7,7 @@
 pub mod acl;
 mod attrs;
 pub mod catalog;
+mod changes;
 mod content;
 mod directory;
 mod edit;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use vacfs::format::record::MAX_NAME;
 use vacfs::format::{Dir, Index, Item, Qid, Record, Time};
-use vacfs::volume::{Ino, Stat};
+use vacfs::volume::{Change, Ino, Stat};
 use ventistore::Score;
 use ventistore::entry::Entry;
 use ventistore::tree::Blocks;
@@ -98,6 +99,8 @@ pub enum Times {
 pub enum Invalidation {
     Name(Ino, Vec<u8>),
     File(Ino),
+    /// What a restore did, with the file that has lost its only name if that is in use. It comes before the other two.
+    Restored(Change, Option<Ino>),
 }
 
 pub struct Live {
@@ -322,6 +325,11 @@ impl Live {
 
     /// For messages. A hard-linked file is named by one of its names, if any is known.
     pub fn path(&mut self, ino: Ino) -> String {
+        String::from_utf8_lossy(&self.exact_path(ino)).into_owned()
+    }
+
+    /// As [`Live::path`], in the bytes of the names.
+    pub fn exact_path(&mut self, ino: Ino) -> Vec<u8> {
         let mut names = Vec::new();
         let mut at = ino;
         while let Ok(node) = self.inodes.node(at) {
@@ -334,6 +342,6 @@ impl Live {
             });
             at = location.dir;
         }
-        names.iter().rev().map(|name| format!("/{}", String::from_utf8_lossy(name))).collect()
+        names.iter().rev().flat_map(|name| [b"/", &name[..]]).flatten().copied().collect()
     }
 }

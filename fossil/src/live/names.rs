@@ -478,11 +478,13 @@ impl Live {
             edit.remove(location.dir, location.slot);
             live.finish(edit, Priority::Write).map(drop)
         };
-        match self.find(dir, name)? {
+        let old = self.find(dir, name)?;
+        let notices = self.name_change(dir, name, old.as_ref());
+        match old {
             Some(old) => self.with_named(dir, old, |live, old| put(live, Some(old))),
             None => put(self, None),
         }?;
-        self.invalidations.push(super::Invalidation::Name(dir, name.to_vec()));
+        self.invalidations.extend(notices);
         Ok(())
     }
 }

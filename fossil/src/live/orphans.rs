@@ -3,6 +3,8 @@
 //! They are on the disk like any other file, so a crash leaks none of their blocks. They are freed a bounded
 //! step at a time, which is called reaping.
 
+use std::collections::BTreeMap;
+
 use vacfs::format::record::part;
 use vacfs::format::{Item, Record, Xattrs};
 use vacfs::volume::{Ino, Stat};
@@ -71,12 +73,18 @@ impl Orphans<'_> {
     /// Gives `dir` the contents and metadata of the staged directory, and the reverse. Programs that are
     /// in `dir` stay there.
     pub fn swap_contents(&mut self, staged: Ino, dir: Ino) -> Result<()> {
-        let mut names = Vec::new();
+        let mut names = BTreeMap::new();
         for ino in [staged, dir] {
             let (index, blocks, streams) = self.live.index(ino)?;
             // The kernel is told of the names that can be read; no others can be in its cache.
-            names.extend(index.records(blocks, &streams).flatten().map(|record| record.name));
+            for record in index.records(blocks, &streams).flatten() {
+                names.insert(record.name.clone(), (ino == dir).then_some(record));
+            }
         }
+        let notices: Vec<_> = names
+            .into_iter()
+            .flat_map(|(name, old)| self.live.name_change(dir, &name, old.as_ref()))
+            .collect();
         self.live.pins.incomplete |= self.live.state.pins.is_some();
         let mut edit = Edit::default();
         let items = [self.live.item(dir)?, self.live.item(staged)?];
@@ -114,7 +122,7 @@ impl Orphans<'_> {
         }
         self.live.finish(edit, Priority::Write)?;
         self.trade_streams(staged, dir).map_err(|error| self.live.poison(error))?;
-        self.live.invalidations.extend(names.into_iter().map(|name| Invalidation::Name(dir, name)));
+        self.live.invalidations.extend(notices);
         self.live.invalidations.push(Invalidation::File(dir));
         Ok(())
     }

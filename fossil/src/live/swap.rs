@@ -95,9 +95,10 @@ impl Swap {
         let mut out = DiskWriter::new(cow);
         let mut invalidations = Vec::new();
         for (number, swap) in self.names.iter().enumerate() {
+            let old = live.find(swap.dir, &swap.name)?;
+            invalidations.extend(live.name_change(swap.dir, &swap.name, old.as_ref()));
             invalidations
                 .extend(self.swap_name(live, &mut edit, swap, number)?.map(Invalidation::File));
-            invalidations.push(Invalidation::Name(swap.dir, swap.name.clone()));
         }
         let mut old_streams = Vec::new();
         for swap in &self.attrs {
@@ -127,6 +128,7 @@ impl Swap {
         }
         live.pins.incomplete |= live.state.pins.is_some();
         live.invalidations.extend(invalidations);
+        live.invalidations.extend(self.changes_in_place());
         Ok(())
     }
 

@@ -14,3 +14,4 @@ mod races;
 mod tiers;
 mod time_travel;
 mod users;
+mod watchers;

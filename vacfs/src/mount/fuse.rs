@@ -23,8 +23,10 @@ use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, outco
 use super::handles::Handles;
 use super::privileges::{self, Cause};
 use super::replies::{
-    DOT_ENTRIES, attributes, bytes, done, entry, fill_directory, written, xattr_data,
+    DOT_ENTRIES, attributes, bytes, done, entry, fill_directory, uncached_entry, written,
+    xattr_data,
 };
+use super::watchers::stand_in;
 use crate::format::Kind;
 use crate::format::record::MAX_NAME;
 use crate::volume::{Ino, NewFile, Rename, SetAttr, Space, Stat, Volume, XattrChange};
@@ -49,13 +51,20 @@ fn new_file(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewFile {
 }
 
 impl<V: Volume> Fuse<V> {
-    fn make(&self, dir: INodeNo, name: &OsStr, new: NewFile, reply: ReplyEntry) {
+    fn make(&self, request: &Request, dir: INodeNo, name: &OsStr, new: NewFile, reply: ReplyEntry) {
+        if self.handles.replay.made(request) {
+            return uncached_entry(reply, &stand_in(new.kind));
+        }
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
         self.dispatch.serve(dir, move |v| v.create(dir, &name, &new), entry(reply));
     }
 
-    fn remove(&self, dir: INodeNo, name: &OsStr, kind: Kind, reply: ReplyEmpty) {
+    fn remove(&self, request: &Request, dir: INodeNo, name: &OsStr, kind: Kind, reply: ReplyEmpty) {
+        let replay = &self.handles.replay;
+        if replay.made(request) {
+            return if replay.may_remove() { reply.ok() } else { reply.error(Errno::EBUSY) };
+        }
         let is_dir = kind == Kind::Directory;
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
@@ -90,6 +99,11 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let _span = begin_request("lookup", request, dir);
         let dir = Ino(dir.0);
         let name = name.as_bytes().to_vec();
+        if self.handles.replay.made(request)
+            && let Some(stat) = self.handles.replay.lookup(dir, &name)
+        {
+            return uncached_entry(reply, &stat);
+        }
         // Inode 0 says that the name is absent, and lets the kernel remember that.
         self.dispatch.serve(
             dir,
@@ -145,6 +159,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
     ) {
         let _span = begin_request("setattr", request, ino);
         let ino = Ino(ino.0);
+        if self.handles.replay.made(request) {
+            return self.dispatch.serve(ino, move |v| v.stat(ino), attributes(reply));
+        }
         let perm = mode.map(|mode| (mode & 0o7777) as u16);
         let atime = atime.map(attrs::set_time);
         let mtime = mtime.map(attrs::set_time);
@@ -192,7 +209,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
     ) {
         let _span = begin_request("mknod", request, dir);
         let new = new_file(Kind::from_mode(mode), mode, umask, owner);
-        self.make(dir, name, NewFile { device: attrs::device(rdev), ..new }, reply);
+        self.make(request, dir, name, NewFile { device: attrs::device(rdev), ..new }, reply);
     }
 
     fn mkdir(
@@ -206,7 +223,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         reply: ReplyEntry,
     ) {
         let _span = begin_request("mkdir", request, dir);
-        self.make(dir, name, new_file(Kind::Directory, mode, umask, owner), reply);
+        self.make(request, dir, name, new_file(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(
@@ -220,7 +237,13 @@ impl<V: Volume> Filesystem for Fuse<V> {
     ) {
         let _span = begin_request("symlink", request, dir);
         let target = target.as_os_str().as_bytes().to_vec();
-        self.make(dir, name, NewFile { target, ..new_file(Kind::Symlink, 0o777, 0, owner) }, reply);
+        self.make(
+            request,
+            dir,
+            name,
+            NewFile { target, ..new_file(Kind::Symlink, 0o777, 0, owner) },
+            reply,
+        );
     }
 
     fn create(
@@ -263,12 +286,12 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _span = begin_request("unlink", request, dir);
-        self.remove(dir, name, Kind::File, reply);
+        self.remove(request, dir, name, Kind::File, reply);
     }
 
     fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _span = begin_request("rmdir", request, dir);
-        self.remove(dir, name, Kind::Directory, reply);
+        self.remove(request, dir, name, Kind::Directory, reply);
     }
 
     fn rename(
@@ -478,6 +501,8 @@ impl<V: Volume> Filesystem for Fuse<V> {
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _span = begin_request("statfs", request, ino);
+        // The replaying thread asks this first, to learn whether it is recognized.
+        self.handles.replay.made(request);
         let Space { block_size, blocks, free } = self.dispatch.volume.space();
         // There is no table of inodes to count. A block holds the records of about this many empty
         // files.

@@ -9,6 +9,7 @@ use super::caller::Caller;
 use super::mappings::Mappings;
 use super::preload::{MAX_SIZE, Preload};
 use super::privileges::{self, Cause, Writers};
+use super::watchers::Replay;
 use crate::error::Result;
 use crate::volume::{Ino, SetAttr, Volume};
 
@@ -20,6 +21,7 @@ pub(super) struct Handles {
     pub(super) mappings: Arc<Mappings>,
     pub(super) preload: Preload,
     pub(super) writers: Writers,
+    pub(super) replay: Replay,
     pub(super) notifier: OnceLock<Notifier>,
 }
 
@@ -29,6 +31,7 @@ impl Handles {
             mappings: Arc::default(),
             preload: Preload::new(),
             writers: Writers::default(),
+            replay: Replay::default(),
             notifier: OnceLock::new(),
         }
     }

@@ -79,15 +79,21 @@ impl Mappings {
     }
 }
 
+/// Closes all descriptors for this thread alone, which is about to make calls on our own mount.
+///
+/// If the daemon is killed during such a call, the thread waits for an answer that never comes. The
+/// kernel ends that wait when /dev/fuse is closed, so the thread must not keep /dev/fuse open.
+pub(super) fn drop_descriptors() {
+    // SAFETY: the call closes descriptors in a private copy of the table, which ends with this thread;
+    // the thread uses none that it has not opened itself.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+}
+
 /// Makes the kernel queue its dirty pages, and waits for the answer to a request queued behind
 /// them. That request is needed because `syncfs` on FUSE may return before the pages are written.
 /// Returns false if no path leads to the mount.
 fn queue_dirty_pages(mount: &Mounted) -> std::io::Result<bool> {
-    // If the daemon is killed now, this thread waits for an answer that never comes. The kernel ends
-    // that wait when /dev/fuse is closed, so this thread must not keep /dev/fuse open.
-    // SAFETY: the call closes descriptors in a private copy of the table, which ends with this thread;
-    // the thread uses none that it has not opened itself.
-    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    drop_descriptors();
     let is_ours = |root: &File| {
         let name = |device| format!("{}:{}", libc::major(device), libc::minor(device));
         root.metadata().is_ok_and(|found| name(found.dev()) == mount.device)

@@ -15,6 +15,8 @@ mod privileges;
 mod replies;
 mod session;
 pub mod table;
+mod watched;
+mod watchers;
 
 pub use options::Options;
 pub use session::{Kernel, Mount, catch_signals, prepare, unmount};

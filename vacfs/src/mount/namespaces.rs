@@ -20,7 +20,14 @@ fn namespace(process: &Path) -> Option<PathBuf> {
 }
 
 impl Process {
-    fn dir(self) -> PathBuf {
+    /// All that `/proc` shows.
+    pub(super) fn all() -> impl Iterator<Item = Process> {
+        let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Process))
+    }
+
+    /// Its directory in `/proc`.
+    pub(super) fn dir(self) -> PathBuf {
         format!("/proc/{}", self.0).into()
     }
 
@@ -67,12 +74,11 @@ impl fmt::Display for Process {
 
 /// The processes that see `mount`, and are not known to be in our own namespace.
 pub fn elsewhere(mount: &Mounted) -> Vec<Process> {
-    let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
-    let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Process));
     let mut has_copy = HashMap::from([(namespace(Path::new("/proc/self")), false)]);
-    all.filter(|process| match namespace(&process.dir()) {
-        None => process.sees(mount),
-        known => *has_copy.entry(known).or_insert_with(|| process.sees(mount)),
-    })
-    .collect()
+    Process::all()
+        .filter(|process| match namespace(&process.dir()) {
+            None => process.sees(mount),
+            known => *has_copy.entry(known).or_insert_with(|| process.sees(mount)),
+        })
+        .collect()
 }

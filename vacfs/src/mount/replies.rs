@@ -25,6 +25,17 @@ pub(super) fn entry<V>(reply: ReplyEntry) -> impl FnOnce(&V, Outcome<Stat>) {
     }
 }
 
+/// A file that does not exist, under a number that no other has.
+pub(super) fn placeholder(kind: Kind) -> Stat {
+    static NEXT: AtomicU64 = AtomicU64::new(1 << 63);
+    Stat { ino: Ino(NEXT.fetch_add(1, Ordering::Relaxed)), kind, ..Stat::default() }
+}
+
+/// Answers with a name that the kernel must look up again before each use.
+pub(super) fn uncached_entry(reply: ReplyEntry, stat: &Stat) {
+    reply.entry(&Duration::ZERO, &attr(stat), Generation(0));
+}
+
 pub(super) fn attributes<V>(reply: ReplyAttr) -> impl FnOnce(&V, Outcome<Stat>) {
     |_, outcome| match outcome {
         Ok(stat) => reply.attr(&TTL, &attr(&stat)),
@@ -72,7 +83,6 @@ pub(super) fn fill_directory(
     page: Vec<ListEntry>,
     reply: &mut ReplyDirectoryPlus,
 ) {
-    static NEXT_PLACEHOLDER: AtomicU64 = AtomicU64::new(1 << 63);
     let mut add = |next: u64, name: &[u8], ttl: Duration, stat: Stat| {
         let name = OsStr::from_bytes(name);
         reply.add(INodeNo(stat.ino.0), next, name, &ttl, &attr(&stat), Generation(0))
@@ -87,12 +97,8 @@ pub(super) fn fill_directory(
     for ListEntry { name, kind, next, stat } in page {
         // A damaged file is listed under a placeholder number that the kernel may not cache. Any
         // use of it then needs a look-up, which fails.
-        let placeholder = || Stat {
-            ino: Ino(NEXT_PLACEHOLDER.fetch_add(1, Ordering::Relaxed)),
-            kind,
-            ..Stat::default()
-        };
-        let (ttl, shown) = stat.map_or_else(|| (Duration::ZERO, placeholder()), |stat| (TTL, stat));
+        let (ttl, shown) =
+            stat.map_or_else(|| (Duration::ZERO, placeholder(kind)), |stat| (TTL, stat));
         full = full || add(next + DOT_ENTRIES, &name, ttl, shown);
         if full {
             volume.forget(shown.ino, 1);

@@ -17,10 +17,9 @@ use nix::sys::signal::{SigSet, Signal};
 use super::dispatch::Dispatch;
 use super::fuse::Fuse;
 use super::handles::Handles;
-use super::mappings::Mappings;
 use super::options::Options;
 use super::table;
-use crate::volume::{Ino, Volume};
+use crate::volume::{Change, Ino, Volume};
 
 /// The kernel's read-ahead, where we are allowed to set it.
 const READ_AHEAD_KB: &str = "4096";
@@ -109,8 +108,9 @@ fn is_ignored(signal: Signal) -> bool {
 #[derive(Clone)]
 pub struct Kernel {
     notifier: Notifier,
-    mappings: Arc<Mappings>,
-    mounted: table::Mounted,
+    handles: Arc<Handles>,
+    volume: Arc<dyn Volume>,
+    pub(super) mounted: table::Mounted,
 }
 
 impl Kernel {
@@ -121,6 +121,17 @@ impl Kernel {
         self.file_changed(dir);
     }
 
+    /// Says that `file` has lost its only name, which was `name` in `dir`. Programs that watch the file
+    /// itself hear of that, unless [`Kernel::name_changed`] came first.
+    pub fn file_deleted(&self, dir: Ino, name: &[u8], file: Ino) {
+        let _ = self.notifier.delete(INodeNo(dir.0), INodeNo(file.0), OsStr::from_bytes(name));
+    }
+
+    /// Raises inotify events for `changes`. The kernel must have been told of them already.
+    pub fn tell_watchers(&self, changes: &[Change]) -> std::io::Result<()> {
+        self.handles.replay.run(self, &*self.volume, changes)
+    }
+
     /// Makes the kernel drop what it has cached of a file's attributes and content.
     pub fn file_changed(&self, ino: Ino) {
         let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
@@ -128,7 +139,7 @@ impl Kernel {
 
     /// Returns once what programs had written through shared mappings has reached the volume.
     pub fn flush_mappings(&self) -> std::io::Result<()> {
-        self.mappings.flush(&self.mounted)
+        self.handles.mappings.flush(&self.mounted)
     }
 }
 
@@ -158,7 +169,7 @@ impl Mount {
         let device = Arc::new(OnceLock::new());
         let handles = Arc::new(Handles::new());
         let fuse = Fuse {
-            dispatch: Dispatch::new(volume, device.clone()),
+            dispatch: Dispatch::new(volume.clone(), device.clone()),
             handles: handles.clone(),
             read_only: options.read_only,
             capabilities: InitFlags::empty(),
@@ -175,7 +186,6 @@ impl Mount {
             })?;
         let _ = device.set(session.as_fd().try_clone_to_owned()?);
         let notifier = handles.notifier.get_or_init(|| session.notifier()).clone();
-        let mappings = handles.mappings.clone();
         let mounted =
             table::around(point)?.context("the new mount is not in /proc/self/mountinfo")?;
         let _ = std::fs::write(
@@ -186,7 +196,11 @@ impl Mount {
         let ends = mpsc::channel();
         let end = ends.0.clone();
         std::thread::Builder::new().spawn(move || end.send(End::Unmounted(session.run())))?;
-        Ok(Mount { kernel: Kernel { notifier, mappings, mounted: mounted.clone() }, mounted, ends })
+        Ok(Mount {
+            kernel: Kernel { notifier, handles, volume, mounted: mounted.clone() },
+            mounted,
+            ends,
+        })
     }
 
     /// Returns when the volume has been unmounted, or has been detached because of one of the `signals`.

@@ -1,0 +1,43 @@
+//! What a restore has to say to the kernel, and to the programs that watch its files.
+
+use hashbrown::HashSet;
+use vacfs::format::Record;
+use vacfs::volume::{Change, ChangeKind, Ino};
+
+use super::swap::Swap;
+use super::{Invalidation, Live, RecordLocation};
+
+impl Live {
+    /// The notices for a change of `name` in `dir`, which is still to be made. `old` has the name now.
+    pub(super) fn name_change(
+        &self,
+        dir: Ino,
+        name: &[u8],
+        old: Option<&Record>,
+    ) -> [Invalidation; 2] {
+        let sole_name = old.filter(|old| !old.linked);
+        let deleted =
+            sole_name.and_then(|old| self.inodes.at(RecordLocation { dir, slot: old.slot() }));
+        let kind = ChangeKind::Name { old: old.map(|old| old.kind) };
+        [
+            Invalidation::Restored(Change { dir, name: name.to_vec(), kind }, deleted),
+            Invalidation::Name(dir, name.to_vec()),
+        ]
+    }
+}
+
+impl Swap {
+    /// The notices for the files and directories that change in place.
+    pub(super) fn changes_in_place(&self) -> impl Iterator<Item = Invalidation> {
+        let changed: HashSet<Ino> = self.attrs.iter().map(|swap| swap.ino).collect();
+        let written: HashSet<Ino> = self.leaves.iter().map(|swap| swap.ino).collect();
+        self.kept.iter().filter(move |kept| changed.contains(&kept.ino)).map(move |kept| {
+            let kind = if written.contains(&kept.ino) {
+                ChangeKind::Content
+            } else {
+                ChangeKind::Metadata
+            };
+            Invalidation::Restored(Change { dir: kept.dir, name: kept.name.clone(), kind }, None)
+        })
+    }
+}
