@@ -44,6 +44,9 @@ pub(super) struct Args {
 pub(super) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut options = Options::default();
     args.options.iter().try_for_each(|option| options.set(option)).map_err(Usage)?;
+    if args.options.iter().any(|option| option == "rw") {
+        eprintln!("vacfs: -o rw has no effect: an archive is always mounted read-only");
+    }
     options.read_only = true;
     let score = ventistore::text::score_arg(&args.score)?;
     let addr = args.venti.addr()?;

@@ -196,7 +196,9 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             snapclean(&mount, &Call::DropSnapshot(inside), json)?;
         }
         Command::Snapclean { which, older_than, .. } => {
-            snapclean(&which.mount()?, &Call::Snapclean(older_than), json)?
+            let mount = which.mount()?;
+            paths::warn_if_part(which.path.as_deref(), "snapshot", "--only drops one snapshot");
+            snapclean(&mount, &Call::Snapclean(older_than), json)?
         }
         Command::Snaptime { which, archive_at, snap_every, keep } => {
             let schedule = call(
@@ -230,6 +232,13 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         Command::Pin { paths } => tiers::pin(&paths, json)?,
         Command::Unpin { paths } => tiers::unpin(&paths, json)?,
         Command::Evict { which, only } => {
+            if only.is_none() {
+                paths::warn_if_part(
+                    which.path.as_deref(),
+                    "active",
+                    "--only evicts one file or tree",
+                );
+            }
             tiers::evict(which.path.as_deref(), only.as_deref(), json)?
         }
         Command::Grow { size, which } => match call::<u64>(&which.mount()?, &Call::Grow(size))? {

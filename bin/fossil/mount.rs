@@ -179,10 +179,20 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
     if writing {
         if let Some(size) = args.size {
+            if !image.is_device() && size < image.file.metadata()?.len() {
+                eprintln!(
+                    "fossil: warning: --size has no effect: {} is larger already, and cannot shrink",
+                    image.name()
+                );
+            }
             image.extend(size)?;
             fs.grow()?;
         }
         fs.configure(|settings| args.configure(settings, &address))?;
+    } else {
+        for flag in args.changes_to_the_disk() {
+            eprintln!("fossil: warning: --{flag} has no effect with -o ro");
+        }
     }
     fs.name_venti(address);
     let Settings { schedule, when_full, .. } = fs.settings();
@@ -216,6 +226,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 impl Args {
+    /// The names of the flags that were given and that would change the disk.
+    fn changes_to_the_disk(&self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            self.size.map(|_| "size"),
+            self.snap_every.map(|_| "snap-every"),
+            self.archive_at.map(|_| "archive-at"),
+            self.keep.map(|_| "keep"),
+            self.when_full.map(|_| "when-full"),
+        ];
+        flags.into_iter().flatten()
+    }
+
     fn configure(&self, settings: &mut Settings, venti: &str) {
         reschedule(self.snap_every, self.archive_at, self.keep).apply(&mut settings.schedule);
         match self.when_full {

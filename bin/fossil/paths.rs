@@ -18,6 +18,14 @@ fn around(path: &Path) -> Result<Option<Mounted>> {
 /// one. It may be a `vacfs`.
 pub fn any_mount(path: Option<&Path>) -> Result<Mounted> {
     if let Some(path) = path {
+        // Inside a mount, any mistyped word would otherwise name that mount.
+        if path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+        {
+            bail!(
+                "{} does not exist; the argument MNT is a path inside a mount, and --help lists the flags",
+                path.display()
+            );
+        }
         let found = around(&table::resolve(path)?)?;
         return found.with_context(|| {
             format!(
@@ -122,6 +130,19 @@ pub fn ask<T: DeserializeOwned>(mount: &Mounted, call: &Call) -> Result<T> {
     let entrances =
         Entrances { active: openable(mount, b"/active"), snapshot: openable(mount, b"/snapshot") };
     control::call_as_user(mount, &entrances, call)
+}
+
+/// Warns if the argument MNT lies below the directory `top`, so that it looks like a choice of files.
+pub fn warn_if_part(path: Option<&Path>, top: &str, advice: &str) {
+    let Some(path) = path.filter(|path| *path != Path::new(".")) else { return };
+    let Ok((_, inside)) = place(path, None) else { return };
+    let below = Path::new(OsStr::from_bytes(&inside)).strip_prefix(Path::new("/").join(top));
+    if below.is_ok_and(|below| below != Path::new("")) {
+        eprintln!(
+            "fossil: warning: {} only names the mount, and this applies to all of it; {advice}",
+            path.display()
+        );
+    }
 }
 
 /// A second path, which must be in the same mount as the first.

@@ -98,6 +98,13 @@ pub(super) struct Sync {
 impl Sync {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let target = if self.remote { SyncTarget::Remote } else { SyncTarget::Disk };
+        let named = self.venti.venti.as_ref().and_then(|addr| addr.local_path());
+        if let Some(missing) = named.filter(|dir| !dir.exists()) {
+            eprintln!(
+                "venti: warning: there is no store in {} yet, so it has nothing to sync",
+                missing.display()
+            );
+        }
         admin::sync(&Client::new(self.venti.addr()?), target)?;
         Ok(ExitCode::SUCCESS)
     }

@@ -92,3 +92,21 @@ fn commands_say_what_is_wrong() {
     assert_eq!(sandbox.sh("flchk --version"), format!("flchk {}", env!("CARGO_PKG_VERSION")));
     sandbox.unmount_and_check();
 }
+
+#[test]
+fn no_argument_is_passed_over_in_silence() {
+    let sandbox = Sandbox::mounted("--size 100M");
+    sandbox.sh("mkdir m/active/d; fossil snap m -d /snapshot/s; fossil snap m -a > score");
+    for command in ["sync", "snaps", "snapclean", "snaptime", "status", "last", "evict", "grow 1G"]
+    {
+        sandbox.fails(&format!("cd m/active; fossil {command} 15m"), 1, &["15m does not exist"]);
+    }
+    sandbox.fails("fossil unmount m/typo", 1, &["m/typo does not exist"]);
+    sandbox.fails("fossil evict m/active/d", 0, &["applies to all of it; --only"]);
+    sandbox.fails("fossil snapclean m/snapshot/s", 0, &["applies to all of it; --only"]);
+    sandbox.fails("fossil unmount m; fossil mount m --size 50M", 0, &["--size has no effect"]);
+    sandbox.fails("fossil unmount m; fossil mount m -o ro --keep 1d", 0, &["--keep has no effect"]);
+    sandbox.fails("vacfs -o rw score v; fossil unmount v", 0, &["-o rw has no effect"]);
+    sandbox.fails("venti sync -h ./typo", 0, &["no store in", "typo"]);
+    sandbox.unmount_and_check();
+}
