@@ -15,6 +15,8 @@ mod vac_tools;
 mod venti_autostart;
 mod venti_client;
 mod venti_crash;
+mod venti_forget;
+mod venti_forget_model;
 mod venti_protocol;
 mod venti_remote;
 mod venti_remote_damage;

@@ -154,13 +154,17 @@ fn plan_9s_refusal_of_a_ping_is_a_sign_of_life() {
 }
 
 #[test]
-fn an_idle_writer_syncs_and_lets_go() {
+fn an_idle_writer_syncs_and_lets_go_once_its_tree_has_a_root() {
     let sandbox = Sandbox::new();
     let server = sandbox.serve("store", &["--http", ANY_PORT]);
     let client = client(&sandbox.path_str("store"));
     let mut writer = client.writer();
     writer.write(BlockType::DATA, &block(0)).unwrap();
     eventually("it has synced", || server.metric("syncs_total") == 1);
+    // Until then, its connection protects its blocks from collections.
+    std::thread::sleep(Duration::from_millis(2500));
+    assert_eq!(server.metric("clients"), 1);
+    writer.write(BlockType::ROOT, b"a root").unwrap();
     eventually("it has let go", || server.metric("clients") == 0);
     writer.write(BlockType::DATA, &block(1)).and_then(|_| writer.sync()).unwrap();
     verify(&client, 0..2);

@@ -12,7 +12,8 @@ pub(crate) type Magic = [u8; 4];
 pub(crate) const HEAD: usize = 9;
 pub(crate) const OVERHEAD: usize = HEAD + 8;
 const VERSION: u8 = 1;
-/// The newest format of a store and of its remote. Only their identities are marked with it.
+/// The newest format of a store and of its remote. It is the version of the store's settings
+/// and of the remote's identity. All other frames have version 1.
 pub(crate) const NEWEST: u8 = 2;
 
 /// Starts a frame. The body is then appended, and [`close`] finishes it.

@@ -226,10 +226,22 @@ impl Store {
                 Presence::Unknown => {}
             }
         }
-        gone.map_or(Ok(()), |key| {
-            let why = forgotten(key);
-            Err(Error::Refused(format!("a new block points to an old one, but there is {why}")))
-        })
+        let why = match gone {
+            Some(key) => forgotten(key).to_string(),
+            None if self.index_knows_what_was_removed()? => return Ok(()),
+            None => format!("{}, and a collection may have removed it", absent(link.key)),
+        };
+        Err(Error::Refused(format!("a new block points to an old one, but there is {why}")))
+    }
+
+    /// A rebuilt index has no tombstones. That shows in the oldest forgotten roots.
+    fn index_knows_what_was_removed(&self) -> Result<bool> {
+        for &digest in self.journal()?.ledger.forgotten.iter().take(8) {
+            if self.index.find_digest(digest)?.is_empty() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Keeps a block, with all below it, while `caller` is connected.

@@ -85,7 +85,7 @@ impl Settings {
         let parse = |json: &[u8]| {
             serde_json::from_slice(json).map_err(|why| frame::newer(format!("a setting ({why})")))
         };
-        let body = frame::body(bytes, MAGIC, 0)?;
+        let body = frame::body_up_to(frame::NEWEST, bytes, MAGIC, 0)?;
         let settings: Option<Settings> = body.map(|body| parse(body.rest())).transpose()?;
         match settings.as_ref().and_then(|settings| settings.format) {
             Some(format) if format > frame::NEWEST => {
@@ -130,7 +130,7 @@ impl Settings {
 
     pub fn save(&self, top: &(dyn StoreDir + 'static)) -> Result<()> {
         let json = serde_json::to_vec(self).map_err(|why| Error::Invalid(why.to_string()))?;
-        let bytes = frame::encode(MAGIC, 0, |body| body.put(&json));
+        let bytes = frame::encode_as(self.format.unwrap_or(1), MAGIC, 0, |body| body.put(&json));
         if top.read_small(NAME)?.as_ref() == Some(&bytes) {
             return Ok(());
         }

@@ -65,6 +65,10 @@ impl Writer for ContentWriter<'_> {
     fn sync(&mut self) -> ventistore::Result<()> {
         self.out.sync()
     }
+
+    fn build_on(&mut self, score: Score, kind: BlockType) {
+        self.out.build_on(score, kind);
+    }
 }
 
 /// A stream that is being written.

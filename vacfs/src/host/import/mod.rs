@@ -147,6 +147,9 @@ impl Import {
             }
         };
         let mut contents = ContentWriter::new(context, venti);
+        if let Base::Diff(root) | Base::Dump(Some(root), _) = self.base {
+            contents.build_on(root, ventistore::BlockType::ROOT);
+        }
         let input = input.map(|(name, from)| contents.input(name, from)).transpose()?;
         let before = contents.stats;
         for _ in 0..MAX_PASSES {

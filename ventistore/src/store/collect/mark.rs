@@ -70,6 +70,25 @@ impl Verdict {
         both.map(|word| u64::from(word.count_ones())).sum()
     }
 
+    /// A record of `arena` that is not at one of `offsets`, and has the only copy of a kept block.
+    pub(super) fn only_copy_outside(
+        &self,
+        arena: u32,
+        offsets: &HashSet<u32>,
+    ) -> Result<Option<Position>> {
+        let is_outside = |at: Position| at.arena == arena && !offsets.contains(&at.offset);
+        for entry in self.view.entries() {
+            let (digest, slot) = entry?;
+            if is_outside(slot.position)
+                && self.kept.has(&slot)
+                && self.view.find(digest)?.iter().all(|copy| is_outside(copy.position))
+            {
+                return Ok(Some(slot.position));
+            }
+        }
+        Ok(None)
+    }
+
     /// The arenas from which blocks go, and how many blocks the index knows in each.
     pub(super) fn arenas(&self) -> Result<BTreeMap<u32, u64>> {
         let mut blocks = BTreeMap::new();

@@ -281,7 +281,11 @@ impl Collection<'_> {
             listed += rows.len() as u64;
         }
         if listed < indexed {
-            return Err(in_doubt(format!("arena {} has lost some records", arena::name(number))));
+            // The arena was sealed after some of its records had been damaged.
+            let offsets = directory.records().map(|record| record.offset).collect();
+            if let Some(position) = verdict.only_copy_outside(number, &offsets)? {
+                return Err(in_doubt(format!("the record in {position} is damaged")));
+            }
         }
         Ok(condemned)
     }

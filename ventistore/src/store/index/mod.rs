@@ -242,7 +242,10 @@ impl Index {
 
     /// The records that may hold a block, the newest first.
     pub fn find(&self, key: Key) -> Result<Vec<Position>> {
-        let digest = self.reader.id.digest(key);
+        self.find_digest(self.reader.id.digest(key))
+    }
+
+    pub fn find_digest(&self, digest: u64) -> Result<Vec<Position>> {
         let all = (digest, Position::default())..=(digest, Position::from_bits(u64::MAX));
         let mut repairs = 0;
         loop {

@@ -170,7 +170,7 @@ fn a_newer_version_is_refused_and_left_alone() {
     let mut image = sample();
     image.edit("top", "settings", |bytes| {
         bytes.truncate(bytes.len() - 8);
-        bytes[frame::HEAD - 1] += 1;
+        bytes[frame::HEAD - 1] = frame::NEWEST + 1;
         frame::close(bytes, 0);
     });
     let disk = Disk::with(image);

@@ -92,6 +92,12 @@ impl Image {
         DIRS.into_iter().zip(&self.dirs).flat_map(files).collect()
     }
 
+    /// Whether any file contains `bytes`.
+    pub fn mentions(&self, bytes: &[u8]) -> bool {
+        let mut files = self.dirs.iter().flat_map(|listing| listing.now.values());
+        files.any(|&n| self.files[n].now.windows(bytes.len()).any(|window| window == bytes))
+    }
+
     pub fn edit(&mut self, dir: &str, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let listing = &self.dirs[DIRS.iter().position(|&known| known == dir).unwrap()];
         change(Arc::make_mut(&mut self.files[listing.now[name]].now));

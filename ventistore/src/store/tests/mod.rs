@@ -3,7 +3,10 @@
 mod behaviour;
 mod damage;
 mod disk;
+mod forget;
+mod forget_power;
 mod power;
+mod trees;
 
 use super::arena::{self, Id};
 use super::check::{Prefer, Report};
