@@ -168,6 +168,22 @@ fn marking_an_evicted_store_fetches_no_data() {
 }
 
 #[test]
+fn a_store_does_not_evict_what_a_rival_has_erased() {
+    let sandbox = Sandbox::new();
+    let url = format!("file://{}", sandbox.path_str("remote"));
+    let options = ["--remote", &url, "--arena-size", "256k"];
+    let first = sandbox.serve("first", &options);
+    let root = archive(&first.client(), "one", 0..300, None);
+    first.stop();
+    let rival = sandbox.serve("rival", &options);
+    sandbox.sh(&format!("venti forget -y rival {root}; venti gc rival --grace 0 -y"));
+    rival.stop();
+    let first = sandbox.serve("first", &["--local-size", "1M"]);
+    eventually("it notices", || first.log().contains("another server writes"));
+    verify(&first.client(), 0..300);
+}
+
+#[test]
 #[ignore = "needs root, to mount a small tmpfs"]
 fn a_nearly_full_host_gets_its_space_back() {
     let sandbox = Sandbox::new();

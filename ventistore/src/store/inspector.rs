@@ -97,7 +97,10 @@ impl Stats {
         index_memory: u64,
     ) -> Result<Stats> {
         let sized = |number| Some((number, dirs.arenas.size(&arena::name(number)).ok()?));
-        let local: Vec<_> = arena::list(&*dirs.arenas)?.into_iter().filter_map(sized).collect();
+        // The newest come first, so that an arena is not counted beside what took its room.
+        let mut local: Vec<_> =
+            arena::list(&*dirs.arenas)?.into_iter().rev().filter_map(sized).collect();
+        local.reverse();
         let runs = dirs.index.list().map_err(dirs.index.error_for(""))?;
         let behind = |&(number, size): &(u32, u64)| {
             size.min(watermarks.synced.within(number).into())

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use chrono::NaiveDate;
-use ventistore::{Score, Venti};
+use ventistore::{BlockType, Score, Venti, Writer};
 
 use super::pipeline;
 use super::report::{Observer, Report};
@@ -148,7 +148,7 @@ impl Import {
         };
         let mut contents = ContentWriter::new(context, venti);
         if let Base::Diff(root) | Base::Dump(Some(root), _) = self.base {
-            contents.build_on(root, ventistore::BlockType::ROOT);
+            contents.build_on(root, BlockType::ROOT);
         }
         let input = input.map(|(name, from)| contents.input(name, from)).transpose()?;
         let before = contents.stats;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::{Collection, Safeguard, in_doubt};
 use crate::control::{CollectOptions, CollectReport, CollectStep, HexScore};
-use crate::store::arena::Position;
+use crate::store::arena::{Directory, Position};
 use crate::store::index::view::{Slot, View};
 use crate::store::keep::{Link, links_of, root_key};
 use crate::store::ledger::Ledger;
@@ -45,6 +45,8 @@ impl Bits {
 /// Which of the blocks that were stored when a collection began are to go.
 pub(in crate::store) struct Verdict {
     view: View,
+    /// How many blocks the index has in each arena.
+    indexed: BTreeMap<u32, usize>,
     /// What a released root reaches, and no kept root does.
     released: Bits,
     /// What may go: that, and unreferenced blocks if they were asked for.
@@ -70,38 +72,37 @@ impl Verdict {
         both.map(|word| u64::from(word.count_ones())).sum()
     }
 
-    /// A record of `arena` that is not at one of `offsets`, and has the only copy of a kept block.
-    pub(super) fn only_copy_outside(
-        &self,
-        arena: u32,
-        offsets: &HashSet<u32>,
-    ) -> Result<Option<Position>> {
-        let is_outside = |at: Position| at.arena == arena && !offsets.contains(&at.offset);
+    /// Fails if the index has the only copy of a block in a record that `directory` lacks. That record
+    /// was damaged while its arena was open, and may hold a root.
+    pub(super) fn require_listed(&self, arena: u32, directory: &Directory) -> Result<()> {
+        let listed = directory.records().map(|record| (record.offset, record.table.rows().len()));
+        let covered = listed.filter(|&(offset, _)| self.view.covers(Position { arena, offset }));
+        let (offsets, rows): (HashSet<u32>, Vec<usize>) = covered.unzip();
+        if rows.iter().sum::<usize>() >= self.indexed.get(&arena).copied().unwrap_or(0) {
+            return Ok(());
+        }
+        let is_lost = |at: Position| at.arena == arena && !offsets.contains(&at.offset);
         for entry in self.view.entries() {
-            let (digest, slot) = entry?;
-            if is_outside(slot.position)
-                && self.kept.has(&slot)
-                && self.view.find(digest)?.iter().all(|copy| is_outside(copy.position))
+            let (digest, Slot { position, .. }) = entry?;
+            if is_lost(position)
+                && self.view.find(digest)?.iter().all(|copy| is_lost(copy.position))
             {
-                return Ok(Some(slot.position));
+                return Err(in_doubt(format!(
+                    "the record in {position} is damaged (`venti rebuild-index` gives it up)"
+                )));
             }
         }
-        Ok(None)
+        Ok(())
     }
 
-    /// The arenas from which blocks go, and how many blocks the index knows in each.
-    pub(super) fn arenas(&self) -> Result<BTreeMap<u32, u64>> {
-        let mut blocks = BTreeMap::new();
-        let mut affected = HashSet::new();
+    /// The arenas from which blocks go.
+    pub(super) fn arenas(&self) -> Result<BTreeSet<u32>> {
+        let mut arenas = BTreeSet::new();
         for entry in self.view.entries() {
             let (_, slot) = entry?;
-            *blocks.entry(slot.position.arena).or_default() += 1;
-            if self.goes(&slot) {
-                affected.insert(slot.position.arena);
-            }
+            arenas.extend(self.goes(&slot).then_some(slot.position.arena));
         }
-        blocks.retain(|arena, _| affected.contains(arena));
-        Ok(blocks)
+        Ok(arenas)
     }
 }
 
@@ -133,7 +134,11 @@ impl<'a> Marker<'a> {
         store.sync()?;
         let view = store.index.view(ledger.retired.clone());
         let [parents, touched, released, unwanted, kept] = [(); 5].map(|()| Bits::new(&view));
-        let verdict = Verdict { view, released, unwanted, kept, spared: BTreeSet::new() };
+        let mut indexed = BTreeMap::new();
+        for entry in view.entries() {
+            *indexed.entry(entry?.1.position.arena).or_default() += 1;
+        }
+        let verdict = Verdict { view, indexed, released, unwanted, kept, spared: BTreeSet::new() };
         Ok(Marker { collection, store, ledger, verdict, parents, touched, steps: 0 })
     }
 
@@ -206,7 +211,11 @@ impl<'a> Marker<'a> {
         let last = self.verdict.view.last_arena;
         for number in (0..=last).filter(|number| !self.ledger.retired.contains(number)) {
             self.collection.advance(CollectStep::Listing, number.into(), u64::from(last) + 1)?;
-            for record in self.collection.directory(number)?.records() {
+            let directory = self.collection.directory(number)?;
+            if self.store.heeds(Safeguard::StopInDoubt) {
+                self.verdict.require_listed(number, &directory)?;
+            }
+            for record in directory.records() {
                 let position = Position { arena: number, offset: record.offset };
                 if !self.verdict.view.covers(position) {
                     break;

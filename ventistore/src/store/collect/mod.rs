@@ -212,13 +212,13 @@ impl Collection<'_> {
         let store = self.store;
         let arenas = verdict.arenas()?;
         let mut condemned = BTreeMap::new();
-        for (done, (&number, &indexed)) in arenas.iter().enumerate() {
+        for (done, &number) in arenas.iter().enumerate() {
             self.advance(CollectStep::Condemning, done as u64, arenas.len() as u64)?;
             if !options.dry_run {
                 // The ledger must be recorded in an arena that stays.
                 store.log.seal(number)?;
             }
-            condemned.insert(number, self.condemn_in(number, indexed, &verdict, report)?);
+            condemned.insert(number, self.condemn_in(number, &verdict, report)?);
         }
         report.arenas += arenas.len() as u64;
         if options.dry_run || arenas.is_empty() {
@@ -247,17 +247,18 @@ impl Collection<'_> {
         store.sync()
     }
 
-    /// The blocks that go from an arena, of which the index knows `indexed`.
+    /// The blocks that go from an arena.
     fn condemn_in(
         &self,
         number: u32,
-        indexed: u64,
         verdict: &Verdict,
         report: &mut CollectReport,
     ) -> Result<Condemned> {
         let directory = self.directory(number)?;
         let mut condemned = Condemned::default();
-        let mut listed = 0;
+        if self.store.heeds(Safeguard::StopInDoubt) {
+            verdict.require_listed(number, &directory)?;
+        }
         let mut records = directory.records().peekable();
         while let Some(record) = records.next() {
             let position = Position { arena: number, offset: record.offset };
@@ -278,14 +279,6 @@ impl Collection<'_> {
             let stored = records.peek().map(|next| next.offset.saturating_sub(record.offset));
             condemned.live_bytes += live * stored.map_or(plain, u64::from) / plain;
             condemned.add(record.offset, &rows);
-            listed += rows.len() as u64;
-        }
-        if listed < indexed {
-            // The arena was sealed after some of its records had been damaged.
-            let offsets = directory.records().map(|record| record.offset).collect();
-            if let Some(position) = verdict.only_copy_outside(number, &offsets)? {
-                return Err(in_doubt(format!("the record in {position} is damaged")));
-            }
         }
         Ok(condemned)
     }

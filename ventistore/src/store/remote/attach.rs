@@ -44,6 +44,11 @@ pub(crate) fn attach(
     if let (Some(identity), true) = (&found, new) {
         settings.id = identity.id;
         settings.format = Some(format).filter(|&format| format > 1);
+        if settings.format.is_some() && settings.auto_gc.is_none() {
+            // The original may still be in use, and rely on the arenas that a collection would erase.
+            tracing::info!("this store collects by itself only once it is given --auto-gc on");
+            settings.auto_gc = Some(false);
+        }
     }
     let remote = open(settings)?;
     let mut watermarks = Watermarks::load(&*dirs.top, settings.id)?;

@@ -194,6 +194,13 @@ impl Uploader {
         let id = store.settings.id;
         let local = &store.reader.local;
         if let Some(len) = self.len(&name)? {
+            if len == arena::stub(id, number).len() as u64
+                && Some(len) != local.size(number)?
+                && !store.journal()?.ledger.retired.contains(&number)
+            {
+                // Another server has collected there. This store has the last copy of the arena.
+                return Err(self.conflict(&name));
+            }
             let is_recent = |&(arena, when): &(u32, Instant)| {
                 arena == number && when.elapsed() < READ_BACK_VALID
             };

@@ -166,6 +166,7 @@ fn what_arrives_after_the_decision_is_stored_anew(scene: &mut Scene) -> Result<(
 fn a_damaged_pointer_stops_the_collection(scene: &mut Scene) -> Result<()> {
     let third = Tree::of("third", 150..200);
     scene.store.archive(&third)?;
+    scene.store.seal()?;
     scene.damage(&third.top().score.0);
     let outcome = scene.store.collect_now();
     ensure!(outcome.is_err_and(|error| error.to_string().contains("has stopped")));
@@ -364,14 +365,17 @@ fn marking_reads_no_record_of_data() -> Result<()> {
 }
 
 #[test]
-fn a_kept_block_that_its_directory_lacks_stops_the_collection() -> Result<()> {
+fn a_damaged_root_in_the_open_arena_stops_the_collection() -> Result<()> {
     let mut scene = Scene::new();
-    let [doomed, kept] = [Tree::of("doomed", 600..602), Tree::of("kept", 700..702)];
+    let [doomed, kept] = [Tree::of("doomed", 600..602), Tree::of("kept", 601..603)];
     scene.store.seal()?;
     scene.store.archive(&doomed)?;
     scene.store.archive(&kept)?;
     scene.store.forget(&doomed)?;
-    scene.damage(&leaf(700)[..32]);
+    scene.damage(&kept.root().0);
     assert!(scene.store.collect_now().unwrap_err().to_string().contains("has stopped"));
-    scene.store.expect_all(&doomed.0)
+    scene.store.expect_all(&doomed.0)?;
+    scene.store.archive(&kept)?;
+    scene.store.collect_now()?;
+    scene.store.expect_all(&kept.0)
 }
