@@ -12,7 +12,9 @@ use vacfs::mount::table::Mounted;
 use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
-use super::{diff, find, history, mount, paths, restore, show, snap, tiers};
+use super::{
+    diff, find, forget, history, mount, paths, restore, retention, show, snap, tiers, usage,
+};
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
 #[derive(clap::Parser)]
@@ -68,7 +70,7 @@ enum Command {
     /// List snapshots and archives, with the space that each holds and its score
     #[command(after_help = "Example:\n  fossil snaps --json")]
     Snaps(Which),
-    /// Drop snapshots; archives stay
+    /// Drop snapshots; `fossil forget` removes archives
     #[command(after_help = "Examples:
   fossil snapclean                   drop the automatic snapshots that have expired
   fossil snapclean --older-than 2d   drop manual ones too
@@ -80,12 +82,14 @@ enum Command {
         /// Drop every snapshot of at least this age, such as 12h or 7d
         #[arg(long, value_name = "AGE", value_parser = values::age)]
         older_than: Option<u64>,
-        /// Drop this one snapshot, or an archive that is still queued
+        /// Drop this one snapshot, or an archive that is not finished
         #[arg(long, value_name = "PATH", conflicts_with_all = ["older_than", "path"])]
         only: Option<PathBuf>,
     },
     /// Show or change the schedule, which the disk remembers
-    #[command(after_help = "Example:\n  fossil snaptime -s 15m -a 23:30 -t 14d")]
+    #[command(after_help = "Examples:
+  fossil snaptime -s 15m -a 23:30 -t 14d
+  fossil snaptime --retain 14d,8w,24m,10y")]
     Snaptime {
         #[command(flatten)]
         which: Which,
@@ -98,6 +102,8 @@ enum Command {
         /// How long automatic snapshots stay, or forever
         #[arg(short = 't', long, value_name = "AGE", value_parser = values::interval)]
         keep: Option<OrNone<u64>>,
+        #[command(flatten)]
+        retention: retention::Flags,
     },
     /// Show space, archives and Venti's health; exit with 1 if something needs attention
     #[command(after_help = "Example:\n  fossil status --json")]
@@ -166,6 +172,12 @@ enum Command {
         #[arg(long, value_name = "PATH")]
         only: Option<PathBuf>,
     },
+    /// List what is left out of archives, and by which rule
+    Ignored(usage::IgnoredArgs),
+    /// Show which paths take the space, now and in the archives
+    Du(usage::DuArgs),
+    /// Remove archives, or one path from every archive and snapshot
+    Forget(forget::Args),
     /// Make the disk larger
     #[command(after_help = "Example:\n  fossil grow 200G ~/fs")]
     Grow {
@@ -200,12 +212,16 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             paths::warn_if_part(which.path.as_deref(), "snapshot", "--only drops one snapshot");
             snapclean(&mount, &Call::Snapclean(older_than), json)?
         }
-        Command::Snaptime { which, archive_at, snap_every, keep } => {
-            let schedule = call(
-                &which.mount()?,
-                &Call::Snaptime(mount::reschedule(snap_every, archive_at, keep)),
-            )?;
-            if json { show::json(&schedule) } else { show::line(&show::schedule(&schedule), b"") }?;
+        Command::Snaptime { which, archive_at, snap_every, keep, retention } => {
+            let mount = which.mount()?;
+            let change = retention.add_to(mount::reschedule(snap_every, archive_at, keep));
+            let schedule = call(&mount, &Call::Snaptime(change))?;
+            retention.warn(&mount)?;
+            if json {
+                show::json(&show::schedule_json(&schedule))
+            } else {
+                show::line(&show::schedule(&schedule), b"")
+            }?;
         }
         Command::Status { which, dismiss } => {
             let mount = which.mount()?;
@@ -241,6 +257,9 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
             }
             tiers::evict(which.path.as_deref(), only.as_deref(), json)?
         }
+        Command::Ignored(args) => well = usage::ignored(args, json)?,
+        Command::Du(args) => well = usage::du(args, json)?,
+        Command::Forget(args) => well = forget::run(args, json)?,
         Command::Grow { size, which } => match call::<u64>(&which.mount()?, &Call::Grow(size))? {
             bytes if json => show::json(&json!({ "size": bytes }))?,
             bytes => eprintln!("The disk holds {}.", show_size(bytes)),

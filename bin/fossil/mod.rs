@@ -3,15 +3,18 @@
 mod commands;
 mod diff;
 mod find;
+mod forget;
 mod history;
 mod lines;
 pub(crate) mod mount;
 mod patch;
 mod paths;
 mod restore;
+mod retention;
 pub(crate) mod show;
 mod snap;
 mod tiers;
+mod usage;
 pub(crate) mod values;
 mod when;
 

@@ -36,8 +36,18 @@ const NEW_VENTI_PATIENCE: Duration = Duration::from_secs(8);
 /// How long `unmount` waits for a daemon with nothing left to commit.
 const END_PATIENCE: Duration = Duration::from_secs(30);
 /// Flags that `-o` takes as `name=value`, for /etc/fstab.
-const AS_OPTIONS: [&str; 7] =
-    ["size", "venti", "memory", "snap-every", "archive-at", "keep", "when-full"];
+const AS_OPTIONS: [&str; 10] = [
+    "size",
+    "venti",
+    "memory",
+    "snap-every",
+    "archive-at",
+    "keep",
+    "when-full",
+    "retain",
+    "retain-snapshots",
+    "exclude-caches",
+];
 
 #[derive(Parser)]
 pub struct Args {
@@ -74,6 +84,8 @@ pub struct Args {
     /// What to do when the disk is full of data that is not archived [at first: archive]
     #[arg(long, value_name = "archive|fail")]
     when_full: Option<WhenFullArg>,
+    #[command(flatten)]
+    retention: super::retention::Flags,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -239,7 +251,9 @@ impl Args {
     }
 
     fn configure(&self, settings: &mut Settings, venti: &str) {
-        reschedule(self.snap_every, self.archive_at, self.keep).apply(&mut settings.schedule);
+        self.retention
+            .add_to(reschedule(self.snap_every, self.archive_at, self.keep))
+            .apply(&mut settings.schedule);
         match self.when_full {
             Some(WhenFullArg::Archive) => settings.when_full = WhenFull::Archive,
             Some(WhenFullArg::Fail) => settings.when_full = WhenFull::Fail,
@@ -258,6 +272,7 @@ pub fn reschedule(
         snap_every: every.map(|v| v.0),
         archive_at: at.map(|v| v.0),
         keep: keep.map(|v| v.0),
+        ..Reschedule::default()
     }
 }
 

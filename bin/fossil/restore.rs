@@ -131,7 +131,19 @@ pub fn run(args: Args, json: bool) -> Result<()> {
         }
         return diff::list(differences, &path, json);
     }
-    let Restored { path, snapshot, unarchived } = paths::ask(&mount, &Call::Restore(request))?;
+    let Restored { path, snapshot, unarchived, marks_kept, rules_replaced } =
+        paths::ask(&mount, &Call::Restore(request))?;
+    let shown =
+        |path: &[u8]| vacfs::text::escape(paths::openable(&mount, path).as_os_str().as_bytes());
+    for path in &marks_kept {
+        eprintln!("fossil: {} keeps its mark user.fossil.noarchive", shown(path));
+    }
+    for path in &rules_replaced {
+        eprintln!(
+            "fossil: warning: {} was replaced or removed; `fossil ignored` shows what is left out of archives now",
+            shown(path)
+        );
+    }
     if unarchived > 0 {
         eprintln!(
             "fossil: warning: {unarchived} directories marked user.fossil.noarchive are empty, as they are in the archive"

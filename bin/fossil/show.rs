@@ -48,7 +48,7 @@ pub fn time(secs: i64) -> String {
     SystemClock.local(secs).format("%Y-%m-%d %H:%M:%S").to_string()
 }
 
-fn span(secs: u64) -> String {
+pub fn span(secs: u64) -> String {
     let units = [(86_400, "d"), (3600, "h"), (60, "m")];
     let (unit, name) = units
         .into_iter()
@@ -70,7 +70,26 @@ pub fn schedule(schedule: &Schedule) -> String {
         .map_or("none".into(), |minute| format!("{:02}:{:02}", minute / 60, minute % 60));
     let every = schedule.snap_every.map_or("none".into(), span);
     let keep = schedule.keep.map_or("forever".into(), span);
-    format!("--snap-every {every} --archive-at {archive} --keep {keep}")
+    format!(
+        "--snap-every {every} --archive-at {archive} --keep {keep}{}",
+        super::retention::show(schedule)
+    )
+}
+
+/// The parts for retention appear only where they are set.
+pub fn schedule_json(schedule: &Schedule) -> Value {
+    let Schedule { snap_every, archive_at, keep, retain, retain_snapshots, exclude_caches } =
+        schedule;
+    let mut object = json!({"snap_every": snap_every, "archive_at": archive_at, "keep": keep});
+    for (name, policy) in [("retain", retain), ("retain_snapshots", retain_snapshots)] {
+        if let Some(policy) = policy {
+            object[name] = policy.to_string().into();
+        }
+    }
+    if *exclude_caches {
+        object["exclude_caches"] = true.into();
+    }
+    object
 }
 
 pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> {
@@ -82,8 +101,8 @@ pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> 
     if as_json {
         let object = |one: &SnapListing| {
             let kind = if one.archive { "archive" } else { "snapshot" };
-            let SnapListing { time, automatic, held, score, .. } = one;
-            let object = json!({"kind": kind, "state": state(one), "time": time, "automatic": automatic, "held": held, "score": score});
+            let SnapListing { time, automatic, held, added, score, .. } = one;
+            let object = json!({"kind": kind, "state": state(one), "time": time, "automatic": automatic, "held": held, "added": added, "score": score});
             in_mount(object, mount, &one.path)
         };
         return json(&all.iter().map(object).collect::<Vec<_>>());
@@ -92,7 +111,7 @@ pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> 
         eprintln!("There are no snapshots or archives yet; `fossil snap` takes one.");
         return Ok(());
     }
-    line(&format!("{:19}  {:8}  {:>10}  PATH", "TIME", "STATE", "HELD"), b"")?;
+    line(&format!("{:19}  {:8}  {:>10}  PATH", "TIME", "STATE", "HELD/ADDED"), b"")?;
     for one in all {
         let state = if one.archive {
             state(one)
@@ -103,10 +122,8 @@ pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> 
         };
         let mut path = openable(mount, &one.path).into_os_string();
         path.push(one.score.as_ref().map_or(String::new(), |score| format!("  {score}")));
-        line(
-            &format!("{}  {state:8}  {:>10}  ", time(one.time), show_size(one.held)),
-            path.as_bytes(),
-        )?;
+        let size = one.added.map_or(show_size(one.held), |added| format!("+{}", show_size(added)));
+        line(&format!("{}  {state:8}  {size:>10}  ", time(one.time)), path.as_bytes())?;
     }
     Ok(())
 }
@@ -151,6 +168,7 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
     if as_json {
         let mut object = serde_json::to_value(status)?;
         object["mount"] = mount.point.to_string_lossy().into();
+        object["schedule"] = schedule_json(&status.schedule);
         return json(&object);
     }
     let row = |name: &str, text: String| line(&format!("{name:14}{text}"), b"");
@@ -206,6 +224,9 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
     }
     let health = if status.venti_error.is_some() { "NOT AVAILABLE" } else { "ok" };
     row("venti", status.venti.as_ref().map_or("none".into(), |addr| format!("{addr}, {health}")))?;
+    if let Some(size) = status.store_size {
+        row("store", format!("{} in all; `fossil du` shows what takes it", show_size(size)))?;
+    }
     row("schedule", schedule(&status.schedule))?;
     status.attention.iter().try_for_each(|what| row("ATTENTION", what.clone()))
 }

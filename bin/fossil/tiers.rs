@@ -14,7 +14,7 @@ use super::{paths, show};
 use crate::common;
 
 /// The mount that all of `given` are in, and each from its root. There must be at least one.
-fn in_one_mount(given: &[PathBuf]) -> Result<(Mounted, Vec<Vec<u8>>)> {
+pub fn in_one_mount(given: &[PathBuf]) -> Result<(Mounted, Vec<Vec<u8>>)> {
     let (mount, first) = paths::place(&given[0], None)?;
     let mut all = vec![first];
     for path in &given[1..] {

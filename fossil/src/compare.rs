@@ -46,8 +46,14 @@ impl Comparer<'_> {
         a == b || disk.score_of(a).is_some_and(|score| disk.score_of(b) == Some(score))
     }
 
-    fn same_stream(&self, a: &Entry, b: &Entry) -> bool {
+    /// Whether two streams are known to be equal, without reading them.
+    pub fn same_stream(&self, a: &Entry, b: &Entry) -> bool {
         Entry { score: b.score, ..*a } == *b && self.same(a.score, b.score)
+    }
+
+    /// The same for two directories.
+    pub fn same_dir(&self, a: &Dir, b: &Dir) -> bool {
+        self.same_stream(&a.entries, &b.entries) && self.same_stream(&a.meta, &b.meta)
     }
 
     /// Visits each leaf that two streams of one shape may differ in. True if `visit` stopped it.
@@ -178,9 +184,7 @@ impl Comparer<'_> {
         if let [Some(a), Some(b)] = dirs {
             // A linked file changes in the link table, and leaves its directories as they were.
             let plain = a.item.record.special_below == 0 && b.item.record.special_below == 0;
-            let same = |(a, b): (Dir, Dir)| {
-                self.same_stream(&a.entries, &b.entries) && self.same_stream(&a.meta, &b.meta)
-            };
+            let same = |(a, b): (Dir, Dir)| self.same_dir(&a, &b);
             let tables = [a.context.links, b.context.links];
             let same_links = links == Links::ByTable
                 && tables[0].zip(tables[1]).map_or(tables[0] == tables[1], same);

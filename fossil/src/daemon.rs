@@ -25,7 +25,7 @@ use crate::live::top;
 use crate::notify::{self, Notification};
 use crate::snapshots::{self, SnapRequest};
 use crate::wakeup::{Urgency, Wakeup};
-use crate::{archiver, diff, find, history, restore, timeline};
+use crate::{archiver, diff, du, find, forget, history, ignore, restore, timeline};
 
 /// How long a change waits, so that others can share its commit.
 /// With the time that a commit takes, it stays under 5 seconds.
@@ -54,13 +54,15 @@ pub struct Daemon {
     end_waiters: Mutex<Vec<UnixStream>>,
 }
 
-fn append_score(log: &Path, path: &[u8], score: Score) -> std::io::Result<()> {
+fn append(log: &Path, lines: &str) -> std::io::Result<()> {
     let mut file = std::fs::File::options().create(true).append(true).mode(0o600).open(log)?;
-    let time = chrono::Local::now().format("%Y-%m-%dT%H:%M:%S%:z");
-    file.write_all(
-        format!("{time} vac:{score} {}\n", String::from_utf8_lossy(path).escape_debug()).as_bytes(),
-    )?;
+    file.write_all(lines.as_bytes())?;
     file.sync_all()
+}
+
+fn append_score(log: &Path, path: &[u8], score: Score) -> std::io::Result<()> {
+    let time = chrono::Local::now().format("%Y-%m-%dT%H:%M:%S%:z");
+    append(log, &format!("{time} vac:{score} {}\n", String::from_utf8_lossy(path).escape_debug()))
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
@@ -90,8 +92,22 @@ impl Daemon {
         let (notifications, inbox) = mpsc::channel();
         let outbox = notifications.clone();
         let scores = image.beside("scores");
+        let unreleased = image.beside("release");
         fs.engine().listen(move |event| match event {
             Event::Changed(invalidation) => drop(outbox.send(Notification::Changed(invalidation))),
+            Event::NotReleased(roots) => {
+                let lines: String = roots.iter().map(|root| format!("vac:{root}\n")).collect();
+                match append(&unreleased, &lines) {
+                    Ok(()) => tracing::warn!(
+                        "only the store's owner can release the roots in {}",
+                        unreleased.display()
+                    ),
+                    Err(error) => tracing::error!(
+                        "cannot add to {}: {error}; it lacks\n{lines}",
+                        unreleased.display()
+                    ),
+                }
+            }
             Event::Archived { path, score } => {
                 append_score(&scores, &path, score).unwrap_or_else(|error| {
                     tracing::error!("cannot add vac:{score} to {}: {error}", scores.display())
@@ -117,6 +133,9 @@ impl Daemon {
         if daemon.fs.engine().may_write().is_ok() {
             run("commit", Daemon::commit)?;
             run("schedule", Daemon::keep_schedule)?;
+            run("forget", |daemon| {
+                retry_on_wakeup(&daemon.fs.engine().forget_wakeup, || daemon.fs.forgetter().tend())
+            })?;
             run("reap", |daemon| {
                 retry_on_wakeup(&daemon.fs.engine().reap_wakeup, || {
                     daemon.fs.engine().reap().inspect_err(|_| std::thread::sleep(COMMIT_DELAY))
@@ -275,11 +294,7 @@ impl Daemon {
                     changed.map(|()| fs.engine().state(|state| state.settings.schedule)),
                 );
             }
-            Call::Status => {
-                let trouble =
-                    fs.engine().source.venti().and_then(|_| fs.probe_venti(VENTI_PATIENCE).err());
-                self.reply(to, Ok(fs.status(trouble.map(|error| error.to_string()))));
-            }
+            Call::Status => self.reply(to, Ok(fs.probed_status(VENTI_PATIENCE))),
             Call::Progress => self.reply(to, Ok(fs.archiver().progress())),
             Call::Last => self.reply(to, Ok(fs.last().map(text))),
             Call::Vac(path) => {
@@ -317,6 +332,14 @@ impl Daemon {
                         .inspect(|_| fs.engine().disk().trim(0)),
                 );
             }
+            Call::Ignored(path) => {
+                self.reply(to, self.flush().and_then(|()| ignore::list(fs.engine(), &path)))
+            }
+            Call::Usage(path, breakdown) => {
+                self.reply(to, du::usage(fs.engine(), &path, breakdown))
+            }
+            Call::PreviewForget(target) => self.reply(to, forget::preview(fs.engine(), &target)),
+            Call::Forget(target) => self.reply(to, fs.forget_past(&target)),
             Call::Grow(size) => {
                 let extended = fs.engine().may_write().and_then(|()| self.enlarge(size));
                 self.reply(to, extended.and_then(|()| fs.grow()).map(|()| fs.status(None).size));

@@ -3,15 +3,15 @@
 //! Code under the live lock never waits. When it lacks a block from Venti or a commit, the engine lets go of
 //! the lock, gets what is missing, and makes the call again.
 //!
-//! Locks are taken in this order: the fetcher's, the reclaimer's, the archiver's, the committer's, the live lock, and then
-//! the view's, the caches' and the disk's, which are never held together. Only the first three are held while
-//! Venti is waited for. None is held while the kernel is told of a change.
+//! Locks are taken in this order: the history lock, the fetcher's, the archiver's, the reclaimer's, the committer's,
+//! the live lock, and then the view's, the caches' and the disk's, which are never held together. Only the first four
+//! are held while Venti is waited for. None is held while the kernel is told of a change.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use vacfs::format::{Item, Reader};
 use vacfs::view::View;
 use vacfs::volume::{Ino, Volume};
@@ -27,7 +27,7 @@ use crate::live::pins::PathSet;
 use crate::live::{Invalidation, Live, top};
 use crate::readers::Readers;
 use crate::source::BlockSource;
-use crate::state::{Settings, State};
+use crate::state::{Identity, Settings, State};
 use crate::wakeup::{Urgency, Wakeup};
 
 /// How a file system is opened.
@@ -45,7 +45,19 @@ pub struct Options {
 /// What the daemon needs to hear of.
 pub enum Event {
     Changed(Invalidation),
-    Archived { path: Vec<u8>, score: Score },
+    Archived {
+        path: Vec<u8>,
+        score: Score,
+    },
+    /// These roots hold what was to be forgotten, and only the store's owner can release them.
+    NotReleased(Vec<Score>),
+}
+
+/// What a Venti that is well says of itself.
+#[derive(Default)]
+pub struct VentiReport {
+    /// The bytes that its store takes, if the server can say.
+    pub store_size: Option<u64>,
 }
 
 type Listener = Box<dyn Fn(Event) + Send + Sync>;
@@ -82,6 +94,11 @@ pub struct Engine {
     pub reap_wakeup: Wakeup,
     /// Woken when pinned files have to be fetched.
     pub pin_wakeup: Wakeup,
+    /// Woken when holds, releases or thinning may need work.
+    pub forget_wakeup: Wakeup,
+    /// Shared by whoever copies pointers out of the past, and held alone by whoever forgets. So nothing comes to
+    /// rely on a block while it is being given up.
+    pub history: RwLock<()>,
     listener: OnceLock<Listener>,
     /// Held for the length of a commit. It keeps a batch that the host had no room for.
     committer: Mutex<Option<Batch>>,
@@ -104,6 +121,10 @@ impl Engine {
             Live::new(source.clone(), clock.clone(), State::decode(&superblock.state)?, eighth)?;
         // The next commit upgrades the disk. Nothing that only the new format can express is written before it.
         live.unsaved = superblock.version < VERSION;
+        if live.state.identity.id == 0 && !read_only {
+            live.state.identity = Identity::new();
+            live.unsaved = true;
+        }
         match live.state.pins.map(|stream| PathSet::read(&*source, &stream)).transpose() {
             Ok(paths) => live.pins.stored = paths.unwrap_or_default(),
             Err(error) => tracing::error!("{error}; nothing is pinned now; run `flchk --repair`"),
@@ -118,6 +139,8 @@ impl Engine {
             readers: Readers::default(),
             reap_wakeup: Wakeup::default(),
             pin_wakeup: Wakeup::default(),
+            forget_wakeup: Wakeup::default(),
+            history: RwLock::default(),
             listener: OnceLock::new(),
             committer: Mutex::default(),
             max_backlog: eighth,
@@ -184,7 +207,13 @@ impl Engine {
             return Ok(());
         }
         self.may_write()?;
-        self.update_state(|state| state.settings = settings);
+        self.update_state(|state| {
+            if state.settings.schedule.exclude_caches != settings.schedule.exclude_caches {
+                state.note_unexamined();
+                state.archives.changed = true;
+            }
+            state.settings = settings;
+        });
         self.commit()
     }
 
@@ -230,9 +259,25 @@ impl Engine {
 
     /// The outcome of [`Engine::check_venti`], unless that takes longer than `limit`. The wait can be interrupted.
     pub fn probe_venti(self: &Arc<Engine>, limit: Duration) -> Result<()> {
+        self.ask_venti(limit, |_| Ok(()))
+    }
+
+    /// As [`Engine::probe_venti`], with what the Venti says of itself.
+    pub fn venti_report(self: &Arc<Engine>, limit: Duration) -> Result<VentiReport> {
+        self.ask_venti(limit, |venti| {
+            let store_size = venti.retention()?.and_then(|store| store.store_size().ok());
+            Ok(VentiReport { store_size })
+        })
+    }
+
+    fn ask_venti<T: Send + 'static>(
+        self: &Arc<Engine>,
+        limit: Duration,
+        ask: fn(&dyn Venti) -> Result<T>,
+    ) -> Result<T> {
         let (done, outcome) = mpsc::channel();
         let engine = self.clone();
-        let probe = move || done.send(engine.check_venti().map(drop));
+        let probe = move || drop(done.send(engine.check_venti().and_then(ask)));
         std::thread::Builder::new()
             .name("probe".into())
             .spawn(probe)

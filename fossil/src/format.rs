@@ -5,7 +5,7 @@ use std::sync::Arc;
 use nix::unistd::{Gid, Uid};
 use vacfs::format::{Archive, Dir, DirContext, Item, Kind, Qid, Reader, Record};
 use ventistore::device::Device;
-use ventistore::{Score, Venti};
+use ventistore::{BlockType, Score, Venti};
 
 use crate::archiver::ROOT_NAME;
 use crate::clock::{Clock, TrustedTime};
@@ -14,8 +14,9 @@ use crate::engine::{Engine, Options};
 use crate::error::{Errno, Error, Result};
 use crate::live::catalog::{IfTaken, MAX_DEPTH, SnapshotInfo};
 use crate::live::top;
+use crate::reliance;
 use crate::source::filtered_cache;
-use crate::state::{Settings, State, Task};
+use crate::state::{Identity, Settings, State, Task};
 
 /// Smaller qids are the root's and the tops'.
 const FIRST_QID: u64 = 16;
@@ -25,6 +26,7 @@ const MEMORY: usize = 64 << 20;
 
 /// What a new disk takes from an archive.
 pub struct InitialArchive {
+    venti: Arc<dyn Venti>,
     score: Score,
     active: Item,
     /// Each with its names below `/archive`, oldest first.
@@ -47,7 +49,7 @@ pub struct FormatOptions {
 impl InitialArchive {
     /// Reads all that formatting will need, so that a bad score fails before a disk is touched.
     pub fn fetch(venti: Arc<dyn Venti>, score: Score) -> Result<InitialArchive> {
-        let reader = Reader::new(Arc::new(filtered_cache(venti, MEMORY)), MEMORY);
+        let reader = Reader::new(Arc::new(filtered_cache(venti.clone(), MEMORY)), MEMORY);
         let Archive { root, top } = Archive::open(reader.blocks(), score)?;
         // Plan 9 needs this section, and we can do without.
         let used = top
@@ -55,6 +57,7 @@ impl InitialArchive {
             .qid_space
             .map_or(1 << 40, |space| space.offset.wrapping_add(space.max) % (1 << 60));
         let mut origin = InitialArchive {
+            venti,
             score,
             active: top.clone(),
             archives: Vec::new(),
@@ -150,7 +153,9 @@ impl InitialArchive {
         engine.update_state(|state| state.next_qid = self.next_qid);
         self.list_archives(engine)?;
         let InitialArchive { score, mut active, .. } = self;
-        let now = engine.clock.now().secs;
+        let newest =
+            engine.list(top::ARCHIVE)?.into_iter().rfind(|one| one.info.score == Some(score));
+        let time = newest.map_or(engine.clock.now().secs, |newest| newest.info.time);
         engine.update_state(|state| {
             if let Some(links) = active.links() {
                 state.tops[top::index(top::LINKS)].set_dir(links);
@@ -168,7 +173,7 @@ impl InitialArchive {
             active.set_links(None);
             active.assign_slots(|| 0);
             *top = active;
-            state.last = Some((score, now));
+            state.last = Some((score, time));
         });
         engine.commit()
     }
@@ -198,13 +203,15 @@ pub fn format(
         snapshots: task,
         archives: task,
         settings,
+        identity: Identity::new(),
         ..State::default()
     };
     Disk::format(device.clone(), name, layout, size, state.encode())?;
     let Some(origin) = origin else { return Ok(()) };
-    origin.install(&Engine::open(
-        device,
-        name,
-        Options { venti: None, clock, memory: MEMORY, read_only: false },
-    )?)
+    let venti = Some(origin.venti.clone());
+    let engine =
+        Engine::open(device, name, Options { venti, clock, memory: MEMORY, read_only: false })?;
+    // The archive's owner may forget it before this disk is ever mounted.
+    reliance::add(&engine, &[(origin.score, BlockType::ROOT)])?;
+    origin.install(&engine)
 }

@@ -2,11 +2,12 @@
 
 use vacfs::format::record::QidSpace;
 use vacfs::format::{DirContext, Item};
+use vacfs::volume::Ino;
 
 use crate::disk::{Disk, Epoch};
 use crate::engine::Engine;
 use crate::error::{Errno, Error, Result};
-use crate::live::catalog::SnapshotInfo;
+use crate::live::catalog::{Snapshot, SnapshotInfo};
 use crate::live::top;
 use crate::path::{names, split};
 use crate::walk::Located;
@@ -25,6 +26,29 @@ impl Drop for EpochPin<'_> {
     fn drop(&mut self) {
         self.0.unpin_reader(self.1);
     }
+}
+
+/// All that the catalog lists under `tops`, with the pins that keep it readable.
+pub fn pinned<'a>(engine: &'a Engine, tops: &[Ino]) -> Result<(Vec<Snapshot>, Vec<EpochPin<'a>>)> {
+    pinned_if(engine, tops, |_| true)
+}
+
+/// As [`pinned`], for those that are `wanted`.
+pub fn pinned_if<'a>(
+    engine: &'a Engine,
+    tops: &[Ino],
+    wanted: impl Fn(&Snapshot) -> bool,
+) -> Result<(Vec<Snapshot>, Vec<EpochPin<'a>>)> {
+    engine.access(|live| {
+        let mut listed = Vec::new();
+        for &top in tops {
+            listed.extend(live.catalog().list(top)?.into_iter().filter(&wanted));
+        }
+        let epochs = listed.iter().filter_map(|snapshot| snapshot.info.epoch);
+        let pins = epochs.inspect(|&epoch| engine.disk().pin_reader(epoch));
+        let pins = pins.map(|epoch| EpochPin(engine.disk(), epoch)).collect();
+        Ok((listed, pins))
+    })
 }
 
 /// A tree that stays as it is while this lives.

@@ -39,6 +39,8 @@ pub struct Actions<'a> {
     pub flush: &'a dyn Fn(),
     /// Takes a snapshot, or queues an archive.
     pub snap: &'a dyn Fn(&SnapRequest) -> Result<()>,
+    /// Has the archives thinned, once those in the queue are finished.
+    pub thin: &'a dyn Fn(),
 }
 
 pub struct Scheduler {
@@ -49,6 +51,8 @@ pub struct Scheduler {
     failure: Mutex<Option<String>>,
     /// The running time that has been added to the trusted time.
     counted: Mutex<Duration>,
+    /// The day on which it last had the archives thinned.
+    thinned: Mutex<Option<NaiveDate>>,
 }
 
 impl Scheduler {
@@ -58,6 +62,7 @@ impl Scheduler {
             expiry_period: Mutex::default(),
             failure: Mutex::default(),
             counted: Mutex::new(clock.running()),
+            thinned: Mutex::default(),
         }
     }
 
@@ -124,14 +129,15 @@ impl Scheduler {
             Result::<()>::Ok(())
         };
         // Looking for expired snapshots reads them all, which an idle mount should do seldom.
-        let trusted = self.trusted_time(engine, now, schedule.keep);
+        let keep = schedule
+            .keep
+            .filter(|_| schedule.retain_snapshots.is_none() && schedule.retain.is_none());
+        let trusted = self.trusted_time(engine, now, keep);
         let round = period(trusted, schedule.keep.unwrap_or(MAX_OVERSTAY).min(MAX_OVERSTAY));
         let look = self.expiry_period.lock().replace(round) != Some(round);
         let all = if look { engine.list(top::SNAPSHOT)? } else { Vec::new() };
-        let mut old = expired(all, trusted, schedule.keep);
-        if old.extract_if(.., |one| snapshots::is_being_read(engine, one, clock.running())).count()
-            > 0
-        {
+        let mut old = expired(engine, all, trusted);
+        if old.extract_if(.., |one| snapshots::is_in_use(engine, one, keep)).count() > 0 {
             // The next run looks again.
             *self.expiry_period.lock() = None;
         }
@@ -140,6 +146,11 @@ impl Scheduler {
             if snap_due { task(false) } else { Ok(()) },
             if archive_due { task(true) } else { Ok(()) },
         ];
+        // With no daily archive, the day starts at midnight.
+        let today = archive_day(clock, now, schedule.archive_at.unwrap_or(0));
+        if self.thinned.lock().replace(today) != Some(today) && schedule.retain.is_some() {
+            (actions.thin)();
+        }
         outcomes.into_iter().collect::<Result<()>>()?;
         let until = |every: u64| every.max(1) - now.unsigned_abs() % every.max(1);
         Ok([schedule.snap_every, schedule.keep, Some(MAX_SLEEP)]

@@ -5,12 +5,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use vacfs::format::record::is_valid_name;
 use vacfs::format::{DirContext, Item};
+use vacfs::retention::Policy;
 use vacfs::view::View;
 use vacfs::volume::Ino;
 
 use crate::engine::Engine;
 use crate::error::{Errno, Error, Result};
 use crate::frozen::{EpochPin, Frozen, as_top};
+use crate::ignore::Filter;
 use crate::live::catalog::{IfTaken, MAX_DEPTH, Recorded, Snapshot, SnapshotInfo};
 use crate::live::{Live, top};
 use crate::path::{names, split};
@@ -48,6 +50,8 @@ pub struct SnapListing {
     pub pending: bool,
     /// The bytes that dropping it, or finishing it, would free.
     pub held: u64,
+    /// For a finished archive, the bytes that were new in it, if they were counted.
+    pub added: Option<u64>,
     /// The score of a finished archive.
     pub score: Option<String>,
 }
@@ -144,11 +148,19 @@ fn record(engine: &Engine, request: &SnapRequest, whole: bool) -> Result<Recorde
         let epoch = frozen.epoch();
         let automatic = request.automatic;
         let time = frozen.info.as_ref().map_or(time, |info| info.time);
-        SnapshotInfo { time, automatic, epoch, pending: request.archive, score: None, origin }
-            .store(&mut item.record);
+        SnapshotInfo {
+            time,
+            automatic,
+            epoch,
+            pending: request.archive,
+            origin,
+            ..SnapshotInfo::default()
+        }
+        .store(&mut item.record);
         Ok(item)
     };
     let path = request.source.as_deref().unwrap_or(b"/active");
+    let _history = (split(path)?.0 != top::ACTIVE).then(|| engine.history.read());
     let source = Frozen::new(engine, path)?;
     let item = marked(&source, path)?;
     if request.archive && !whole && item.record.no_archive {
@@ -160,6 +172,12 @@ fn record(engine: &Engine, request: &SnapRequest, whole: bool) -> Result<Recorde
     // An archive's score brings back the whole file system, whatever it was asked to hold.
     let active =
         (request.archive && !whole).then(|| Frozen::new(engine, b"/active")).transpose()?;
+    if let Some(active) = &active
+        && let Some((_, reason)) = Filter::along(engine, &active.top, &source.origin())?.left_out
+    {
+        let path = String::from_utf8_lossy(path);
+        return Err(Error::invalid(format!("{path} is kept out of archives by {reason}")));
+    }
     let job = match &active {
         Some(active) => Some(marked(active, b"/active")?),
         None => request.archive.then(|| item.clone()),
@@ -172,11 +190,17 @@ fn record(engine: &Engine, request: &SnapRequest, whole: bool) -> Result<Recorde
 
 /// Whether a program or a command is reading the snapshot, or has done so shortly before `since`.
 pub fn is_being_read(engine: &Engine, snapshot: &Snapshot, since: Duration) -> bool {
-    engine.readers.is_read(View::top_number(snapshot.qid()), since)
-        || snapshot
-            .info
-            .epoch
-            .is_some_and(|epoch| engine.disk().holds(|holds| holds.has_reader(epoch)))
+    engine.readers.is_read(View::top_number(snapshot.qid()), since) || has_reader(engine, snapshot)
+}
+
+/// Whether an expired snapshot must stay for now, because a program or a command is working through it.
+pub fn is_in_use(engine: &Engine, snapshot: &Snapshot, keep: Option<u64>) -> bool {
+    let top = View::top_number(snapshot.qid());
+    engine.readers.is_in_progress(top, engine.clock.running(), keep) || has_reader(engine, snapshot)
+}
+
+fn has_reader(engine: &Engine, snapshot: &Snapshot) -> bool {
+    snapshot.info.epoch.is_some_and(|epoch| engine.disk().holds(|holds| holds.has_reader(epoch)))
 }
 
 /// Drops one snapshot, in the open batch. False if it was gone already.
@@ -221,7 +245,7 @@ pub fn snapclean(engine: &Engine, age: Option<u64>) -> Result<Vec<Vec<u8>>> {
         Some(age) => all.retain(|snapshot| {
             snapshot.info.time <= now && now.abs_diff(snapshot.info.time) >= age
         }),
-        None => all = expired(all, now, engine.state(|state| state.settings.schedule.keep)),
+        None => all = expired(engine, all, now),
     }
     drop_snapshots(engine, &all)
 }
@@ -232,7 +256,7 @@ pub fn listings(engine: &Engine) -> Result<Vec<SnapListing>> {
     all.sort_by_key(|snapshot| (snapshot.info.time, snapshot.qid()));
     let held = engine.disk().holds(|holds| holds.held_by_each());
     let listing = |snapshot: Snapshot| {
-        let SnapshotInfo { time, automatic, pending, epoch, score, .. } = snapshot.info;
+        let SnapshotInfo { time, automatic, pending, epoch, score, added, .. } = snapshot.info;
         let blocks = match epoch {
             // Its job in the queue has a pin too.
             Some(epoch) if pending => engine.disk().holds(|holds| holds.held_only_by(&[epoch; 2])),
@@ -247,17 +271,41 @@ pub fn listings(engine: &Engine) -> Result<Vec<SnapListing>> {
             automatic,
             pending,
             held,
+            added,
             score,
         }
     };
     Ok(all.into_iter().map(listing).collect())
 }
 
+/// The automatic snapshots among `all`, which is in the order of their taking, that the schedule no longer keeps.
+pub fn expired(engine: &Engine, all: Vec<Snapshot>, now: i64) -> Vec<Snapshot> {
+    let schedule = engine.state(|state| state.settings.schedule);
+    match schedule.retain_snapshots {
+        Some(policy) => not_retained(engine, all, now, policy),
+        None => older_than(all, now, schedule.keep),
+    }
+}
+
+/// The automatic snapshots or finished archives among `all`, which is in the order of their taking, that `policy`
+/// does not keep. One that is dated after `now` stays.
+pub fn not_retained(
+    engine: &Engine,
+    mut all: Vec<Snapshot>,
+    now: i64,
+    policy: Policy,
+) -> Vec<Snapshot> {
+    all.retain(|one| one.info.automatic && !one.info.pending);
+    let times: Vec<_> = all.iter().map(|one| engine.clock.local(one.info.time)).collect();
+    let keep = policy.keep(&times, engine.clock.local(now));
+    all.into_iter().zip(keep).filter(|(_, keep)| !keep).map(|(one, _)| one).collect()
+}
+
 /// The automatic snapshots among `all`, which is in the order of their taking, that are older than `keep`.
 ///
 /// The newest never expires, whatever the clock says. One that was taken while the clock was set back
 /// counts as no older than the one before it.
-pub fn expired(mut all: Vec<Snapshot>, now: i64, keep: Option<u64>) -> Vec<Snapshot> {
+fn older_than(mut all: Vec<Snapshot>, now: i64, keep: Option<u64>) -> Vec<Snapshot> {
     all.retain(|snapshot| snapshot.info.automatic);
     all.pop();
     let mut latest = i64::MIN;

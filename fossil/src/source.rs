@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use ventistore::cache::Cache;
 use ventistore::entry::Entry;
+use ventistore::retention::Retention;
 use ventistore::tree::{self, Block, Blocks};
 use ventistore::{BlockType, ReadDone, Result, Score, Venti, Writer};
 
@@ -222,5 +223,9 @@ impl Venti for PointerFilter {
 
     fn trouble(&self) -> Option<String> {
         self.0.trouble()
+    }
+
+    fn retention(&self) -> Result<Option<&dyn Retention>> {
+        self.0.retention()
     }
 }

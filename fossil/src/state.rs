@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use vacfs::format::{Item, Record};
+use vacfs::retention::Policy;
 use ventistore::Score;
 use ventistore::codec::{Fields, Put};
 use ventistore::entry::Entry;
@@ -27,7 +28,7 @@ pub enum WhenFull {
     Fail,
 }
 
-/// When snapshots and archives are taken. `None` switches a part off.
+/// When snapshots and archives are taken, and which of them stay. `None` switches a part off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Schedule {
     /// Seconds between snapshots.
@@ -36,12 +37,73 @@ pub struct Schedule {
     pub archive_at: Option<u16>,
     /// Seconds until an automatic snapshot expires.
     pub keep: Option<u64>,
+    /// Which automatic archives stay.
+    pub retain: Option<Policy>,
+    /// Which automatic snapshots stay. It takes the place of `keep`.
+    pub retain_snapshots: Option<Policy>,
+    /// Whether archives leave out the directories that have a `CACHEDIR.TAG`.
+    pub exclude_caches: bool,
 }
 
 impl Default for Schedule {
     fn default() -> Schedule {
-        Schedule { snap_every: Some(3600), archive_at: Some(4 * 60), keep: Some(7 * 24 * 3600) }
+        Schedule {
+            snap_every: Some(3600),
+            archive_at: Some(4 * 60),
+            keep: Some(7 * 24 * 3600),
+            retain: None,
+            retain_snapshots: None,
+            exclude_caches: false,
+        }
     }
+}
+
+impl Schedule {
+    /// The parts that disk format 1 lacks.
+    fn encode_retention(&self, out: &mut Vec<u8>) {
+        for policy in [self.retain, self.retain_snapshots] {
+            out.put_string(policy.map(|policy| policy.to_string()).unwrap_or_default().as_bytes());
+        }
+        out.put_u8(self.exclude_caches.into());
+    }
+
+    fn decode_retention(&mut self, fields: &mut Fields) -> Result<()> {
+        for policy in [&mut self.retain, &mut self.retain_snapshots] {
+            let text = String::from_utf8_lossy(fields.string()?);
+            *policy =
+                (!text.is_empty()).then(|| text.parse()).transpose().map_err(Error::damaged)?;
+        }
+        self.exclude_caches = fields.u8()? != 0;
+        Ok(())
+    }
+}
+
+/// What tells a disk from all others, even from those that were made from the same score.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// A random number. It is 0 on a disk of format 1.
+    pub id: u64,
+    /// The name of the host on which the disk got its number.
+    pub host: String,
+}
+
+impl Identity {
+    pub fn new() -> Identity {
+        let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        let host = host.trim().chars().filter(char::is_ascii_graphic).take(64).collect();
+        // Unlike `fastrand`, the standard library seeds this from the kernel.
+        let id = std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0u8);
+        Identity { id: id.max(1), host }
+    }
+}
+
+/// What is left to do after something has been forgotten. It outlasts a crash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Unfinished {
+    /// Venti has yet to be told of the roots that the catalog no longer lists.
+    pub release: bool,
+    /// The disk's free space has yet to be wiped.
+    pub wipe: bool,
 }
 
 /// What a disk remembers of how it is to be used.
@@ -86,6 +148,8 @@ mod section {
     pub const PINS: u8 = 1;
     pub const TIME: u8 = 2;
     pub const ROOM: u8 = 3;
+    pub const IDENTITY: u8 = 4;
+    pub const FORGETTING: u8 = 5;
     /// A program may pass over a type from here on that it does not know. It keeps such a section as it is.
     pub const FIRST_OPTIONAL: u8 = 0x80;
 }
@@ -108,11 +172,30 @@ pub struct State {
     /// The snapshots that have been dropped for room, since the user last dismissed that report.
     pub dropped: Occurrences,
     pub early_archives: Occurrences,
+    pub identity: Identity,
+    /// The stream that lists the roots which this disk has written, and which the catalog may not list.
+    pub unlisted_roots: Option<Entry>,
+    pub unfinished: Unfinished,
+    /// The bytes that unfinished archives had sent at the last checkpoint.
+    pub sent: u64,
+    /// What `next_qid` was when `/active` last got scores other than from the archiver, or when the meaning of
+    /// `CACHEDIR.TAG` changed. An archive with a smaller qid does not know whether there are rules under those scores.
+    pub unexamined_since: u64,
     /// The optional sections that this program does not know.
     pub unknown: Vec<(u8, Vec<u8>)>,
 }
 
 impl State {
+    /// See [`State::unexamined_since`].
+    pub fn note_unexamined(&mut self) {
+        self.unexamined_since = self.next_qid;
+    }
+
+    /// What people know the file system by.
+    pub fn name(&self) -> &str {
+        if self.settings.label.is_empty() { &self.identity.host } else { &self.settings.label }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(2048);
         out.put_u64(self.next_qid);
@@ -158,6 +241,15 @@ impl State {
             self.early_archives.time,
         ];
         put(section::ROOM, room.map(i64::to_be_bytes).as_flattened());
+        let Identity { id, host } = &self.identity;
+        put(section::IDENTITY, &[&id.to_be_bytes(), host.as_bytes()].concat());
+        let Unfinished { release, wipe } = self.unfinished;
+        let mut forgetting = vec![u8::from(release) | u8::from(wipe) << 1];
+        forgetting.put_u64(self.sent);
+        forgetting.put_u64(self.unexamined_since);
+        self.settings.schedule.encode_retention(&mut forgetting);
+        forgetting.extend(self.unlisted_roots.iter().flat_map(Entry::encode));
+        put(section::FORGETTING, &forgetting);
         for (kind, data) in &self.unknown {
             put(*kind, data);
         }
@@ -180,6 +272,19 @@ impl State {
                 for occurrences in [&mut self.dropped, &mut self.early_archives] {
                     *occurrences = Occurrences { count: fields.u64()?, time: fields.u64()? as i64 };
                 }
+            }
+            section::IDENTITY => {
+                let id = fields.u64()?;
+                self.identity =
+                    Identity { id, host: String::from_utf8_lossy(fields.rest()).into() };
+            }
+            section::FORGETTING => {
+                let flags = fields.u8()?;
+                self.unfinished = Unfinished { release: flags & 1 != 0, wipe: flags & 2 != 0 };
+                self.sent = fields.u64()?;
+                self.unexamined_since = fields.u64()?;
+                self.settings.schedule.decode_retention(&mut fields)?;
+                self.unlisted_roots = Entry::decode(fields.rest(), 0)?;
             }
             section::FIRST_OPTIONAL.. => self.unknown.push((kind, data.to_vec())),
             _ => {
@@ -206,7 +311,7 @@ impl State {
         let archive_at = archive_at.map(|minute| (minute % (24 * 60)) as u16);
         let when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
         let mut text = || fields.string().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        let schedule = Schedule { snap_every, archive_at, keep };
+        let schedule = Schedule { snap_every, archive_at, keep, ..Schedule::default() };
         state.settings = Settings { label: text()?, venti: text()?, schedule, when_full };
         for top in &mut state.tops {
             top.record = Record::decode(fields.string()?)?;

@@ -319,6 +319,28 @@ fn our_fossil_archives_to_their_server_and_their_fossil_takes_over() {
 
 #[test]
 #[ignore = "needs plan9port in $PLAN9"]
+fn their_unvac_and_flfmt_read_a_thinned_archive() {
+    let sandbox = Sandbox::with_time_limit(TIME_LIMIT).with_server();
+    let store = sandbox.path_str("store");
+    sandbox.sh(&format!("fossil mount m --venti {store} --snap-every none"));
+    let tree = sandbox.path("m/active/tree");
+    trees::plain(&tree, 300);
+    sandbox.sh("echo '*.o' > m/active/.fossilignore; touch m/active/tree/wide/a.o
+        for day in 1 2 3; do echo $day > m/active/tree/day; echo key$day > m/active/tree/wide/key; fossil snap m -a -d /archive/2001/010$day; done
+        rm m/active/tree/wide/{key,a.o}; fossil forget -y m/archive/2001/0101; fossil forget -y --path m/active/tree/wide/key
+        venti gc store --grace 0 -y");
+    let score = sandbox.ok("fossil last m");
+    let out = their_unvac(&sandbox, &score, "out");
+    assert_eq!(sandbox.sh("ls out/archive/2001; find out -name key"), "0102\n0103");
+    let _fossil = their_fossil(&sandbox, &format!("-y -v {}", &score[4..]));
+    for path in ["active/tree", "archive/2001/0103/tree"] {
+        assert_same(&contents(&out.join(path)), &contents(&tree));
+        compare_in_their_fossil(&sandbox, &tree, path);
+    }
+}
+
+#[test]
+#[ignore = "needs plan9port in $PLAN9"]
 fn their_fossil_archives_to_our_server_and_ours_takes_over() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT).with_server();
     let fossil = their_fossil(&sandbox, "-y");

@@ -1,9 +1,11 @@
-//! Ending a wait when the process that it is for has been killed.
+//! Ending a wait when the process that it is for has been killed, or when another thread asks.
 //!
 //! A process that waits for a FUSE daemon cannot die before the daemon answers, not even by `SIGKILL`. So a
 //! thread that serves a process names it with [`scope`], and code that waits long calls [`check`] now and then.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crate::{Error, Result};
@@ -25,13 +27,31 @@ pub fn scope<T>(caller: Option<u32>, work: impl FnOnce() -> T) -> T {
     work()
 }
 
+thread_local!(static REQUESTS: RefCell<Option<Arc<AtomicUsize>>> = const { RefCell::new(None) });
+
+/// Runs `work`, whose waits end while `requests` is above 0.
+pub fn on_request<T>(requests: &Arc<AtomicUsize>, work: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Arc<AtomicUsize>>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            REQUESTS.set(self.0.take());
+        }
+    }
+    let _restore = Restore(REQUESTS.replace(Some(requests.clone())));
+    work()
+}
+
 /// The id that [`scope`] was given.
 pub fn caller() -> Option<u32> {
     CALLER.get()
 }
 
-/// Fails with [`Error::Interrupted`] if a signal will end the caller as soon as it gets its answer.
+/// Fails with [`Error::Interrupted`] if a signal will end the caller as soon as it gets its answer, or
+/// if another thread has asked: see [`on_request`].
 pub fn check() -> Result<()> {
+    if REQUESTS.with_borrow(|count| count.as_ref().is_some_and(|n| n.load(Ordering::SeqCst) > 0)) {
+        return Err(Error::Interrupted);
+    }
     let status = caller().and_then(|id| std::fs::read(format!("/proc/{id}/status")).ok());
     match status {
         Some(status) if is_dying(&String::from_utf8_lossy(&status)) => Err(Error::Interrupted),

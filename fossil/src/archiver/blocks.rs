@@ -4,7 +4,8 @@
 //! sent is noted in the labels every so often, after a sync, so that an interrupted archive resumes.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use hashbrown::HashMap;
 use vacfs::format::metablock::MetaBlock;
@@ -12,13 +13,14 @@ use ventistore::Error::Collision;
 use ventistore::builder::{self, Builder};
 use ventistore::entry::{Entry, MIN_BLOCK};
 use ventistore::tree::{self, Blocks};
-use ventistore::{BlockType, Score, Writer};
+use ventistore::{BlockType, Score, Writer, interrupt};
 
 use super::pace::Pace;
 use crate::disk::{Ptr, is_local};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::live::STUB;
+use crate::reliance;
 use crate::source::pointers;
 use crate::wakeup::Urgency;
 
@@ -50,6 +52,8 @@ impl<E: Into<Error>> From<E> for CopyError {
 pub struct CopyResult {
     pub notes: HashMap<Ptr, Score>,
     pub sent: SentBlocks,
+    /// The blocks that were sent, and that no other sent block points to. All that has a note is below them.
+    pub outermost: Vec<(Score, BlockType)>,
 }
 
 /// Refuses at once the blocks whose scores are known to collide, so that no tree comes to point to one.
@@ -82,6 +86,8 @@ pub struct Control {
     pub stopping: AtomicBool,
     /// Makes the copy end at its next checkpoint, with [`Error::Interrupted`].
     pub pausing: AtomicBool,
+    /// How many threads want it to end at once, with the same error.
+    pub interruptions: Arc<AtomicUsize>,
     /// Counts the checkpoints, and the ends of jobs.
     pub steps: AtomicU64,
 }
@@ -94,6 +100,10 @@ pub struct Copier<'a> {
     result: CopyResult,
     leaves: Vec<u8>,
     pace: Pace,
+    /// How many of the outermost blocks Venti has been asked to hold.
+    held: usize,
+    /// The bytes of the blocks sent, by this try and by earlier ones.
+    added: u64,
 }
 
 impl<'a> Copier<'a> {
@@ -112,13 +122,21 @@ impl<'a> Copier<'a> {
             result: CopyResult::default(),
             leaves: Vec::new(),
             pace: Pace::new(engine.disk().block_size()),
+            held: 0,
+            added: engine.state(|state| state.sent),
         }
     }
 
     /// Returns once Venti has it all.
     pub fn finish(mut self) -> Result<CopyResult> {
         self.out.sync()?;
+        self.result.outermost.drain(..self.held);
         Ok(self.result)
+    }
+
+    /// The bytes of files and directories that have been sent for this archive.
+    pub fn added(&self) -> u64 {
+        self.added
     }
 
     fn known(&self, score: Score) -> Option<Score> {
@@ -136,12 +154,15 @@ impl<'a> Copier<'a> {
         if self.control.stopping.load(Ordering::Relaxed) {
             return Err(Error::invalid("the file system is being unmounted").into());
         }
+        interrupt::check()?;
         let score = match builder::put(&mut self.out, kind, block) {
             Err(Collision(_)) if kind == BlockType::DATA => return Err(CopyError::Collides),
             written => written?,
         };
         self.control.bytes.fetch_add(self.engine.disk().block_size() as u64, Ordering::Relaxed);
         self.result.notes.extend(Ptr::of(local).zip(Some(score)));
+        self.result.outermost.push((score, kind));
+        self.added += kind.truncate(block).len() as u64;
         if self.pace.is_due(self.result.notes.len()) {
             self.checkpoint()?;
         }
@@ -149,10 +170,13 @@ impl<'a> Copier<'a> {
     }
 
     fn checkpoint(&mut self) -> Result<()> {
-        let unique = format!("fossil checkpoint {:032x}", fastrand::u128(..));
-        let witness = self.out.write(BlockType::DATA, unique.as_bytes())?;
-        self.out.sync()?;
-        self.engine.update_state(|state| state.witness = Some(witness));
+        let new = &self.result.outermost[self.held..];
+        let witness = reliance::write_witness(self.engine, &mut self.out, new)?;
+        self.held = self.result.outermost.len();
+        self.engine.update_state(|state| {
+            state.witness = Some(witness);
+            state.sent = self.added;
+        });
         self.engine.commit()?;
         let disk = self.engine.disk();
         let sent = self.result.notes.len();
@@ -190,6 +214,7 @@ impl<'a> Copier<'a> {
         }
         let block = tree::block(source, entry, level, score)?;
         let mut copy = Vec::with_capacity(block.len());
+        let outer = self.result.outermost.len();
         if level == 0 {
             for slot in 0..entry.slots_per_leaf() as usize {
                 let child =
@@ -209,6 +234,9 @@ impl<'a> Copier<'a> {
             }
             copy.extend(children.iter().flat_map(|child| child.0));
         }
+        // This block stands for all that was sent below it.
+        self.result.outermost.truncate(outer);
+        self.held = self.held.min(outer);
         self.send(score, kind, &copy)
     }
 
@@ -245,6 +273,9 @@ impl<'a> Copier<'a> {
         if MetaBlock::decode(&first).is_ok_and(|block| !block.records.is_empty()) {
             return Err(Collision(self.out.avoid.iter().copied().collect()).into());
         }
+        // The file's other blocks have scores of their own, which no archive will lead to.
+        self.out.sync()?;
+        reliance::add_for_good(self.engine, entry, &self.result.outermost)?;
         let mut builder = Builder::new(Entry { dsize: MIN_BLOCK as u16, ..*entry });
         let mut next = 0;
         let dsize = u64::from(entry.dsize);

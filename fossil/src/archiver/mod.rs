@@ -13,10 +13,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use vacfs::format::Qid;
-use ventistore::{Score, interrupt};
+use ventistore::{BlockType, Score, interrupt};
 
 use self::blocks::{Control, Copier, SentBlocks};
 use crate::engine::{Engine, Event};
@@ -25,10 +25,11 @@ use crate::frozen::Frozen;
 use crate::live::catalog::{Recorded, Snapshot, SnapshotInfo};
 use crate::live::top;
 use crate::path::names;
+use crate::reliance;
 use crate::snapshots::{self, SnapRequest};
 use crate::wakeup::{Urgency, Wakeup};
 
-pub use roots::{ROOT_NAME, write_directory_root};
+pub use roots::{ROOT_NAME, RootWriter, write_directory_root};
 
 /// How far the running archive has come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,6 +80,16 @@ pub struct Archiver {
     /// Whether a thread works through the queue whenever it is woken.
     has_thread: AtomicBool,
     failures: Mutex<Failures>,
+}
+
+/// Keeps the archiver from running, until this is dropped.
+pub struct Paused<'a>(MutexGuard<'a, SentBlocks>);
+
+impl Paused<'_> {
+    /// Says that Venti may no longer have what the last archive sent.
+    pub fn forget_sent(&mut self) {
+        self.0.clear();
+    }
 }
 
 /// Counts the end of a job when it is dropped.
@@ -156,6 +167,19 @@ impl Archiver {
         self.control.stopping.store(true, Ordering::Relaxed);
     }
 
+    /// Interrupts the running job, which goes on afterwards from its last checkpoint.
+    pub fn pause(&self) -> Paused<'_> {
+        self.control.interruptions.fetch_add(1, Ordering::SeqCst);
+        let paused = Paused(self.sent.lock());
+        self.control.interruptions.fetch_sub(1, Ordering::SeqCst);
+        paused
+    }
+
+    /// As [`Archiver::pause`], unless a job is running.
+    pub fn pause_if_idle(&self) -> Option<Paused<'_>> {
+        self.sent.try_lock().map(Paused)
+    }
+
     pub fn progress(&self) -> Option<Progress> {
         let Running { path, total, start } = self.running.lock().clone()?;
         let bytes = self.control.bytes.load(Ordering::Relaxed);
@@ -182,6 +206,9 @@ impl Archiver {
         let last = if let Until::Done(last) = until { last } else { Qid(u64::MAX) };
         self.engine.may_write()?;
         loop {
+            while self.control.interruptions.load(Ordering::SeqCst) > 0 {
+                std::thread::sleep(Duration::from_millis(1));
+            }
             let mut sent = self.sent.lock();
             let (pending, done): (Vec<_>, _) = self
                 .engine
@@ -194,7 +221,13 @@ impl Archiver {
             let Some(job) = pending.into_iter().find(can_run) else { return Ok(()) };
             self.control.pausing.store(until == Until::NextStep, Ordering::Relaxed);
             let forwardings = self.engine.view.generation();
-            let result = self.archive(&job, &done, &mut sent);
+            let result = interrupt::on_request(&self.control.interruptions, || {
+                self.archive(&job, &done, &mut sent)
+            });
+            if matches!(result, Err(Error::Interrupted)) {
+                // It may be this thread's own caller who has gone.
+                interrupt::check().inspect_err(|_| *self.running.lock() = None)?;
+            }
             // Waiters look at the failures as soon as they see the step.
             let _step = StepGuard(self);
             *self.running.lock() = None;
@@ -251,19 +284,26 @@ impl Archiver {
         }))
     }
 
-    /// Drops an archive that is still in the queue, once none is being written. Returns its path.
+    /// Drops an archive that is still in the queue, even if it is being written. Returns its path.
     pub fn cancel(&self, path: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let _no_job = self.sent.lock();
+        self.cancel_while(&self.pause(), path)
+    }
+
+    /// As [`Archiver::cancel`], for a caller who has paused the archiver.
+    pub fn cancel_while(&self, _paused: &Paused, path: &[u8]) -> Result<Vec<Vec<u8>>> {
         let mut queued = self.engine.list(top::ARCHIVE)?;
         queued.retain(|snapshot| snapshot.info.pending);
         let Some(job) = queued.iter().find(|snapshot| names(&snapshot.path()) == names(path))
         else {
             return Err(Error::invalid(format!(
-                "{} is not a snapshot or a queued archive; `fossil snaps` lists them",
+                "{} is not a snapshot or a queued archive; `fossil snaps` lists them, and `fossil forget` removes a finished archive",
                 String::from_utf8_lossy(path)
             )));
         };
-        self.engine.note_state(|state| state.archives.changed = true);
+        self.engine.note_state(|state| {
+            state.archives.changed = true;
+            state.sent = 0;
+        });
         let dropped = snapshots::drop_snapshots(&self.engine, std::slice::from_ref(job))?;
         let mut failures = self.failures.lock();
         failures.permanent.remove(&job.qid());
@@ -303,11 +343,11 @@ impl Archiver {
         };
 
         let mut avoid = HashSet::new();
-        let (copied, mut done, score) = loop {
+        let (mut copied, written) = loop {
             let mut copier = Copier::new(&self.engine, &self.control, venti.writer(), sent, &avoid);
             let written = roots::write_archive(&mut copier, target, &active, archives);
             match written.and_then(|written| Ok((copier.finish()?, written))) {
-                Ok((copied, (done, score))) => break (copied, done, score),
+                Ok(both) => break both,
                 Err(Error::Store(ventistore::Error::Collision(scores)))
                     if scores.iter().any(|s| !avoid.contains(s)) =>
                 {
@@ -321,14 +361,20 @@ impl Archiver {
             }
         };
 
+        let roots::Written { item: mut done, contents, root: score } = written;
+        copied.outermost.push((score, BlockType::ROOT));
+        reliance::add(&self.engine, &copied.outermost)?;
         SnapshotInfo { score: Some(score), ..SnapshotInfo::of(&done.record) }
             .store(&mut done.record);
         let alone = self.failures.lock().permanent.is_empty();
         self.engine.modify(|live| {
-            live.catalog().replace(target, Some(&done))?;
+            live.catalog().replace(target, Some((&done, contents)))?;
             self.engine.view.replace(target.qid(), Some(done.clone()));
             live.state.last = Some((score, live.now().secs));
             live.state.witness.take_if(|_| alone);
+            live.state.sent = 0;
+            // A root that stays in that list does no harm, as long as the catalog has it.
+            let _ = live.change_unlisted_roots(|roots| roots.retain(|root| *root != score));
             Ok(())
         })?;
         self.engine.commit()?;
@@ -339,6 +385,7 @@ impl Archiver {
         self.engine.disk().commit_wakeup.wake(Urgency::Soon);
         tracing::info!("archived {} as vac:{score}", String::from_utf8_lossy(&path));
         self.engine.notify(Event::Archived { path, score });
+        self.engine.forget_wakeup.wake(Urgency::Soon);
         Ok(())
     }
 }

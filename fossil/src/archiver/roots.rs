@@ -1,20 +1,121 @@
 //! The roots of archives: of the whole file system, and of one directory.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use vacfs::format::archive::RootInfo;
 use vacfs::format::{Archive, Dir, DirWriter, Item, Qid, Record};
-use ventistore::Score;
+use ventistore::{BlockType, Score, Writer};
 
 use super::blocks::{Control, Copier, SentBlocks};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::frozen::Frozen;
-use crate::live::catalog::{Snapshot, SnapshotInfo};
+use crate::ignore::{Filter, Selected, Selection, is_still_plain, select};
+use crate::live::catalog::{Contents, Snapshot, SnapshotInfo};
 use crate::live::top;
 
 /// How the name in the root of a whole file system's archive starts, here as in Plan 9.
 pub const ROOT_NAME: &str = "fossil";
+
+/// Archives, each under the records of the directories on the way to it.
+type Listed<'a> = Vec<(&'a [Record], &'a Item)>;
+
+/// An archive that has been sent to Venti.
+pub struct Written {
+    pub item: Item,
+    pub contents: Contents,
+    pub root: Score,
+}
+
+/// Writes roots of the whole file system. The disk notes each before Venti gets it. Otherwise a crash could leave
+/// a root that nobody knows of, and that would keep all that is forgotten later.
+pub struct RootWriter<'a> {
+    engine: &'a Engine,
+    out: &'a mut dyn Writer,
+    withheld: Vec<Vec<u8>>,
+}
+
+impl Writer for RootWriter<'_> {
+    fn write(&mut self, kind: BlockType, data: &[u8]) -> ventistore::Result<Score> {
+        if kind != BlockType::ROOT {
+            return self.out.write(kind, data);
+        }
+        self.withheld.push(data.to_vec());
+        Ok(Score::of(data))
+    }
+
+    fn sync(&mut self) -> ventistore::Result<()> {
+        self.out.sync()
+    }
+}
+
+impl<'a> RootWriter<'a> {
+    pub fn new(engine: &'a Engine, out: &'a mut dyn Writer) -> RootWriter<'a> {
+        RootWriter { engine, out, withheld: Vec::new() }
+    }
+
+    /// Prepares a root over `active` and `archives`, which are in Venti, and returns its score.
+    pub fn add(
+        &mut self,
+        mut active: Item,
+        archives: Listed,
+        prev: Option<Score>,
+        max_qid: u64,
+    ) -> Result<Score> {
+        let (tops, name) = self.engine.state(|state| {
+            (state.tops.clone(), format!("{ROOT_NAME} {} {:016x}", state.name(), state.identity.id))
+        });
+        let of = |top| tops[top::index(top)].record.clone();
+        let Record { name: active_name, qid, .. } = of(top::ACTIVE);
+        active.record = Record {
+            name: active_name,
+            qid,
+            snapshot: false,
+            tree: true,
+            sections: Vec::new(),
+            ..active.record
+        };
+        let archive = self.catalog_dir(of(top::ARCHIVE), archives)?;
+        let block_size = self.engine.disk().block_size();
+        let snapshot =
+            Item::directory(Record { nlink: 2, ..of(top::SNAPSHOT) }, Dir::empty(block_size));
+        let root = Record { name: b"/".into(), qid: Qid(1), ..snapshot.record.clone() };
+
+        let mut children = DirWriter::new(block_size);
+        for child in [active, archive, snapshot] {
+            children.add(self, child)?;
+        }
+        let top = Item::directory(root, Dir::empty(block_size));
+        Ok(Archive::write(self, children, top, RootInfo { name, prev, max_qid })?)
+    }
+
+    /// A directory of the catalog, with the archives `below` it.
+    fn catalog_dir(&mut self, record: Record, below: Listed) -> Result<Item> {
+        let mut children = DirWriter::new(self.engine.disk().block_size());
+        let mut dirs: BTreeMap<&[u8], (&Record, Vec<_>)> = BTreeMap::new();
+        for (above, item) in below {
+            match above {
+                [] => children.add(self, item.clone())?,
+                [first, rest @ ..] => {
+                    dirs.entry(&first.name).or_insert((first, Vec::new())).1.push((rest, item))
+                }
+            }
+        }
+        for (record, below) in dirs.into_values() {
+            let dir = self.catalog_dir(record.clone(), below)?;
+            children.add(self, dir)?;
+        }
+        Ok(children.finish(self, record)?)
+    }
+
+    /// Notes the roots on the disk, and then writes them. Returns their scores. The caller syncs.
+    pub fn finish(self) -> Result<Vec<Score>> {
+        let scores: Vec<Score> = self.withheld.iter().map(|root| Score::of(root)).collect();
+        self.engine.modify(|live| live.change_unlisted_roots(|roots| roots.extend(&scores)))?;
+        self.engine.commit()?;
+        self.withheld.iter().map(|root| Ok(self.out.write(BlockType::ROOT, root)?)).collect()
+    }
+}
 
 /// Writes `target`, and a root over it, `active` and the `earlier` archives.
 pub fn write_archive(
@@ -22,44 +123,53 @@ pub fn write_archive(
     target: &Snapshot,
     active: &Item,
     earlier: &[Snapshot],
-) -> Result<(Item, Score)> {
+) -> Result<Written> {
     let engine = copier.engine;
-    let mut done = copier.tree(target.item.clone())?;
-    SnapshotInfo { epoch: None, pending: false, ..target.info.clone() }.store(&mut done.record);
+    let origin = &target.info.origin;
+    let filter = Filter::along(engine, active, origin)?.around;
+    let filtered = Some(filter.excludes_caches());
+    let base =
+        earlier.iter().rfind(|one| one.info.origin.is_empty() && one.info.filtered == filtered);
+    let base = base.filter(|base| !base.item.record.no_archive);
+    let was_plain = base.is_none_or(|base| base.info.plain);
+    let examined =
+        base.is_some_and(|base| base.qid().0 >= engine.state(|state| state.unexamined_since));
+    let base = base.map(|base| &base.item);
+
+    let around = Filter::new(filter.excludes_caches());
+    let of_active = if was_plain && examined && is_still_plain(engine, &around, active)? {
+        Selected { selection: Selection::Whole, plain: true }
+    } else {
+        select(engine, active, b"", &around, base)?
+    };
     let same =
         active.streams == target.item.streams && SnapshotInfo::of(&active.record) == target.info;
-    let mut active = if same { done.clone() } else { copier.tree(active.clone())? };
+    let base = base.filter(|_| origin.is_empty());
+    let of_target =
+        (!same).then(|| select(engine, &target.item, origin, &filter, base)).transpose()?;
+    let plain =
+        was_plain && of_active.plain && of_target.as_ref().is_none_or(|target| target.plain);
+    let selection = &of_target.as_ref().unwrap_or(&of_active).selection;
+    let mut item = copier.tree(target.item.clone(), selection)?;
+    let active =
+        if same { item.clone() } else { copier.tree(active.clone(), &of_active.selection)? };
+    let added = Some(copier.added());
+    SnapshotInfo { epoch: None, pending: false, filtered, plain, added, ..target.info.clone() }
+        .store(&mut item.record);
 
-    let (tops, label, max_qid, last) = engine.state(|state| {
-        (state.tops.clone(), state.settings.label.clone(), state.next_qid, state.last)
-    });
-    let of = |top| tops[top::index(top)].record.clone();
-    let Record { name, qid, .. } = of(top::ACTIVE);
-    active.record =
-        Record { name, qid, snapshot: false, tree: true, sections: Vec::new(), ..active.record };
-    let all = earlier
-        .iter()
-        .map(|snapshot| (&snapshot.above[..], &snapshot.item))
-        .chain([(&target.above[..], &done)]);
-    let archive = copier.catalog_dir(of(top::ARCHIVE), all.collect())?;
-    let block_size = engine.disk().block_size();
-    let snapshot =
-        Item::directory(Record { nlink: 2, ..of(top::SNAPSHOT) }, Dir::empty(block_size));
-    let root = Record { name: b"/".into(), qid: Qid(1), ..snapshot.record.clone() };
-
-    let mut children = DirWriter::new(block_size);
-    for child in [active, archive, snapshot] {
-        children.add(copier, child)?;
-    }
-    let name = format!("{ROOT_NAME} {label}").trim_end().to_string();
-    let info = RootInfo { name, prev: last.map(|(score, _)| score), max_qid };
-    let score =
-        Archive::write(copier, children, Item::directory(root, Dir::empty(block_size)), info)?;
-    Ok((done, score))
+    let (max_qid, last) = engine.state(|state| (state.next_qid, state.last));
+    let listed = earlier.iter().map(|snapshot| (&snapshot.above[..], &snapshot.item));
+    let listed = listed.chain([(&target.above[..], &item)]).collect();
+    let mut roots = RootWriter::new(engine, copier);
+    roots.add(active, listed, last.map(|(score, _)| score), max_qid)?;
+    let root = roots.finish()?[0];
+    let contents = if selection.omits() { Contents::Fewer } else { Contents::Same };
+    Ok(Written { item, contents, root })
 }
 
 /// Makes a root for one archived directory. The path is from the mount's root.
 pub fn write_directory_root(engine: &Engine, path: &[u8]) -> Result<Score> {
+    let _history = engine.history.read();
     let venti = engine.check_venti()?;
     let frozen = Frozen::new(engine, path)?;
     let top = frozen.subtree(path)?;
@@ -83,7 +193,7 @@ pub fn write_directory_root(engine: &Engine, path: &[u8]) -> Result<Score> {
     let avoid = HashSet::new();
     let control = Control::default();
     let mut copier = Copier::new(engine, &control, venti.writer(), &sent, &avoid);
-    let (children, top) = copier.open_tree(top)?;
+    let (children, top) = copier.open_tree(top, &Selection::Whole)?;
     let name = String::from_utf8_lossy(path).into_owned();
     let info = RootInfo { name, prev: None, max_qid: engine.state(|state| state.next_qid) };
     let score = Archive::write(&mut copier, children, top, info)?;

@@ -1,5 +1,5 @@
-//! The directories that an archive cannot take as they are: those with hard links or unarchived
-//! directories below them, and the catalog. They are written anew, and so stay on the disk.
+//! The directories that an archive cannot take as they are: those with hard links below them, or with
+//! something that is left out. They are written anew, and so stay on the disk.
 //!
 //! Each name of a linked file gets a full copy of its record and entry, for readers that know no link
 //! table. The archive's table only corrects the counts of files that have names elsewhere.
@@ -11,28 +11,35 @@ use vacfs::format::{DirContext, DirWriter, Item, Qid, Record};
 
 use super::blocks::{Copier, CopyError};
 use crate::error::{Error, Result};
+use crate::ignore::Selection;
 
 /// Linked files that have not been seen under all their names yet, with the number seen.
 type Links = BTreeMap<Qid, (Item, u32)>;
 
 impl Copier<'_> {
-    /// The tree under `top`, as it is in Venti.
-    pub fn tree(&mut self, top: Item) -> Result<Item> {
+    /// What `selection` takes of the tree under `top`, as it is in Venti.
+    pub fn tree(&mut self, top: Item, selection: &Selection) -> Result<Item> {
         let mut bare = top.clone();
         bare.set_links(None);
+        if let Selection::AsInBase(base) = selection {
+            return self.as_in_base(bare, selection, base);
+        }
         if top.record.special_names() == 0
+            && matches!(selection, Selection::Whole)
             && let Some(copy) = self.verbatim(&bare, 0)?
         {
             return Ok(copy);
         }
-        let (children, top) = self.open_tree(top)?;
-        Ok(children.finish_item(self, top)?)
+        let (children, top) = self.open_tree(top, selection)?;
+        let mut top = children.finish_item(self, top)?;
+        selection.stamp(&mut top)?;
+        Ok(top)
     }
 
     /// The children of `top`, and `top` with its other streams in Venti.
-    pub fn open_tree(&mut self, top: Item) -> Result<(DirWriter, Item)> {
+    pub fn open_tree(&mut self, top: Item, selection: &Selection) -> Result<(DirWriter, Item)> {
         let mut links = Links::new();
-        let (children, mut top) = self.open(&DirContext::top(&top)?, top, &mut links)?;
+        let (children, mut top) = self.open(&DirContext::top(&top)?, top, selection, &mut links)?;
         let mut table = DirWriter::new(self.engine.disk().block_size());
         for (key, (mut item, names)) in links {
             item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
@@ -59,6 +66,7 @@ impl Copier<'_> {
         &mut self,
         context: &DirContext,
         mut item: Item,
+        selection: &Selection,
         links: &mut Links,
     ) -> Result<(DirWriter, Item)> {
         let reader = &self.engine.reader;
@@ -67,25 +75,53 @@ impl Copier<'_> {
         let mut children = DirWriter::keeping_slots(block_size, slots);
         if !item.record.no_archive {
             for record in reader.index(&context.dir)?.records(reader.blocks(), &context.dir) {
-                let child = crate::deeper(|| self.child(context, record?, links))?;
-                children.put_back(self, child)?;
+                let record = record?;
+                let selection = selection.of(&record.name);
+                if !matches!(selection, Selection::Nothing) {
+                    let child = crate::deeper(|| self.child(context, record, selection, links))?;
+                    children.put_back(self, child)?;
+                }
             }
         }
         item.set_links(None);
-        let item = self.verbatim(&item, part::XATTRS)?;
-        Ok((
-            children,
-            item.ok_or_else(|| Error::damaged("attributes have the entry of a hard link"))?,
-        ))
+        Ok((children, self.with_xattrs(&item)?))
     }
 
-    fn child(&mut self, context: &DirContext, record: Record, links: &mut Links) -> Result<Item> {
+    /// `item` with its attributes in Venti.
+    fn with_xattrs(&mut self, item: &Item) -> Result<Item> {
+        self.verbatim(item, part::XATTRS)?
+            .ok_or_else(|| Error::damaged("attributes have the entry of a hard link"))
+    }
+
+    /// The directory `item`, with the contents of `base`.
+    fn as_in_base(&mut self, item: Item, selection: &Selection, base: &Item) -> Result<Item> {
+        let mut copy = self.with_xattrs(&item)?;
+        copy.set_dir(base.dir()?);
+        copy.record.special_below = base.record.special_below;
+        copy.record.nlink = base.record.nlink;
+        selection.stamp(&mut copy)?;
+        Ok(copy)
+    }
+
+    fn child(
+        &mut self,
+        context: &DirContext,
+        record: Record,
+        selection: &Selection,
+        links: &mut Links,
+    ) -> Result<Item> {
         let key = context.key(&record);
         let item = self.engine.reader.load(context, record)?;
-        let plain = !item.record.is_dir() || item.record.special_names() == 0;
+        if let Selection::AsInBase(base) = selection {
+            return self.as_in_base(item, selection, base);
+        }
+        let plain = matches!(selection, Selection::Whole)
+            && (!item.record.is_dir() || item.record.special_names() == 0);
         let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
-            let (children, item) = self.open(&context.enter(&item)?, item, links)?;
-            return Ok(children.finish_item(self, item)?);
+            let (children, item) = self.open(&context.enter(&item)?, item, selection, links)?;
+            let mut copy = children.finish_item(self, item)?;
+            selection.stamp(&mut copy)?;
+            return Ok(copy);
         };
         if copy.record.linked {
             let seen = &mut links.entry(key).or_insert_with(|| (copy.clone(), 0)).1;
@@ -95,24 +131,5 @@ impl Copier<'_> {
             }
         }
         Ok(copy)
-    }
-
-    /// A directory of the catalog, with the archives below it, each under the records on the way to it.
-    pub fn catalog_dir(&mut self, record: Record, below: Vec<(&[Record], &Item)>) -> Result<Item> {
-        let mut children = DirWriter::new(self.engine.disk().block_size());
-        let mut dirs: BTreeMap<&[u8], (&Record, Vec<_>)> = BTreeMap::new();
-        for (above, item) in below {
-            match above {
-                [] => children.add(self, item.clone())?,
-                [first, rest @ ..] => {
-                    dirs.entry(&first.name).or_insert((first, Vec::new())).1.push((rest, item))
-                }
-            }
-        }
-        for (record, below) in dirs.into_values() {
-            let dir = self.catalog_dir(record.clone(), below)?;
-            children.add(self, dir)?;
-        }
-        Ok(children.finish(self, record)?)
     }
 }

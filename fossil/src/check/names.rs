@@ -16,6 +16,8 @@ use crate::live::top;
 
 /// What findings about the list of pins have in place of a path.
 pub const PINS: &[u8] = b"(pins)";
+/// The same for the list of unlisted roots.
+pub const ROOTS: &[u8] = b"(roots to release)";
 
 pub struct NameCheck<'a> {
     engine: &'a Engine,
@@ -92,6 +94,10 @@ impl<'a> NameCheck<'a> {
                 .map(|fault| fault.to_string())
                 .or_else(|| Some(PathSet::read(&*engine.source, &pins).err()?.to_string()));
             names_check.findings.extend(fault.map(|fault| Finding::new(PINS, fault)));
+        }
+        if let Some(roots) = engine.state(|state| state.unlisted_roots) {
+            let fault = names_check.block_check.stream(&roots, Lifetime::Catalog)?.fault;
+            names_check.findings.extend(fault.map(|fault| Finding::new(ROOTS, fault)));
         }
         Ok(names_check)
     }

@@ -11,7 +11,7 @@ use vacfs::format::{Dir, DirContext, DirWriter, Item, Kind, Qid, Record, Xattrs}
 use ventistore::entry::Entry;
 use ventistore::{Score, tree};
 
-use super::names::{NameCheck, PINS, join, lifetime_of, live_contexts};
+use super::names::{NameCheck, PINS, ROOTS, join, lifetime_of, live_contexts};
 use super::{CheckDepth, Finding, readable, salvage};
 use crate::cow::{CowWriter, DiskWriter, Purpose};
 use crate::disk::{Epoch, Lifetime, Priority, Ptr};
@@ -89,9 +89,15 @@ pub fn repair_once(
     if pins_lost {
         repairer.say(PINS, "dropped: nothing is pinned now");
     }
+    let roots_lost = names_check.findings.iter().any(|finding| finding.path.as_bytes() == ROOTS);
+    if roots_lost {
+        repairer.say(ROOTS, "dropped: `venti roots` shows any root that `fossil snaps` lacks");
+    }
     engine.update_state(|state| {
         state.pins.take_if(|_| pins_lost);
+        state.unlisted_roots.take_if(|_| roots_lost);
         state.tops = tops;
+        state.note_unexamined();
         state.snapshots.changed = true;
         state.archives.changed = true;
         state.witness.take_if(|_| distrust);

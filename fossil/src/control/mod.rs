@@ -17,6 +17,7 @@ use nix::unistd::Uid;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use vacfs::mount::table::Mounted;
+use vacfs::retention::Policy;
 
 use crate::rights::Caller;
 use crate::snapshots::SnapRequest;
@@ -38,6 +39,12 @@ pub struct Reschedule {
     pub archive_at: Option<Option<u16>>,
     /// The new [`Schedule::keep`].
     pub keep: Option<Option<u64>>,
+    /// The new [`Schedule::retain`].
+    pub retain: Option<Option<Policy>>,
+    /// The new [`Schedule::retain_snapshots`].
+    pub retain_snapshots: Option<Option<Policy>>,
+    /// The new [`Schedule::exclude_caches`].
+    pub exclude_caches: Option<bool>,
 }
 
 impl Reschedule {
@@ -46,6 +53,11 @@ impl Reschedule {
         schedule.snap_every = self.snap_every.unwrap_or(schedule.snap_every);
         schedule.archive_at = self.archive_at.unwrap_or(schedule.archive_at);
         schedule.keep = self.keep.unwrap_or(schedule.keep);
+        schedule.retain = self.retain.unwrap_or(schedule.retain);
+        // A policy for snapshots takes the place of an age, so a new age ends it.
+        let policy = schedule.retain_snapshots.filter(|_| self.keep.is_none());
+        schedule.retain_snapshots = self.retain_snapshots.unwrap_or(policy);
+        schedule.exclude_caches = self.exclude_caches.unwrap_or(schedule.exclude_caches);
     }
 }
 
@@ -106,6 +118,14 @@ pub enum Call {
     Pins,
     /// Ends the report of the snapshots that were dropped for room.
     Dismiss,
+    /// The answer is a [`crate::IgnoredListing`] for this path.
+    Ignored(Vec<u8>),
+    /// The answer is the [`crate::Usage`] of this path.
+    Usage(Vec<u8>, crate::Breakdown),
+    /// The answer is a [`crate::ForgetPreview`]. Nothing changes.
+    PreviewForget(crate::ForgetTarget),
+    /// The answer is a [`crate::Forgotten`].
+    Forget(crate::ForgetTarget),
     /// Makes the disk this many bytes long. The answer is the size of its blocks together.
     Grow(u64),
     /// Answered at once, and again when the disk has been released.

@@ -183,6 +183,32 @@ impl Disk {
         HeldArchived { addrs, commits: since..inner.commit }
     }
 
+    /// Starts a round of freeing, which is like one of forwarding. Returns all held blocks, and an empty set of
+    /// blocks to forward.
+    pub fn begin_freeing(&self) -> (RoaringBitmap, HeldArchived) {
+        let inner = &mut *self.inner.lock();
+        inner.holds.restart_watching();
+        let all = if inner.holds.complete { inner.holds.all() } else { RoaringBitmap::new() };
+        (all, HeldArchived { addrs: RoaringBitmap::new(), commits: 0..inner.commit })
+    }
+
+    /// Frees those of `addrs` that have been held since `round` began, unless their epochs are watched. Returns how
+    /// many stayed for that reason.
+    pub fn free_unwatched(&self, addrs: &RoaringBitmap, round: &HeldArchived) -> Result<u64> {
+        let mut stayed = 0;
+        for addr in addrs.iter().map(BlockAddr) {
+            let inner = &mut *self.inner.lock();
+            let Ok(Some(label)) = inner.labels.get(addr) else { continue };
+            let same = label.closed.is_some_and(|closed| round.commits.contains(&closed.commit));
+            match label.epochs().filter(|epochs| same && inner.holds.is_held(addr, epochs)) {
+                Some(epochs) if inner.holds.is_watched(&epochs) => stayed += 1,
+                Some(epochs) => inner.free_held(Ptr { addr, tag: label.tag }, &epochs)?,
+                None => {}
+            }
+        }
+        Ok(stayed)
+    }
+
     /// Whether the block is one of `held` still.
     pub fn is_among(&self, held: &HeldArchived, ptr: Ptr) -> bool {
         self.inner.lock().still_held(held, ptr.addr).is_some_and(|(found, _)| found == ptr)

@@ -116,6 +116,11 @@ impl Holds {
         self.held.values().map(RoaringBitmap::len).sum()
     }
 
+    /// The blocks that are held.
+    pub fn all(&self) -> RoaringBitmap {
+        self.held.values().fold(RoaringBitmap::new(), |all, held| all | held)
+    }
+
     /// Those of `blocks` that are held.
     pub fn among(&self, blocks: &RoaringBitmap) -> RoaringBitmap {
         self.held.values().fold(RoaringBitmap::new(), |all, held| all | held & blocks)

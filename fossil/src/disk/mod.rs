@@ -17,6 +17,7 @@ mod read;
 mod recency;
 mod superblock;
 mod usage;
+mod wipe;
 
 use std::sync::{Arc, OnceLock};
 

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::frozen::Frozen;
 use crate::live::pins::PathSet;
 use crate::live::top;
-use crate::path::{names, split};
+use crate::path::{in_active, names, split};
 use crate::reclaim::{Effort, Reclaimer};
 use crate::walk::{Located, Measure, Next};
 
@@ -51,10 +51,6 @@ pub struct Fetcher {
     changing_pins: Mutex<()>,
     /// Why not all that is pinned could be fetched.
     failure: Mutex<Option<String>>,
-}
-
-fn in_active(path: &[u8]) -> Vec<u8> {
-    if path.is_empty() { b"/active".into() } else { [b"/active/", path].concat() }
 }
 
 /// Keeps a path of `/active` from being evicted, until this is dropped.

@@ -79,10 +79,7 @@ impl Fetch<'_> {
     fn live_file(&mut self, ino: Ino) -> Result<()> {
         let engine = self.engine;
         let source = &*engine.source;
-        // Hard-linked files are in the link table, and the way to that must be local too.
-        if engine.lock().inodes.parent(ino) == top::LINKS {
-            self.change(|live| live.fetch_location(live.inodes.location(ino)?))?;
-        }
+        self.change(|live| live.fetch_link(ino))?;
         for at in [part::DATA, part::META, part::XATTRS] {
             let mut from = 0;
             while let Some(leaves) = Access::Copy.scope(|| {

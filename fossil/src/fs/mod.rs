@@ -21,6 +21,7 @@ use crate::disk::Priority;
 use crate::engine::{Engine, Options};
 use crate::error::Result;
 use crate::fetch::Fetcher;
+use crate::forget::{ForgetTarget, Forgetter, Forgotten};
 use crate::live::catalog::Recorded;
 use crate::live::top;
 use crate::path::split;
@@ -37,6 +38,7 @@ pub struct Fs {
     archiver: Arc<Archiver>,
     reclaimer: Arc<Reclaimer>,
     fetcher: Fetcher,
+    forgetter: Forgetter,
     scans: Scans,
     shortcuts: Shortcuts,
     scheduler: Scheduler,
@@ -51,12 +53,14 @@ impl Fs {
         let archiver = Arc::new(Archiver::new(engine.clone()));
         let reclaimer = Arc::new(Reclaimer::new(engine.clone(), archiver.clone()));
         let fetcher = Fetcher::new(engine.clone(), reclaimer.clone());
+        let forgetter = Forgetter::new(engine.clone(), archiver.clone(), reclaimer.clone());
         let scheduler = Scheduler::new(&*engine.clock);
         Ok(Fs {
             engine,
             archiver,
             reclaimer,
             fetcher,
+            forgetter,
             scheduler,
             scans: Scans::new(),
             shortcuts: Shortcuts::default(),
@@ -84,6 +88,15 @@ impl Fs {
         &self.fetcher
     }
 
+    pub(crate) fn forgetter(&self) -> &Forgetter {
+        &self.forgetter
+    }
+
+    /// See [`Forgetter::forget`].
+    pub(crate) fn forget_past(&self, target: &ForgetTarget) -> Result<Forgotten> {
+        self.forgetter.forget(target, &self.fetcher)
+    }
+
     /// The score of the last archive.
     pub fn last(&self) -> Option<Score> {
         self.engine.last()
@@ -97,6 +110,11 @@ impl Fs {
     /// As [`Fs::check_venti`], but it also fails if that takes longer than `limit`.
     pub fn probe_venti(&self, limit: Duration) -> Result<()> {
         self.engine.probe_venti(limit)
+    }
+
+    /// The status, after a look at the Venti that takes at most `limit`.
+    pub(crate) fn probed_status(&self, limit: Duration) -> Status {
+        self.status(self.engine.source.venti().map(|_| self.engine.venti_report(limit)))
     }
 
     /// The settings.
@@ -148,8 +166,14 @@ impl Fs {
 
     /// Does what the schedule says is due, and returns the seconds until the next call.
     pub(crate) fn tick(&self, flush: &dyn Fn()) -> Result<u64> {
-        self.scheduler
-            .tick(&self.engine, &Actions { flush, snap: &|request| self.snap(request).map(drop) })
+        self.scheduler.tick(
+            &self.engine,
+            &Actions {
+                flush,
+                snap: &|request| self.snap(request).map(drop),
+                thin: &|| self.forgetter.thin_soon(),
+            },
+        )
     }
 
     /// Commits for the last time. Nothing is written afterwards.

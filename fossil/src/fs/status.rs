@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use crate::archiver::Progress;
+use crate::engine::VentiReport;
+use crate::error::Result;
 use crate::live::catalog::Snapshot;
 use crate::live::top;
 use crate::state::{Occurrences, Schedule, State, WhenFull};
@@ -59,6 +61,8 @@ pub struct Status {
     pub venti: Option<String>,
     /// Why the Venti cannot be used now.
     pub venti_error: Option<String>,
+    /// What the Venti's store takes, if its server can say.
+    pub store_size: Option<u64>,
     /// When snapshots and archives are taken.
     pub schedule: Schedule,
     /// What happens when the disk is full.
@@ -68,8 +72,10 @@ pub struct Status {
 }
 
 impl Fs {
-    /// `venti_error` is the outcome of a recent look at the Venti.
-    pub(crate) fn status(&self, venti_error: Option<String>) -> Status {
+    /// `venti` is the outcome of a recent look at the Venti.
+    pub(crate) fn status(&self, venti: Option<Result<VentiReport>>) -> Status {
+        let store_size = venti.as_ref().and_then(|report| report.as_ref().ok()?.store_size);
+        let venti_error = venti.and_then(|report| Some(report.err()?.to_string()));
         let State { settings, last, dropped, early_archives, .. } = self.engine.state(State::clone);
         let usage = self.engine.disk().usage();
         let block_size = self.engine.disk().block_size() as u64;
@@ -98,6 +104,7 @@ impl Fs {
         }
         attention.extend(self.scheduler.failure());
         attention.extend(self.fetcher.failure());
+        attention.extend(self.forgetter.failure());
         if dropped.count > 0 {
             let time = self.engine.clock.local(dropped.time).format("%Y-%m-%d %H:%M");
             attention.push(format!("{} automatic snapshot(s) were dropped because the disk was full, the last at {time}; free some space or run `fossil grow`, then `fossil status --dismiss`", dropped.count));
@@ -157,6 +164,7 @@ impl Fs {
             last_archive_time: last.map(|(_, time)| time),
             venti: has_venti.then_some(settings.venti),
             venti_error,
+            store_size,
             schedule: settings.schedule,
             when_full: settings.when_full,
             attention,

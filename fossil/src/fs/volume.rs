@@ -69,7 +69,7 @@ impl Fs {
     /// Notes a use of the snapshot that `ino` is in, which opens a file if `opened` is 1 and closes one if it is -1.
     fn note_reader(&self, ino: Ino, opened: i64) {
         if let Some(top) = self.engine.view.top_of(ino) {
-            self.engine.readers.note(top, self.engine.clock.running(), opened);
+            self.engine.readers.note(top, ino, self.engine.clock.running(), opened);
         }
     }
 

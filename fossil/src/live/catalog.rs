@@ -19,6 +19,9 @@ use crate::timeline;
 const SECTION: u8 = 0x84;
 const AUTOMATIC: u8 = 1;
 const PENDING: u8 = 2;
+const FILTERED: u8 = 4;
+const WITHOUT_CACHES: u8 = 8;
+const PLAIN: u8 = 16;
 /// How deep in the catalog a snapshot may be.
 pub const MAX_DEPTH: usize = 8;
 
@@ -34,6 +37,12 @@ pub struct SnapshotInfo {
     pub score: Option<Score>,
     /// Where in `/active` it was taken; empty for all of it.
     pub origin: Vec<u8>,
+    /// For an archive that has nothing which the rules in it leave out: whether it leaves out caches too.
+    pub filtered: Option<bool>,
+    /// For such an archive, whether `/active` had no rules and no marks.
+    pub plain: bool,
+    /// For a finished archive, the bytes that were new in it, if they were counted.
+    pub added: Option<u64>,
 }
 
 impl SnapshotInfo {
@@ -50,6 +59,9 @@ impl SnapshotInfo {
                 epoch: (epoch != 0).then_some(Epoch(epoch)),
                 score: Some(fields.score()?).filter(|score| !score.is_zero()),
                 origin: fields.string()?.to_vec(),
+                filtered: (flags & FILTERED != 0).then_some(flags & WITHOUT_CACHES != 0),
+                plain: flags & PLAIN != 0,
+                added: fields.u64().ok(),
             })
         };
         let stored =
@@ -58,11 +70,19 @@ impl SnapshotInfo {
     }
 
     pub fn store(&self, record: &mut Record) {
-        let mut out = vec![u8::from(self.automatic) * AUTOMATIC + u8::from(self.pending) * PENDING];
+        let flags = [
+            (self.automatic, AUTOMATIC),
+            (self.pending, PENDING),
+            (self.filtered.is_some(), FILTERED),
+            (self.filtered == Some(true), WITHOUT_CACHES),
+            (self.plain, PLAIN),
+        ];
+        let mut out = vec![flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum()];
         out.put_u64(self.time as u64);
         out.put_u32(self.epoch.map_or(0, |epoch| epoch.0));
         out.put(&self.score.unwrap_or(Score::ZERO).0);
         out.put_string(&self.origin);
+        out.extend(self.added.iter().flat_map(|added| added.to_be_bytes()));
         record.set_section(SECTION, Some(out));
     }
 }
@@ -120,6 +140,13 @@ pub enum IfTaken {
     /// Put a number after it.
     Number,
     Fail,
+}
+
+/// What a finished archive has, against what could be seen in it while it was queued.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Contents {
+    Same,
+    Fewer,
 }
 
 pub struct Catalog<'a> {
@@ -318,7 +345,11 @@ impl Catalog<'_> {
 
     /// Removes `snapshot`, or puts `successor` in its place, and takes its job out of the queue. Its epochs are
     /// unpinned once that is durable. False if it was gone already.
-    pub fn replace(&mut self, snapshot: &Snapshot, successor: Option<&Item>) -> Result<bool> {
+    pub fn replace(
+        &mut self,
+        snapshot: &Snapshot,
+        successor: Option<(&Item, Contents)>,
+    ) -> Result<bool> {
         let names = snapshot.names();
         let name = &snapshot.item.record.name;
         let replaced =
@@ -330,7 +361,7 @@ impl Catalog<'_> {
                 let job = live.find(top::QUEUE, &snapshot.qid().table_name())?;
                 let mut edit = Edit::default();
                 match successor {
-                    Some(item) => edit.put(dir, Some(old.slot()), item.clone(), None),
+                    Some((item, _)) => edit.put(dir, Some(old.slot()), item.clone(), None),
                     None => {
                         edit.remove(dir, old.slot());
                         live.note_names(&mut edit, dir, Some(&old), None)?;
@@ -341,8 +372,10 @@ impl Catalog<'_> {
                     edit.remove(top::QUEUE, job.slot());
                     live.note_names(&mut edit, top::QUEUE, Some(job), None)?;
                 }
-                if successor.is_some_and(|item| item.record.special_names() != old.special_names())
-                {
+                if successor.is_some_and(|(item, contents)| {
+                    contents == Contents::Fewer
+                        || item.record.special_names() != old.special_names()
+                }) {
                     // What is kept out of archives could be seen in this one until now.
                     live.invalidations.push(Invalidation::Name(dir, name.clone()));
                 }
@@ -360,6 +393,27 @@ impl Catalog<'_> {
         match replaced {
             Err(Error::Errno(Errno::ENOENT)) => Ok(false),
             other => other.map(|()| true),
+        }
+    }
+
+    /// Gives `snapshot` the tree and the record of `item`. Its epoch and its job stay. False if it is gone.
+    pub fn rewrite(&mut self, snapshot: &Snapshot, item: &Item) -> Result<bool> {
+        let names = snapshot.names();
+        let rewritten =
+            self.in_dir(snapshot.top, &names[..names.len() - 1], None, &mut |live, dir| {
+                let old = live.find(dir, &snapshot.item.record.name)?;
+                let old = old.filter(|record| record.qid == snapshot.qid()).ok_or(Errno::ENOENT)?;
+                debug_assert_eq!(
+                    SnapshotInfo::of(&old).epoch,
+                    SnapshotInfo::of(&item.record).epoch
+                );
+                let mut edit = Edit::default();
+                edit.put(dir, Some(old.slot()), item.clone(), None);
+                live.finish(edit, Priority::Archive)
+            });
+        match rewritten {
+            Err(Error::Errno(Errno::ENOENT)) => Ok(false),
+            other => other.map(|_| true),
         }
     }
 

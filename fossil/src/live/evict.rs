@@ -5,10 +5,13 @@
 //!
 //! It must be possible to find what is on the disk without Venti. So a directory's names are evicted only
 //! after its entries, and come back when something is added or changed below it.
+//!
+//! What is left out of archives stays, even if an earlier archive has it.
 
 use hashbrown::HashSet;
-use vacfs::format::Qid;
 use vacfs::format::record::part;
+use vacfs::format::{Item, Qid};
+use vacfs::ignore::IGNORE_FILE;
 use vacfs::volume::Ino;
 use ventistore::entry::Entry;
 use ventistore::{BlockType, Score, tree};
@@ -18,6 +21,7 @@ use super::{Live, top};
 use crate::cow::CowWriter;
 use crate::disk::{Disk, Label, Priority, Ptr, Tick, is_local};
 use crate::error::Result;
+use crate::ignore::{Filter, is_marked};
 use crate::source::pointers;
 
 /// How many blocks one step looks at.
@@ -49,7 +53,7 @@ impl Cutoff {
 /// A walk over the live trees that can be left and resumed. It holds the directories on its way.
 pub struct Eviction {
     cutoff: Cutoff,
-    /// The keys of the hard-linked files that are pinned under one of their names.
+    /// The keys of the hard-linked files that are pinned, or left out of archives, under one of their names.
     pinned_links: HashSet<Qid>,
     /// Whether hard-linked files are taken where their names are, and not in the link table.
     follow_links: bool,
@@ -63,32 +67,75 @@ struct Frame {
     ino: Ino,
     /// From the top of `/active`. `None` in the link table.
     path: Option<Vec<u8>>,
+    rules: Rules,
     /// The slot of its next child. `None` once its own streams have their turn.
     next_child: Option<u64>,
     part: usize,
     leaf: u64,
 }
 
+/// What the rules for archives say of a file on the way.
+#[derive(Clone)]
+enum Rules {
+    /// It has not been judged yet, by this filter of the directory around it.
+    Around(Filter),
+    /// It is archived. For a directory, this is the filter inside it.
+    Inside(Filter),
+    /// It is left out. The walk goes below it only to find hard links.
+    LeftOut,
+}
+
 impl Frame {
-    fn new(live: &Live, ino: Ino, path: Option<Vec<u8>>) -> Frame {
-        Frame { ino, path, next_child: live.inodes.dir(ino).is_ok().then_some(0), part: 0, leaf: 0 }
+    fn new(live: &Live, ino: Ino, path: Option<Vec<u8>>, rules: Rules) -> Frame {
+        let next_child = live.inodes.dir(ino).is_ok().then_some(0);
+        Frame { ino, path, rules, next_child, part: 0, leaf: 0 }
+    }
+
+    /// What the rules say of it, given the filter `around` it.
+    fn judge(&self, live: &mut Live, around: &Filter) -> Result<Rules> {
+        let source = live.source.clone();
+        let item = live.item(self.ino)?;
+        let mut find = |name: &[u8]| -> Result<Option<Item>> {
+            let record = live.find(self.ino, name)?;
+            record
+                .map(|record| live.with(self.ino, record, |live, at| live.item(at.ino)))
+                .transpose()
+        };
+        let left_out = match self.path.as_deref() {
+            None | Some(b"") => is_marked(&*source, &item)?,
+            Some(path) => around.judge(&*source, path, &item, &mut find)?.is_some(),
+        };
+        Ok(match &self.path {
+            _ if left_out => Rules::LeftOut,
+            Some(path) if item.record.is_dir() => {
+                Rules::Inside(around.with(&*source, path, find(IGNORE_FILE)?.as_ref())?)
+            }
+            _ => Rules::Inside(around.clone()),
+        })
     }
 }
 
 impl Eviction {
     /// An eviction from all of `/active`.
     pub fn new(live: &Live, cutoff: Cutoff, pinned_links: HashSet<Qid>) -> Eviction {
+        let rules = Rules::Around(Filter::new(live.state.settings.schedule.exclude_caches));
         let stack = vec![
-            Frame::new(live, top::LINKS, None),
-            Frame::new(live, top::ACTIVE, Some(Vec::new())),
+            Frame::new(live, top::LINKS, None, rules.clone()),
+            Frame::new(live, top::ACTIVE, Some(Vec::new()), rules),
         ];
         Eviction { cutoff, pinned_links, follow_links: false, stack, released: 0 }
     }
 
     /// An eviction of all that is archived in one file or tree, which is at `path` in `/active`.
-    pub fn only(live: &mut Live, ino: Ino, path: Vec<u8>, pinned_links: HashSet<Qid>) -> Eviction {
+    pub fn only(
+        live: &mut Live,
+        ino: Ino,
+        path: Vec<u8>,
+        around: Filter,
+        pinned_links: HashSet<Qid>,
+    ) -> Eviction {
         live.inodes.hold(ino);
-        let stack = vec![Frame::new(live, ino, Some(path))];
+        let stack = vec![Frame::new(live, ino, Some(path), Rules::Around(around))];
         Eviction {
             cutoff: Cutoff::EVERYTHING,
             pinned_links,
@@ -109,13 +156,23 @@ impl Eviction {
             && let Some(mut frame) = self.stack.pop()
         {
             budget -= 1;
-            let outcome = match frame.next_child {
+            let outcome = match (&frame.rules, frame.next_child) {
                 _ if frame.part > part::XATTRS || self.is_pinned(live, &frame) => {
                     live.release(frame.ino, 1);
                     continue;
                 }
-                Some(from) => self.next_child(live, &mut frame, from),
-                None => self.evict_part(live, &mut frame, &mut budget).map(|()| None),
+                (Rules::Around(around), _) => frame.judge(live, around).map(|rules| {
+                    frame.rules = rules;
+                    None
+                }),
+                (_, Some(from)) => self.next_child(live, &mut frame, from),
+                (Rules::LeftOut, None) => {
+                    frame.part = part::COUNT;
+                    Ok(None)
+                }
+                (Rules::Inside(_), None) => {
+                    self.evict_part(live, &mut frame, &mut budget).map(|()| None)
+                }
             };
             match outcome {
                 // What cannot be read stays where it is, for flchk to find.
@@ -142,8 +199,20 @@ impl Eviction {
     }
 
     /// Moves on by one child, and returns it if it has anything local.
-    fn next_child(&self, live: &mut Live, frame: &mut Frame, from: u64) -> Result<Option<Frame>> {
-        if from == 0 && live.item(frame.ino)?.record.no_archive {
+    fn next_child(
+        &mut self,
+        live: &mut Live,
+        frame: &mut Frame,
+        from: u64,
+    ) -> Result<Option<Frame>> {
+        let rules = match &frame.rules {
+            Rules::Inside(filter) => Rules::Around(filter.clone()),
+            other => other.clone(),
+        };
+        if from == 0
+            && matches!(rules, Rules::LeftOut)
+            && live.item(frame.ino)?.record.special_below == 0
+        {
             frame.part = part::COUNT;
             return Ok(None);
         }
@@ -159,11 +228,25 @@ impl Eviction {
             Err(error) if error.is_damage() => false,
             Err(error) => return Err(error),
         };
+        let path = frame.path.as_ref().map(|path| join(path, &record.name));
+        let left_out = match (&rules, &path) {
+            (Rules::Around(filter), Some(path)) => {
+                record.linked && filter.rule_for(path, false).is_some()
+            }
+            (rules, _) => matches!(rules, Rules::LeftOut),
+        };
+        if left_out && record.linked {
+            self.pinned_links.insert(live.inodes.key(frame.ino, &record)?);
+        }
+        let wanted = if left_out {
+            record.special_below > 0
+        } else {
+            wanted || record.linked && self.follow_links
+        };
         let mut child = None;
-        if wanted || record.linked && self.follow_links {
-            let path = frame.path.as_ref().map(|path| join(path, &record.name));
+        if wanted {
             let ino = live.look_up(frame.ino, record)?.ino;
-            child = Some(Frame::new(live, ino, path));
+            child = Some(Frame::new(live, ino, path, rules));
         }
         frame.next_child = Some(next);
         Ok(child)

@@ -52,6 +52,15 @@ impl Live {
         self.touch_slots(dir, cow, &slots)
     }
 
+    /// Makes the link table local as far as a hard-linked file needs it. In a tree from Venti, each of the file's
+    /// names has a copy of its entry, and only the table's may ever point to the disk.
+    pub fn fetch_link(&mut self, ino: Ino) -> Result<()> {
+        if self.changeable(ino, Priority::Write)?.record.linked {
+            self.fetch_location(self.inodes.location(ino)?)?;
+        }
+        Ok(())
+    }
+
     /// Brings back some `leaves` of one stream of `ino`. They keep their scores, so they need not be archived again.
     pub fn fetch_leaves(&mut self, ino: Ino, at: usize, leaves: Range<u64>) -> Result<()> {
         let source = self.source.clone();

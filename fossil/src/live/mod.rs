@@ -20,6 +20,7 @@ mod orphans;
 pub mod pins;
 mod plan;
 mod reblock;
+pub mod roots;
 pub mod swap;
 
 use std::collections::VecDeque;

@@ -224,6 +224,8 @@ impl Orphans<'_> {
         let children = self.live.page(dir, 0, STEP)?;
         let any = !children.is_empty();
         for child in children {
+            // Removing one name of a hard-linked file can change the record beside another.
+            let child = self.live.record(RecordLocation { dir, slot: child.slot() })?;
             self.live.detach(dir, child, Priority::Delete)?;
         }
         Ok(any)

@@ -8,7 +8,7 @@ use crate::disk::is_local;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::frozen::Frozen;
-use crate::walk::Next;
+use crate::ignore::Filter;
 
 /// About how many blocks an archive would make evictable, counted no further than `enough`.
 pub fn archivable(engine: &Engine, enough: u64) -> Result<u64> {
@@ -17,22 +17,31 @@ pub fn archivable(engine: &Engine, enough: u64) -> Result<u64> {
     let mut links = HashSet::new();
     let mut blocks = 0;
     let active = Frozen::new(engine, b"/active")?;
-    let _ = active.open(b"/active")?.walk(engine, b"", &mut |visit| {
-        let record = &visit.item.record;
-        let data = visit.item.data();
-        let unarchived = is_local(data.score) && disk.score_of(data.score).is_none();
-        if record.no_archive
-            || pins.covering(visit.path).is_some()
-            || !unarchived && record.special_below == 0
-        {
-            return Ok(Next::Skip);
-        }
-        // A directory with hard links below it is written anew for each archive, and stays.
-        if record.special_below == 0 && visit.link.is_none_or(|key| links.insert(key)) {
-            blocks += unarchived_blocks(engine, &data, data.depth, data.score, enough);
-        }
-        Ok(if blocks >= enough { Next::Stop } else { Next::Enter })
-    })?;
+    if active.top.record.no_archive || pins.covering(b"").is_some() {
+        return Ok(0);
+    }
+    Filter::of(engine).walk(
+        engine,
+        b"",
+        &active.open(b"/active")?,
+        &mut |path, file, reason| {
+            let record = &file.item.record;
+            let data = file.item.data();
+            let unarchived = is_local(data.score) && disk.score_of(data.score).is_none();
+            if blocks >= enough
+                || reason.is_some()
+                || pins.covering(path).is_some()
+                || !unarchived && record.special_below == 0
+            {
+                return Ok(false);
+            }
+            // A directory may have to be written anew for each archive, and then stays. So only files count.
+            if !record.is_dir() && file.link().is_none_or(|key| links.insert(key)) {
+                blocks += unarchived_blocks(engine, &data, data.depth, data.score, enough);
+            }
+            Ok(true)
+        },
+    )?;
     Ok(blocks)
 }
 

@@ -14,6 +14,7 @@ use crate::disk::{Disk, Ptr, Reuse, Tick};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::frozen::Frozen;
+use crate::ignore::Filter;
 use crate::live::{Cutoff, Eviction, top};
 use crate::path::split;
 use crate::walk::{Located, Next};
@@ -225,18 +226,18 @@ impl Evictor {
                     "/active/{pin} is pinned; run `fossil unpin` on it first"
                 )));
             }
-            let mut marked = false;
-            for end in 0..names.len() {
-                let above = engine.find(top, &names[..end]).map_err(|error| error.at(path))?;
-                marked |= above.map_or(Ok(false), |above| {
-                    engine.access(|live| Ok(live.item(above.ino)?.record.no_archive))
-                })?;
-            }
-            if let Some(file) =
-                engine.find(top, &names).map_err(|error| error.at(path))?.filter(|_| !marked)
+            let active = Frozen::new(engine, path)?;
+            let place =
+                Filter::along(engine, &active.top, &inside).map_err(|error| error.at(path))?;
+            drop(active);
+            if let Some(file) = engine
+                .find(top, &names)
+                .map_err(|error| error.at(path))?
+                .filter(|_| place.left_out.is_none())
             {
                 let pinned = pinned_links(engine)?;
-                let eviction = Eviction::only(&mut engine.lock(), file.ino, inside, pinned);
+                let eviction =
+                    Eviction::only(&mut engine.lock(), file.ino, inside, place.around, pinned);
                 released = run(engine, eviction, u64::MAX, engine.disk().open_commit())?.1;
             }
         }

@@ -13,7 +13,7 @@ use ventistore::{Score, tree};
 
 use crate::disk::{Disk, HeldArchived, Ptr};
 use crate::engine::Engine;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::live::top;
 use crate::wakeup::Urgency;
 
@@ -38,7 +38,28 @@ struct Marker<'a> {
     complete: bool,
 }
 
-impl Marker<'_> {
+impl<'a> Marker<'a> {
+    /// Walks all snapshots and queued archives, as far as the blocks that are `held`.
+    fn run(engine: &'a Engine, held: &'a HeldArchived, names: Names) -> Result<Marker<'a>> {
+        let mut marker = Marker {
+            disk: engine.disk(),
+            held,
+            names,
+            reached: RoaringBitmap::new(),
+            frontier: RoaringBitmap::new(),
+            entries: HashSet::new(),
+            complete: true,
+        };
+        for top in [top::SNAPSHOT, top::ARCHIVE, top::QUEUE] {
+            for snapshot in engine.list(top)? {
+                for stream in snapshot.item.streams.iter().flatten() {
+                    marker.stream(stream);
+                }
+            }
+        }
+        Ok(marker)
+    }
+
     fn stream(&mut self, entry: &Entry) {
         let closed = Ptr::of(entry.score).is_some_and(|ptr| {
             !self.reached.contains(ptr.addr.0)
@@ -123,23 +144,7 @@ pub fn forward_held(engine: &Engine, since: u64, names: Names) -> Result<u64> {
     if held.addrs.is_empty() {
         return Ok(0);
     }
-    let mut marker = Marker {
-        disk,
-        held: &held,
-        names,
-        reached: RoaringBitmap::new(),
-        frontier: RoaringBitmap::new(),
-        entries: HashSet::new(),
-        complete: true,
-    };
-    for top in [top::SNAPSHOT, top::ARCHIVE, top::QUEUE] {
-        for snapshot in engine.list(top)? {
-            for stream in snapshot.item.streams.iter().flatten() {
-                marker.stream(stream);
-            }
-        }
-    }
-    let Marker { reached, frontier, entries, complete, .. } = marker;
+    let Marker { reached, frontier, entries, complete, .. } = Marker::run(engine, &held, names)?;
 
     let mut unreachable = &held.addrs - &reached;
     let entered = disk.forward(&held, &frontier).and_then(|()| {
@@ -164,4 +169,23 @@ pub fn forward_held(engine: &Engine, since: u64, names: Names) -> Result<u64> {
     }
     disk.commit_wakeup.wake(Urgency::Soon);
     Ok(freed)
+}
+
+/// Frees the held blocks that no snapshot leads to, as after a path has been removed from the snapshots. Returns
+/// how many had to stay for now, because a reader may have pointers to them.
+///
+/// The caller lets it overlap no [`forward_held`], and no snapshot of a snapshot.
+pub fn free_unreachable(engine: &Engine) -> Result<u64> {
+    let disk = engine.disk();
+    // A snapshot that a crash could bring back may lead to more.
+    engine.commit()?;
+    let (mut addrs, none) = disk.begin_freeing();
+    let marker = Marker::run(engine, &none, Names::Forward)?;
+    engine.commit()?;
+    if !marker.complete {
+        return Err(Error::damaged("a block of a snapshot cannot be read; run flchk"));
+    }
+    addrs -= marker.reached;
+    engine.view.forget_pointers();
+    disk.free_unwatched(&addrs, &none)
 }

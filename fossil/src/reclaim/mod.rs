@@ -382,6 +382,30 @@ impl Reclaimer {
         drop(self.attempts.lock());
     }
 
+    /// Runs `work` while no block is evicted or forwarded.
+    pub fn exclusively<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _attempts = self.attempts.lock();
+        work()
+    }
+
+    /// See [`forward::free_unreachable`]. The caller holds the history lock.
+    pub fn free_unreachable(&self) -> Result<u64> {
+        self.engine.reap_and_commit()?;
+        self.exclusively(|| forward::free_unreachable(&self.engine))
+    }
+
+    /// Frees what no snapshot leads to any more, empties the cache, and overwrites all free blocks. False if some
+    /// blocks had to stay for a reader. The caller holds the history lock.
+    pub fn wipe(&self) -> Result<bool> {
+        let disk = self.engine.disk();
+        let stayed = self.free_unreachable()?;
+        disk.shrink_cache(crate::disk::Tick::LATEST, u64::MAX);
+        self.engine.commit()?;
+        disk.trim(0);
+        disk.wipe_free_blocks()?;
+        Ok(stayed == 0)
+    }
+
     fn lock_for_command(&self) -> Result<MutexGuard<'_, Attempts>> {
         self.engine.may_write()?;
         self.engine.check_venti()?;

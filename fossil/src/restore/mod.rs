@@ -5,6 +5,7 @@
 //! drops a snapshot to make room.
 
 mod copy;
+mod left_out;
 mod permit;
 mod plan;
 mod source;
@@ -16,6 +17,7 @@ use vacfs::volume::Ino;
 use ventistore::text::show_size;
 
 use self::copy::{Archived, Cost, Owners};
+use self::left_out::Notes;
 use self::permit::Permit;
 use self::plan::{Action, Plan, Planner};
 use self::source::{Keeper, Original};
@@ -52,6 +54,10 @@ pub struct Restored {
     pub snapshot: Option<Vec<u8>>,
     /// How many directories came back empty, because they are kept out of archives.
     pub unarchived: u64,
+    /// The paths that keep the mark `user.fossil.noarchive`, although the restored versions had none.
+    pub marks_kept: Vec<Vec<u8>>,
+    /// The `.fossilignore` files that were replaced or removed.
+    pub rules_replaced: Vec<Vec<u8>>,
 }
 
 /// What a restore would do.
@@ -78,6 +84,9 @@ struct Restore<'a> {
     path: Vec<u8>,
     /// The snapshot of what is replaced.
     snapshot: Option<Recorded>,
+    /// Whether the source is an archive, and so lacks what is left out.
+    from_archive: bool,
+    notes: Notes,
 }
 
 /// The error for a restore without `--force` to `path`, where something of this `kind` is.
@@ -109,7 +118,10 @@ pub fn preview(
     let obstacle = present
         .as_ref()
         .map(|present| exists(&original, caller, &path, present.item.record.kind).to_string());
-    let differences = diff::differences(engine, caller, present, Some(original.past.clone()))?;
+    let mut differences = diff::differences(engine, caller, present, Some(original.past.clone()))?;
+    if !matches!(original.keeper, Keeper::Snapshot(_)) {
+        differences = left_out::without_spared(engine, &active, differences)?;
+    }
     Ok(RestorePreview { path, obstacle, differences })
 }
 
@@ -121,6 +133,7 @@ pub fn restore(
     request: &RestoreRequest,
 ) -> Result<Restored> {
     engine.may_write()?;
+    let _history = engine.history.read();
     let force = request.force;
     let original = &Original::open(engine, caller, &request.from)?;
     let Original { shown: from, past, keeper, .. } = original;
@@ -140,15 +153,27 @@ pub fn restore(
         (None, _) => Owners::Original,
     };
     let permit = Permit::new(engine, caller);
-    let mut restore =
-        Restore { engine, reclaimer, caller, owners, permit, original, past, path, snapshot: None };
+    let mut restore = Restore {
+        engine,
+        reclaimer,
+        caller,
+        owners,
+        permit,
+        original,
+        past,
+        path,
+        snapshot: None,
+        from_archive,
+        notes: Notes::default(),
+    };
     let unarchived = if from_archive {
         count_unarchived(engine, caller, past).map_err(|error| error.at(from))?
     } else {
         0
     };
     let outcome = restore.run(from, force);
-    let Restore { path, mut snapshot, permit, .. } = restore;
+    let Restore { path, mut snapshot, permit, notes: Notes { marks_kept, rules_replaced }, .. } =
+        restore;
     // What was replaced cannot be freed while the permit holds it.
     drop(permit);
     if outcome.is_err() && snapshot.is_some() {
@@ -157,7 +182,13 @@ pub fn restore(
     }
     let committed = engine.reap_and_commit();
     outcome.and(committed)?;
-    Ok(Restored { path, snapshot: snapshot.map(|taken| taken.path), unarchived })
+    Ok(Restored {
+        path,
+        snapshot: snapshot.map(|taken| taken.path),
+        unarchived,
+        marks_kept,
+        rules_replaced,
+    })
 }
 
 impl<'a> Restore<'a> {
@@ -174,9 +205,10 @@ impl<'a> Restore<'a> {
         Copier::new(self.engine, self.reclaimer, Effort::Archive, archived).with_owners(self.owners)
     }
 
-    /// The swap that gives `ino` the metadata of a copy of `like`.
-    fn attrs(&self, ino: Ino, like: &Item) -> Result<AttrSwap> {
-        let xattrs = self.owners.xattrs(self.engine, self.caller, like)?;
+    /// The swap that gives `ino`, which is at `path` in `/active`, the metadata of a copy of `like`.
+    fn attrs(&mut self, ino: Ino, path: &[u8], like: &Item) -> Result<AttrSwap> {
+        let mut xattrs = self.owners.xattrs(self.engine, self.caller, like)?;
+        self.notes.keep_mark(self.engine, ino, path, &mut xattrs)?;
         Ok(AttrSwap { ino, like: self.owners.apply(like), xattrs })
     }
 
@@ -208,6 +240,11 @@ impl<'a> Restore<'a> {
             .map_err(|error| error.at(from))?;
         let copy = copier.copy(self.past, None, b"").map_err(|error| error.at(from))?;
 
+        self.notes = Notes::default();
+        if force {
+            let active = Frozen::new(engine, &path)?;
+            self.notes.carry_marks(engine, self.reclaimer, &active, &active.inside, copy.ino)?;
+        }
         let old_dir = self.present()?.filter(|old| {
             force && self.past.item.record.is_dir() && engine.lock().inodes.dir(old.ino).is_ok()
         });
@@ -239,7 +276,7 @@ impl<'a> Restore<'a> {
             if replaces(self, live)? {
                 snapshots::snap_within(self.engine, live, self.caller, &mut self.snapshot)?;
             }
-            change(live)
+            change(live).inspect(|()| live.state.note_unexamined())
         })
     }
 
@@ -255,7 +292,11 @@ impl<'a> Restore<'a> {
         let plan = plan_with(&HashSet::new())?;
         let mut cost = Cost::default();
         estimate(&self.copier(Archived::PointTo), &plan, &mut cost).ok()?;
-        if cost.links.is_empty() { Some(plan) } else { plan_with(&cost.links) }
+        let mut plan = if cost.links.is_empty() { plan } else { plan_with(&cost.links)? };
+        if self.from_archive {
+            left_out::spare(engine, &active, &mut plan).ok()?;
+        }
+        Some(plan)
     }
 
     /// Fails unless the caller may read all that `plan` copies.
@@ -316,8 +357,11 @@ impl<'a> Restore<'a> {
             leaves: Vec::new(),
         };
 
+        self.notes = Notes::default();
+        let paths = left_out::dir_paths(plan, inside);
+        let active = Frozen::new(engine, b"/active")?;
         let mut dirs = vec![top];
-        for dir in &plan.dirs[1..] {
+        for (dir, path) in plan.dirs.iter().zip(&paths).skip(1) {
             let parent = dirs[dir.parent].ino;
             // `/active` itself has no directory around it.
             let is_top = inside.is_empty() && dir.parent == 0;
@@ -335,7 +379,7 @@ impl<'a> Restore<'a> {
                 ino: found.ino,
             }));
             if let Some(like) = &dir.like {
-                swap.attrs.push(self.attrs(found.ino, like)?);
+                swap.attrs.push(self.attrs(found.ino, path, like)?);
             }
             dirs.push(found);
         }
@@ -344,10 +388,15 @@ impl<'a> Restore<'a> {
             let dir = dirs[step.dir].ino;
             let name = step.name.clone();
             let staged = number.to_string().into_bytes();
+            let path = join(&paths[step.dir], &name);
             match &step.action {
-                Action::Remove => swap.names.push(NameSwap { dir, name, staged: None }),
+                Action::Remove => {
+                    self.notes.note_change(&path);
+                    swap.names.push(NameSwap { dir, name, staged: None });
+                }
                 Action::Replace(past) => {
-                    copier.copy(past, Some(staging.ino), &staged)?;
+                    let copy = copier.copy(past, Some(staging.ino), &staged)?;
+                    self.notes.carry_marks(engine, self.reclaimer, &active, &path, copy.ino)?;
                     swap.names.push(NameSwap { dir, name, staged: Some(staged) });
                 }
                 Action::Patch { past, present, leaves } => {
@@ -366,11 +415,12 @@ impl<'a> Restore<'a> {
                     }
                     swap.kept.push(Kept { dir, name, ino });
                     swap.compared.push((ino, (**present).clone()));
-                    swap.attrs.push(self.attrs(ino, past)?);
+                    swap.attrs.push(self.attrs(ino, &path, past)?);
                 }
             }
         }
 
+        drop(active);
         for NameSwap { dir, name, .. } in &swap.names {
             self.permit.prepare(*dir, &[name])?;
         }

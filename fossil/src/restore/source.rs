@@ -166,9 +166,7 @@ impl<'a> Original<'a> {
 pub fn rely_on(engine: &Engine, root: Score) -> Result<()> {
     // Without a witness, the disk would accept a Venti that has only its archives.
     let mut out = engine.check_venti()?.writer();
-    let unique = format!("fossil restore of {root} {:032x}", fastrand::u128(..));
-    let witness = out.write(BlockType::DATA, unique.as_bytes())?;
-    out.sync()?;
+    let witness = crate::reliance::write_witness(engine, &mut *out, &[(root, BlockType::ROOT)])?;
     engine.update_state(|state| state.witness = Some(witness));
     Ok(())
 }

@@ -85,7 +85,7 @@ fn with_venti_away_local_data_works_and_archives_queue_across_mounts() {
     );
     rig.remount();
     assert_eq!(rig.read(&format!("{}/local", rig.snap())).unwrap(), b"\x1dirst");
-    let status = rig.fs.status(rig.fs.check_venti().err().map(|error| error.to_string()));
+    let status = rig.fs.probed_status(crate::VENTI_PATIENCE);
     assert_eq!((status.archives_queued, status.attention.len()), (30, 2));
 
     rig.venti.set_away(false);
@@ -287,8 +287,9 @@ fn forged(venti: &MemoryVenti, children: Vec<(&[u8], Entry)>) -> Score {
         Record::new(b"/", Kind::Directory, 0o555, 0, 0, Time::default()),
         Dir::empty(1024),
     );
-    Archive::write(&mut *out, dir, top, RootInfo { name: "vac".into(), prev: None, max_qid: 0 })
-        .unwrap()
+    let info = RootInfo { name: "vac".into(), prev: None, max_qid: 0 };
+    let score = Archive::write(&mut *out, dir, top, info).unwrap();
+    out.sync().map(|()| score).unwrap()
 }
 
 #[test]

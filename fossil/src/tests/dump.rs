@@ -34,7 +34,7 @@ impl FileDump {
     pub fn with_xattrs(self, all: &Xattrs) -> FileDump {
         FileDump {
             xattrs: xxh3_64(&all.encode()),
-            no_archive: self.kind == Kind::Directory && all.0.contains_key(NO_ARCHIVE),
+            no_archive: all.0.contains_key(NO_ARCHIVE),
             ..self
         }
     }
@@ -165,6 +165,13 @@ impl TreeDump {
             .map(|(path, _)| format!("{path}/"))
             .collect();
         self.0.retain(|path, _| !left_out.iter().any(|dir| path.starts_with(dir)));
+        self.0.retain(|_, seen| !seen.no_archive || seen.kind == Kind::Directory);
+        self.recounted()
+    }
+
+    /// The same without what is at `path`.
+    pub fn without(mut self, path: &str) -> TreeDump {
+        self.0.retain(|name, _| name != path && !name.starts_with(&format!("{path}/")));
         self.recounted()
     }
 

@@ -98,12 +98,7 @@ fn a_full_disk_can_be_read_archived_cleaned_and_emptied() {
             ))),
             Errno::ENOSPC
         );
-        assert!(
-            !rig.fs
-                .status(rig.fs.check_venti().err().map(|error| error.to_string()))
-                .attention
-                .is_empty()
-        );
+        assert!(!rig.fs.probed_status(crate::VENTI_PATIENCE).attention.is_empty());
         rig.snap();
         rig.remount();
         assert_eq!(rig.read(&files[3]).unwrap(), noise(3, 20_000));

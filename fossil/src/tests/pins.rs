@@ -173,3 +173,16 @@ fn evicting_by_name_takes_only_that_from_the_disk_and_the_cache() {
         assert!(rig.fs.reclaimer().evict(Some(b"/active/typo")).is_err());
     }
 }
+
+#[test]
+fn a_file_that_is_fetched_under_one_name_is_local_under_all() {
+    let rig = Rig::new(2000);
+    rig.write("/active/a", &noise(1, 50_000));
+    rig.link("/active/a", "/active/b").unwrap();
+    let rig = rig.restored(rig.archive().1, 1024);
+    rig.fetch("/active/a").unwrap();
+    assert_eq!(rig.offline().read("/active/b").unwrap(), noise(1, 50_000));
+    rig.remove("/active/b").unwrap();
+    rig.remove("/active/a").unwrap();
+    rig.assert_sound();
+}

@@ -52,12 +52,6 @@ impl Device for FaultyDevice {
     }
 
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let superblock = [0, 1].map(Layout::superblock).contains(&offset);
-        *self.next_flush.lock() = match superblock {
-            true if parts[0].iter().all(|&byte| byte == 0) => Flush::AfterWipe,
-            true => Flush::AfterSuperblock,
-            false => Flush::BeforeSuperblock,
-        };
         // A block may be cached by a call that has the live lock, and that call must not wait.
         let fs = self.fs.lock().upgrade();
         let position = self.device.position() as u64;
@@ -70,6 +64,12 @@ impl Device for FaultyDevice {
                 written
             });
         }
+        let superblock = [0, 1].map(Layout::superblock).contains(&offset);
+        *self.next_flush.lock() = match superblock {
+            true if parts[0].iter().all(|&byte| byte == 0) => Flush::AfterWipe,
+            true => Flush::AfterSuperblock,
+            false => Flush::BeforeSuperblock,
+        };
         self.device.write(offset, parts)
     }
 
@@ -308,7 +308,8 @@ fn no_power_cut_loses_anything() {
                 (first..first + runs)
                     .skip(thread)
                     .step_by(threads)
-                    .for_each(|seed| run(seed, None).unwrap())
+                    .try_for_each(|seed| run(seed, None))
+                    .unwrap()
             });
         }
     });

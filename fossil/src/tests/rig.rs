@@ -306,6 +306,37 @@ impl Rig {
         self.fs.fetcher().pin(&[path.into()], &mut |_| Ok(()))
     }
 
+    pub fn forget_path(&self, path: &str) -> crate::Forgotten {
+        self.forget(crate::ForgetTarget::Path(path.into()))
+    }
+
+    pub fn forget_archives(&self, paths: &[&str]) -> crate::Forgotten {
+        self.forget(crate::ForgetTarget::Archives(paths.iter().map(|&path| path.into()).collect()))
+    }
+
+    #[track_caller]
+    pub fn forget(&self, target: crate::ForgetTarget) -> crate::Forgotten {
+        let done = self.fs.forget_past(&target).unwrap();
+        assert_eq!(done.unfinished, [""; 0]);
+        done
+    }
+
+    /// Whether Venti has a block of the file with this content, which has no zeros at the ends of its blocks.
+    pub fn venti_has(&self, content: &[u8]) -> bool {
+        let kind = ventistore::BlockType::DATA;
+        content
+            .chunks(1024)
+            .any(|leaf| self.venti.read(Score::of(kind.truncate(leaf)), kind).is_ok())
+    }
+
+    /// Whether a block of it is anywhere on the device.
+    pub fn device_has(&self, content: &[u8]) -> bool {
+        let mut all = vec![0; self.device.size().unwrap() as usize];
+        self.device.read(0, &mut all).unwrap();
+        let starts: Vec<&[u8]> = content.chunks(1024).map(|leaf| &leaf[..16]).collect();
+        all.chunks(1024).any(|block| starts.contains(&&block[..16]))
+    }
+
     pub fn pins(&self) -> Vec<String> {
         self.fs
             .fetcher()

@@ -124,6 +124,16 @@ impl Model {
         Ok(())
     }
 
+    /// The same without what is at `path`.
+    pub fn without(mut self, path: &str) -> Model {
+        self.take(path);
+        self
+    }
+
+    fn is_marked(&self, path: &str) -> bool {
+        self.names.get(path).is_some_and(|id| self.files[id].xattrs.0.contains_key(NO_ARCHIVE))
+    }
+
     /// What an archive keeps.
     pub fn archived(&self) -> Model {
         let kept = self.dump().archived();
@@ -396,8 +406,16 @@ impl Workload {
         }
         let pins = rig.pins();
         match self.rng.u8(..5) {
-            0 => drop(rig.fetch(&path).unwrap()),
-            1 => drop(rig.pin(&path).unwrap()),
+            choice @ (0 | 1) => {
+                let fetched = if choice == 0 { rig.fetch(&path) } else { rig.pin(&path) };
+                // A small disk may be full of noise that is not archived.
+                if let Err(error) = fetched {
+                    assert!(
+                        error.to_string().contains("has room for") && rig.usage().available < 200,
+                        "{error}"
+                    );
+                }
+            }
             2 | 3 if !pins.is_empty() => {
                 drop(rig.fs.fetcher().unpin(&[pins[0].clone().into()]).unwrap())
             }
@@ -456,11 +474,29 @@ impl Workload {
         let mut copies = HashMap::new();
         // A file that the restore had no need to change keeps its names outside the tree.
         let ino = |path: &str| rig.stat(&active(path)).unwrap().ino;
+        // A marked file is missing from an archive for that reason alone, and may stay.
+        let restores = |name: &str| tree.iter().any(|(rest, _)| name == format!("{to}{rest}"));
+        let mut spared = self.model.clone().take(&to);
+        spared.retain(|(rest, _)| {
+            !restores(&format!("{to}{rest}")) && rig.stat(&active(&format!("{to}{rest}"))).is_ok()
+        });
+        let mut marked: Vec<String> =
+            self.model.names.keys().filter(|name| self.model.is_marked(name)).cloned().collect();
+        for (rest, _) in &spared {
+            let name = format!("{to}{rest}");
+            assert!(
+                path.starts_with("/archive") && marked.iter().any(|top| within(&name, top)),
+                "{name} is still there"
+            );
+        }
+        marked.retain(|name| restores(name));
         let outside: HashMap<Ino, u64> = self
             .model
             .names
             .iter()
-            .filter(|(path, _)| !within(path, &to))
+            .filter(|(path, _)| {
+                !within(path, &to) || spared.iter().any(|(rest, _)| **path == format!("{to}{rest}"))
+            })
             .map(|(path, id)| (ino(path), *id))
             .collect();
         for (rest, id) in &tree {
@@ -482,5 +518,13 @@ impl Workload {
         let tree = tree.into_iter().map(copy).collect();
         self.model.take(&to);
         self.model.put(&to, tree);
+        self.model.put(&to, spared);
+        // No path loses its mark.
+        for name in marked {
+            let value =
+                rig.at(&active(&name), |ino| rig.fs.xattrs(ino)).unwrap().0.remove(NO_ARCHIVE);
+            let file = self.model.files.get_mut(&self.model.names[&name]).unwrap();
+            file.xattrs.0.entry(NO_ARCHIVE.into()).or_insert(value.expect("the mark"));
+        }
     }
 }

@@ -116,6 +116,7 @@ fn copying_from_a_snapshot_onto_a_full_disk_cannot_lose_it() {
     eventually("there is a snapshot", || sandbox.status("snapshots") == 1);
     sandbox.sh("fossil snaptime m -s none; rm -r m/active/photos");
     sandbox.fails("cp -r m/snapshot/*/*/*/photos m/active", 1, &["No space left"]);
-    sandbox.sh("fossil restore --force m/snapshot/*/*/*/photos; diff -r photos m/active/photos");
+    sandbox.fails("fossil restore --force m/snapshot/*/*/*/photos", 1, &["nothing was changed"]);
+    sandbox.sh("rm -r m/active/photos; fossil restore m/snapshot/*/*/*/photos; diff -r photos m/active/photos");
     sandbox.unmount_and_check();
 }

@@ -107,7 +107,13 @@ impl Pool {
 pub(crate) fn wait_for(start: impl FnOnce(ReadDone)) -> Result<Vec<u8>> {
     let (send, receive) = mpsc::sync_channel(1);
     start(Box::new(move |outcome| drop(send.send(outcome))));
-    receive.recv().unwrap_or_else(|_| Err(Error::Unreachable("the Venti client stopped".into())))
+    loop {
+        match receive.recv_timeout(crate::interrupt::POLL) {
+            Ok(outcome) => return outcome,
+            Err(mpsc::RecvTimeoutError::Timeout) => crate::interrupt::check()?,
+            Err(_) => return Err(Error::Unreachable("the Venti client stopped".into())),
+        }
+    }
 }
 
 impl Venti for Pool {

@@ -129,7 +129,9 @@ impl Pipeline {
         let mut queue = self.inner.queue.lock();
         while queue.unsynced_bytes >= MAX_UNSYNCED && queue.failure.is_none() {
             self.inner.work.notify_one();
-            self.inner.space_freed.wait(&mut queue);
+            if self.inner.space_freed.wait_for(&mut queue, crate::interrupt::POLL).timed_out() {
+                crate::interrupt::check()?;
+            }
         }
         if let Some(failure) = &queue.failure {
             return Err(failure.clone());
