@@ -186,6 +186,12 @@ fn looks_random(data: &[u8]) -> bool {
 pub(crate) struct PackedRecord(Vec<u8>);
 
 impl PackedRecord {
+    /// A sound record as it was stored, ready to be appended in another place.
+    pub fn from_stored(mut stored: Vec<u8>) -> PackedRecord {
+        stored.truncate(stored.len() - (frame::OVERHEAD - frame::HEAD));
+        PackedRecord(stored)
+    }
+
     /// Whether reading the record back would mean decompressing a good deal.
     pub fn is_costly(&self, group: &Group) -> bool {
         self.0.len() < group.bytes.len() && group.bytes.len() > MAX_DATA / 2

@@ -107,6 +107,14 @@ impl WriteBuffer {
         self.work.notify_one();
     }
 
+    /// The same, for a group whose record is at hand.
+    pub fn enqueue_packed(&self, group: Group, packed: PackedRecord) {
+        let mut state = self.state.lock();
+        state.close_both_groups();
+        state.queue.push_back((Arc::new(group), Stage::Packed(packed)));
+        self.work.notify_one();
+    }
+
     pub fn add(&self, key: Key, data: &[u8], commit: Commit) -> Result<()> {
         self.make_room(commit)?;
         let mut state = self.state.lock();

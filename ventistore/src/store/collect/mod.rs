@@ -86,6 +86,7 @@ impl Store {
             *self.close_gate() = None;
         }
         self.journal.write().verdict = None;
+        self.index.reclaim_memory();
         outcome
     }
 
@@ -144,6 +145,7 @@ impl Collection<'_> {
             return Ok(report);
         }
 
+        store.index.lend_memory();
         self.start_listening()?;
         let mut marker = Marker::new(self)?;
         marker.mark(options, started, &mut report)?;

@@ -5,13 +5,15 @@ use crate::control::CollectStep;
 use crate::store::arena::{self, Position, RecordInfo};
 use crate::store::ledger::{Change, Condemned};
 use crate::store::reader::{ArenaSource, Freshness};
-use crate::store::record::{Group, Key};
-use crate::store::{Cursor, Store, notes, now};
+use crate::store::record::{self, Group, Key, PackedRecord};
+use crate::store::{Cursor, Store, frame, notes, now};
 use crate::text::show_size;
 use crate::{Error, Result};
 
 /// The room that the host must have beyond the copies themselves.
 const SPARE_ROOM: u64 = 256 << 10;
+/// The blocks of smaller records are gathered anew, which compresses them better.
+const LARGE_RECORD: usize = 64 << 10;
 
 /// Blocks on their way to the end of the log: data, and apart from it the blocks with links.
 struct Copies<'a> {
@@ -120,7 +122,9 @@ impl Collection<'_> {
             let stays = !condemned.has(record.offset, row) && key.kind != notes::KIND;
             wanted.push(stays && !self.is_elsewhere(key, number)?);
         }
-        if !wanted.contains(&true) {
+        if !wanted.contains(&true)
+            || !wanted.contains(&false) && self.copy_whole(position, record)?
+        {
             return Ok(());
         }
         let group = match self.store.reader.group(position, Freshness::Any) {
@@ -135,6 +139,32 @@ impl Collection<'_> {
         }
         let mut blocks = group.blocks().zip(wanted).filter(|(_, wanted)| *wanted);
         blocks.try_for_each(|((key, data), _)| copies.add(key, data, record.time))
+    }
+
+    /// Copies a record without compressing it again, if it is here, sound, large and all data. Returns
+    /// whether it did.
+    fn copy_whole(&self, position: Position, record: RecordInfo) -> Result<bool> {
+        let store = self.store;
+        if record.table.bytes() < LARGE_RECORD
+            || record.table.rows().any(|(key, _)| key.has_links())
+        {
+            return Ok(false);
+        }
+        let read = |len| store.reader.local.stream(position, len).map(Option::unwrap_or_default);
+        let len = frame::length(&read(frame::HEAD)?, record::MAGIC).unwrap_or(0);
+        let stored = read(len.min(record::MAX_LEN))?;
+        let Ok(Some(mut group)) =
+            Group::unpack(stored.clone(), store.settings.id.seed_at(position))
+        else {
+            return Ok(false);
+        };
+        if !group.table().rows().eq(record.table.rows()) {
+            return Ok(false);
+        }
+        group.time = Some(record.time);
+        store.write_buffer.make_room(&|group, packed| store.commit(group, packed))?;
+        store.write_buffer.enqueue_packed(group, PackedRecord::from_stored(stored));
+        Ok(true)
     }
 
     /// Passes over a damaged record, if each of its `wanted` blocks was written again.

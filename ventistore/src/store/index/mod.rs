@@ -29,6 +29,8 @@ use run::{IndexEntry, Run, Span};
 const CHECKPOINT_ARENAS: u32 = 8;
 /// Runs are merged when the newer ones have this many times the blocks of an older one.
 const MERGE_RATIO: u64 = 3;
+/// Filters smaller than this are not worth shrinking for a collection.
+const MIN_LENT: u64 = 4 << 20;
 /// What an entry in memory costs, about.
 const ENTRY_MEMORY: u64 = 28;
 
@@ -56,6 +58,8 @@ pub(crate) struct Index {
     dir: Arc<dyn StoreDir>,
     reader: Arc<ArenaReader>,
     memory: Option<u64>,
+    /// A lower limit for the filters, while a collection needs the memory.
+    lent_limit: Mutex<Option<u64>>,
     /// The entries in memory become a run once they are this many.
     checkpoint_blocks: u64,
     state: RwLock<State>,
@@ -179,6 +183,7 @@ impl Index {
             dir,
             reader,
             memory,
+            lent_limit: Mutex::default(),
             checkpoint_blocks,
             state,
             merging: Mutex::default(),
@@ -307,14 +312,41 @@ impl Index {
         Ok(())
     }
 
+    fn filter_limit(&self) -> Option<u64> {
+        self.lent_limit.lock().or(self.memory)
+    }
+
+    /// Halves the filters, and keeps them smaller than they were until [`Index::reclaim_memory`]. A
+    /// collection would otherwise add filters for all the blocks that it copies.
+    pub fn lend_memory(&self) {
+        let used: u64 = self.state.read().runs.iter().map(|run| run.filter_size()).sum();
+        *self.lent_limit.lock() = (used >= MIN_LENT).then_some(used / 4 * 3);
+        self.fit_filters();
+    }
+
+    pub fn reclaim_memory(&self) {
+        *self.lent_limit.lock() = None;
+        self.fit_filters();
+    }
+
+    fn fit_filters(&self) {
+        let runs = self.state.read().runs.clone();
+        let folds =
+            folds_for(runs.iter().map(|run| run.full_filter_size()).sum(), self.filter_limit());
+        // A run whose filter fails to load goes on without one.
+        for run in runs {
+            let _ = run.load_filter(folds);
+        }
+    }
+
     /// Sizes the filters so that all fit once `new` has replaced `old`.
     fn resize_filters(&self, new: &Run, old: &[Arc<Run>]) -> Result<()> {
         let mut others = self.state.read().runs.clone();
         others.retain(|run| !old.iter().any(|old| Arc::ptr_eq(old, run)));
         let full: u64 = others.iter().map(|run| run.full_filter_size()).sum();
-        let folds = folds_for(full + new.full_filter_size(), self.memory);
+        let folds = folds_for(full + new.full_filter_size(), self.filter_limit());
         if self
-            .memory
+            .filter_limit()
             .is_some_and(|memory| self.memory_used() + (new.full_filter_size() >> folds) > memory)
         {
             old.iter().try_for_each(|run| run.load_filter(u32::MAX))?;

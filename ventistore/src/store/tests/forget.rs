@@ -13,7 +13,7 @@ use crate::retention::HoldChange;
 use crate::store::collect::Safeguard;
 use crate::store::keep::Presence;
 use crate::store::ledger::Principal;
-use crate::store::record::Key;
+use crate::store::record::{Group, Key};
 
 /// A store with two archives that share some blocks. The old one is released.
 struct Scene {
@@ -378,4 +378,31 @@ fn a_damaged_root_in_the_open_arena_stops_the_collection() -> Result<()> {
     scene.store.archive(&kept)?;
     scene.store.collect_now()?;
     scene.store.expect_all(&kept.0)
+}
+
+#[test]
+fn a_record_that_stays_whole_is_copied_with_its_time() -> Result<()> {
+    let disk = Disk::default();
+    let large_arenas = Settings { arena_size: 1 << 20, ..super::settings() };
+    let store = Store::open(disk.dirs(), large_arenas, tuning())?;
+    let blocks = Vec::from_iter((0..60).map(|number| super::block(number, 8000)));
+    for (number, some) in blocks.chunks(15).enumerate() {
+        let mut group = Group::default();
+        group.time = Some(number as u64 + 1);
+        for data in some {
+            group.push(Key::new(store.score(data), crate::BlockType::DATA), data);
+        }
+        store.write_buffer.enqueue([group]);
+    }
+    let doomed = Tree::of("doomed", 0..3);
+    store.archive(&doomed)?;
+    store.forget(&doomed)?;
+    assert_eq!(store.collect_now()?.arenas, 1);
+    let store = open(&disk)?;
+    assert!(blocks.iter().all(|data| store.has(data).unwrap()));
+    let copies = store.reader.directory(arena::Position::start_of(1))?.unwrap();
+    let times = copies.records().filter(|record| record.table.rows().len() == 15);
+    assert_eq!(Vec::from_iter(times.map(|record| record.time)), [1, 2, 3, 4]);
+    assert!(check(&disk)?.problems.is_empty());
+    Ok(())
 }
