@@ -238,6 +238,29 @@ impl Summary {
         Summary { hash, directory }
     }
 
+    /// Adds the records from `at` up to the offset `end`, reading one at a time so that a whole arena
+    /// is never in memory. `None` unless they are all sound: [`Scan`] can deal with that.
+    pub fn with_records(
+        mut self,
+        id: Id,
+        mut at: Position,
+        end: u32,
+        read: impl Fn(Position, usize) -> Result<Vec<u8>>,
+    ) -> Result<Option<Summary>> {
+        while at.offset < end {
+            let len = frame::length(&read(at, frame::HEAD)?, record::MAGIC).unwrap_or(0);
+            let bytes = read(at, len.min(record::MAX_LEN))?;
+            let Some(Record { len, time, table, .. }) = Record::parse(&bytes, id.seed_at(at))?
+            else {
+                return Ok(None);
+            };
+            self.hash.update(&bytes);
+            self.directory.add(RecordInfo { offset: at.offset, time, table });
+            at = at.plus(len);
+        }
+        Ok((at.offset == end).then_some(self))
+    }
+
     /// The bytes to append to an arena whose records end at `end`.
     pub fn directory_and_seal(mut self, id: Id, end: Position) -> Vec<u8> {
         debug_assert!(self.directory.records().all(|record| record.offset < end.offset));

@@ -253,9 +253,18 @@ impl Log {
     }
 
     fn summarise(&self, file: &dyn StoreFile, end: Position) -> Result<Summary> {
-        let bytes = read_around_errors(file, 0, end.offset as usize);
-        let bytes = bytes.map_err(self.dir.error_for(&arena::name(end.arena)))?;
-        let directory = Scan::of(&bytes, self.id, Position::start_of(end.arena))?.directory();
+        let read = |at: Position, len| {
+            read_around_errors(file, at.offset.into(), len)
+                .map_err(|cause| self.dir.error_for(&arena::name(at.arena))(cause))
+        };
+        let start = Position::start_of(end.arena);
+        let header = Summary::of(&read(start, HEADER_LEN as usize)?, Directory::default());
+        let first = Position { offset: HEADER_LEN, ..start };
+        if let Some(summary) = header.with_records(self.id, first, end.offset, read)? {
+            return Ok(summary);
+        }
+        let bytes = read(start, end.offset as usize)?;
+        let directory = Scan::of(&bytes, self.id, start)?.directory();
         Ok(Summary::of(&bytes, directory))
     }
 

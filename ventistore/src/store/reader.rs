@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::arena::{self, Directory, Id, Position, SEAL_LEN, Scan, Seal};
+use super::arena::{self, Directory, Id, Position, SEAL_LEN, Scan, Seal, Summary};
 use super::dir::{StoreDir, StoreFile};
 use super::frame;
 use super::record::{self, Group};
@@ -221,7 +221,7 @@ impl ArenaReader {
     /// reads the stored directory, and otherwise it scans the records. `None` if no source has the
     /// arena.
     pub fn directory(&self, from: Position) -> Result<Option<Directory>> {
-        for source in self.sources() {
+        for (nth, source) in self.sources().enumerate() {
             let Some(size) = source.size(from.arena)? else { continue };
             let last = size.min(arena::MAX_LEN as u64).saturating_sub(SEAL_LEN as u64) as u32;
             let last = Position { offset: last, ..from };
@@ -231,6 +231,15 @@ impl ArenaReader {
                 let stored = source.read(position, arena::MAX_LEN)?.unwrap_or_default();
                 if let Some(directory) = Directory::decode(&stored, self.id, position)? {
                     return Ok(Some(directory));
+                }
+            }
+            let is_local = nth == 0;
+            if is_local && size <= arena::MAX_LEN as u64 {
+                let read = |at, len| source.read(at, len).map(Option::unwrap_or_default);
+                let first = Position { offset: from.offset.max(arena::HEADER_LEN), ..from };
+                let empty = Summary::of(&[], Directory::default());
+                if let Some(summary) = empty.with_records(self.id, first, size as u32, read)? {
+                    return Ok(Some(summary.directory));
                 }
             }
             if let Some(bytes) = source.read(from, arena::MAX_LEN)? {
