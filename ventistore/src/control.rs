@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{Fields, Put};
+use crate::retention::Scrubbed;
 use crate::{Error, Result, Score};
 
 const PART: usize = 60_000;
@@ -41,6 +42,10 @@ pub(crate) enum Command {
     StartCollection(CollectOptions),
     /// Asks about the collection with this number.
     PollCollection(u64),
+    Scrub {
+        arena: u32,
+        with_remote: bool,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,6 +59,7 @@ pub(crate) enum Answer {
     Started(u64),
     Running(CollectProgress),
     Collected(CollectReport),
+    Scrubbed(Scrubbed),
 }
 
 /// What a collection removes.

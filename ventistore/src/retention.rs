@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{BlockType, Result, Score};
 
 /// How a request changes a hold.
@@ -30,6 +32,19 @@ pub enum Release {
     Forbidden(String),
 }
 
+/// What scrubbing one arena found.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scrubbed {
+    /// How many arenas the store has. They are numbered from 0.
+    pub arenas: u32,
+    /// The bytes that were read.
+    pub bytes: u64,
+    /// The damage that was healed.
+    pub healed: Vec<String>,
+    /// The damage that remains.
+    pub damaged: Vec<String>,
+}
+
 /// The requests that a server which can collect takes. Each is durable when it returns.
 pub trait Retention: Send + Sync {
     /// Changes the hold called `name`. All of `blocks` must have been synced. It fails, and changes nothing, if
@@ -41,4 +56,9 @@ pub trait Retention: Send + Sync {
 
     /// The bytes that the store takes, its remote arenas included.
     fn store_size(&self) -> Result<u64>;
+
+    /// Verifies an arena, and heals its local and remote copies from each other. The remote's copy is
+    /// read if `with_remote` is set, or if the local one is damaged. Blocks that stay damaged read as
+    /// lost until a client writes them again. `None` if this client is not the store's owner.
+    fn scrub(&self, arena: u32, with_remote: bool) -> Result<Option<Scrubbed>>;
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Op, Pool, wait_for};
+use super::{Op, Pipeline, Pool, wait_for};
 use crate::control::{Answer, Command, HexScore};
-use crate::retention::{HoldChange, Release, Retention};
+use crate::retention::{HoldChange, Release, Retention, Scrubbed};
 use crate::text::printable;
 use crate::{BlockType, Error, Result, Score};
 
@@ -12,7 +12,10 @@ impl Pool {
     /// Sends a command, and waits for its answer. `None` if the server takes no commands.
     pub(crate) fn try_command(&self, command: &Command) -> Result<Option<Answer>> {
         let mut pipeline = self.commands.lock();
-        let pipeline = pipeline.get_or_insert_with(|| self.pipeline());
+        self.send_command(pipeline.get_or_insert_with(|| self.pipeline()), command)
+    }
+
+    fn send_command(&self, pipeline: &Pipeline, command: &Command) -> Result<Option<Answer>> {
         let mut last = None;
         for part in command.parts() {
             let reply = wait_for(|done| pipeline.submit(Op::Control(part, done)))?;
@@ -71,6 +74,20 @@ impl Retention for Pool {
             }
             Answer::Forbidden(why) => Ok(Release::Forbidden(printable(&why))),
             other => Err(self.unexpected(other)),
+        }
+    }
+
+    fn scrub(&self, arena: u32, with_remote: bool) -> Result<Option<Scrubbed>> {
+        // This can take long, so it has its own connection, and other commands do not wait for it.
+        match self.send_command(&self.pipeline(), &Command::Scrub { arena, with_remote })? {
+            Some(Answer::Scrubbed(mut found)) => {
+                for text in found.healed.iter_mut().chain(&mut found.damaged) {
+                    *text = printable(text);
+                }
+                Ok(Some(found))
+            }
+            None | Some(Answer::Forbidden(_)) => Ok(None),
+            Some(other) => Err(self.unexpected(other)),
         }
     }
 

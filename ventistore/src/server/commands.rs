@@ -5,6 +5,8 @@ use super::proxy::Upstream;
 use crate::control::{Answer, Command, HexScore, WireBlock};
 use crate::proto::Access;
 use crate::retention::HoldChange;
+use crate::store::Store;
+use crate::store::inspector::Scope;
 use crate::store::keep::Caller;
 use crate::store::ledger::Principal;
 use crate::store::record::Key;
@@ -47,6 +49,11 @@ impl Server {
                 return Ok(Answer::Started(store.collector.request(options)));
             }
             Command::PollCollection(number) => return store.collector.poll(number),
+            Command::Scrub { arena, with_remote } => {
+                let scope = if with_remote { Scope::WithRemote } else { Scope::Local };
+                let scrub = move |store: &Store| store.scrub(arena, scope);
+                return store.until_shutdown("venti-scrub", scrub).map(Answer::Scrubbed);
+            }
         }
         Ok(Answer::Done)
     }

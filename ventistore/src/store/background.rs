@@ -11,6 +11,7 @@ use crate::{Error, Result};
 
 /// How long a server that is stopping gives its last upload.
 const LAST_UPLOAD: Duration = Duration::from_secs(5);
+const SHUTDOWN_POLL: Duration = Duration::from_millis(100);
 
 impl Store {
     /// Starts the threads. [`Store::close`] ends them.
@@ -30,7 +31,30 @@ impl Store {
         self.spawn("venti-merge", Store::keep_merging)
     }
 
-    fn spawn(self: &Arc<Store>, name: &str, work: fn(&Store)) -> Result<()> {
+    /// Does `work` on a thread of the store, and waits for it unless the server is stopping. A silent
+    /// remote then cannot keep the server from closing the store, which ends the work.
+    pub fn until_shutdown<T: Send + 'static>(
+        self: &Arc<Store>,
+        name: &str,
+        work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, outcome) = mpsc::channel();
+        self.threads.lock().retain(|thread| !thread.is_finished());
+        self.spawn(name, move |store| drop(sender.send(work(store))))?;
+        while !self.stopping.load(Relaxed) {
+            match outcome.recv_timeout(SHUTDOWN_POLL) {
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                outcome => return outcome.map_err(Error::damaged)?,
+            }
+        }
+        Err(Error::Refused("the server is stopping".into()))
+    }
+
+    fn spawn(
+        self: &Arc<Store>,
+        name: &str,
+        work: impl FnOnce(&Store) + Send + 'static,
+    ) -> Result<()> {
         let store = self.clone();
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || work(&store));
         self.threads

@@ -30,6 +30,9 @@ pub(crate) trait StoreFile: Device {
 
     /// Hints that this range will soon be read.
     fn read_ahead(&self, _offset: u64, _len: u64) {}
+
+    /// Drops what the kernel has cached of the file, so that the next read comes from the disk.
+    fn drop_cache(&self) {}
 }
 
 /// One of a store's directories. Until [`StoreDir::flush`] returns, a power cut may or may not undo
@@ -202,6 +205,10 @@ impl StoreFile for File {
         }
         bytes.truncate(len);
         Ok(bytes)
+    }
+
+    fn drop_cache(&self) {
+        let _ = posix_fadvise(self, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     fn read_ahead(&self, offset: u64, len: u64) {

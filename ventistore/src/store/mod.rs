@@ -2,7 +2,7 @@
 //!
 //! `docs/store-format.md` has the byte layouts and the order of writes.
 //!
-//! Locks are taken in this order: the gate, a key's stripe, the journal, the index's `merging`,
+//! Locks are taken in this order: `rewriting`, the gate, a key's stripe, the journal, the index's `merging`,
 //! the log's `appender`, the
 //! log's `flushing`, the uploader's state, and then any one of the short-lived locks. The write
 //! buffer's lock is released before any of these is taken.
@@ -26,6 +26,7 @@ mod notes;
 mod reader;
 pub(crate) mod record;
 pub(crate) mod remote;
+mod scrub;
 pub(crate) mod settings;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -134,6 +135,8 @@ pub(crate) struct Store {
     write_buffer: WriteBuffer,
     uploader: Option<Uploader>,
     evictor: Evictor,
+    /// Held while an arena is erased or scrubbed, so that healing never undoes an erasure.
+    rewriting: Mutex<()>,
     /// A write holds the lock that its score's first byte picks, from the search for the block
     /// until it is added. So two colliding blocks cannot both be added.
     stripes: [Mutex<()>; 256],
@@ -208,6 +211,7 @@ impl Store {
             write_buffer: WriteBuffer::default(),
             uploader: remote.map(Uploader::new),
             evictor: Evictor::new(first),
+            rewriting: Mutex::default(),
             stripes: [const { Mutex::new(()) }; 256],
             merging: (Mutex::new(true), Condvar::new()),
             stopping: AtomicBool::new(false),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::links::{Block, children};
-use crate::retention::{HoldChange, Release, Retention};
+use crate::retention::{HoldChange, Release, Retention, Scrubbed};
 use crate::{BlockType, Error, MAX_BLOCK, ReadDone, Result, Score, Venti, Writer};
 
 type Key = (Score, u8);
@@ -270,6 +270,18 @@ impl Retention for MemoryVenti {
         state.kept.released.extend(roots.iter().filter(stored));
         state.record_change();
         Ok(Release::Done { grace: Duration::ZERO, automatic: false })
+    }
+
+    fn scrub(&self, arena: u32, _with_remote: bool) -> Result<Option<Scrubbed>> {
+        self.ping()?;
+        let mut found = Scrubbed { arenas: 1, ..Scrubbed::default() };
+        for ((score, _), block) in self.state.lock().blocks.iter().filter(|_| arena == 0) {
+            found.bytes += block.data.len() as u64;
+            if (self.hash)(&block.data) != *score {
+                found.damaged.push(format!("the block {score} is damaged"));
+            }
+        }
+        Ok(Some(found))
     }
 
     fn store_size(&self) -> Result<u64> {

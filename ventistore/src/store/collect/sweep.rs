@@ -213,6 +213,7 @@ impl Collection<'_> {
             store.sync_remote()?;
         }
         let stub = arena::stub(store.settings.id, number);
+        let _rewriting = store.rewriting.lock();
         let paused = store.uploader.as_ref().map(|uploader| uploader.pause());
         let is_local = store.reader.local.size(number)?.is_some();
         if is_local {

@@ -136,9 +136,10 @@ impl Bucket {
         self.request(len, put).await?.ok_or_else(|| self.no_bucket())
     }
 
-    /// Creates or replaces a small object, in one step.
+    /// Creates or replaces an object, in one step.
     pub async fn overwrite(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        let done = self.request(0, self.writer.put(&name.into(), bytes.into())).await?;
+        let done =
+            self.request(bytes.len() as u64, self.writer.put(&name.into(), bytes.into())).await?;
         done.map(drop).ok_or_else(|| self.no_bucket())
     }
 

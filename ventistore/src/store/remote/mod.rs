@@ -9,6 +9,7 @@ pub(crate) mod bucket;
 pub(crate) mod cipher;
 mod erase;
 mod repair;
+mod salvage;
 mod tail;
 pub(super) mod upload;
 

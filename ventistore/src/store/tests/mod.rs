@@ -6,6 +6,7 @@ mod disk;
 mod forget;
 mod forget_power;
 mod power;
+mod scrub;
 mod trees;
 
 use super::arena::{self, Id};
