@@ -13,7 +13,7 @@ use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
 use super::{
-    diff, find, forget, history, mount, paths, restore, retention, show, snap, tiers, usage,
+    diff, find, forget, history, mount, paths, restore, retention, show, snap, tiers, ui, usage,
 };
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
@@ -135,6 +135,8 @@ enum Command {
     Diff(diff::Args),
     /// Put a file or tree from the past back in /active
     Restore(restore::Args),
+    /// Browse, search and restore in a web browser
+    Ui(ui::Args),
     /// Bring files and trees onto the disk, so that they can be read without Venti
     #[command(after_help = "Examples:
   fossil fetch ~/fs/active/thesis
@@ -244,6 +246,7 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         Command::History(args) => well = history::run(args, json)?,
         Command::Diff(args) => well = diff::run(args, json)?,
         Command::Restore(args) => restore::run(args, json)?,
+        Command::Ui(args) => ui::run(args, json)?,
         Command::Fetch { paths } => tiers::fetch(&paths, json)?,
         Command::Pin { paths } => tiers::pin(&paths, json)?,
         Command::Unpin { paths } => tiers::unpin(&paths, json)?,

@@ -14,6 +14,7 @@ mod retention;
 pub(crate) mod show;
 mod snap;
 mod tiers;
+mod ui;
 mod usage;
 pub(crate) mod values;
 mod when;

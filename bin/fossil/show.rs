@@ -57,7 +57,7 @@ pub fn span(secs: u64) -> String {
     format!("{}{name}", secs / unit)
 }
 
-pub fn ago(time: i64) -> String {
+fn ago(time: i64) -> String {
     let secs = SystemClock.now().secs.saturating_sub(time).max(0) as u64;
     let unit = [86_400, 3600, 60].into_iter().find(|unit| secs >= 2 * unit).unwrap_or(1);
     format!("{} ago", humantime::format_duration(Duration::from_secs(secs / unit * unit)))

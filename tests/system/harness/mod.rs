@@ -1,6 +1,7 @@
 //! What the system tests and the benchmarks share. Each starts from a [`Sandbox`].
 
 pub mod blocks;
+pub mod browser;
 pub mod compare;
 pub mod files;
 pub mod link;

@@ -14,5 +14,6 @@ mod programs;
 mod races;
 mod tiers;
 mod time_travel;
+mod ui;
 mod users;
 mod watchers;

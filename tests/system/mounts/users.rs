@@ -5,10 +5,10 @@
 use crate::harness::Sandbox;
 use crate::harness::xattr::{acl, set_xattr, xattrs};
 
-const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
+pub const NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 /// A sandbox that others can enter, with copies of the programs that they can run.
-fn shared_sandbox() -> Sandbox {
+pub fn shared_sandbox() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.sh(&format!(
         "chmod 755 .; mkdir bin; cp '{}'/{{fossil,vacfs,flchk}} bin",
