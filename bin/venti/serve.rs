@@ -78,6 +78,15 @@ struct StoredOptions {
     /// The S3 server [default: $AWS_ENDPOINT_URL, else Amazon]
     #[arg(long, value_name = "URL", requires = "remote")]
     endpoint: Option<String>,
+    /// The bucket's region [default: $AWS_REGION, else the profile's]
+    #[arg(long, value_name = "NAME")]
+    region: Option<String>,
+    /// Take the credentials from this profile in ~/.aws; or `none` [default: $AWS_PROFILE]
+    #[arg(long, value_name = "NAME")]
+    profile: Option<String>,
+    /// Promise that only one server at a time uses the prefix, for a provider without If-None-Match
+    #[arg(long, value_name = "on|off", num_args = 0..=1, require_equals = true, default_missing_value = "on", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    single_writer: Option<bool>,
     /// Encrypt the remote copy with this key, from `venti keygen`
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -109,6 +118,9 @@ impl From<StoredOptions> for SettingsChange {
         let StoredOptions {
             remote,
             endpoint,
+            region,
+            profile,
+            single_writer,
             key_file,
             remote_lag,
             upstream,
@@ -121,6 +133,9 @@ impl From<StoredOptions> for SettingsChange {
         SettingsChange {
             remote,
             endpoint,
+            region,
+            profile,
+            single_writer,
             key_file,
             remote_lag,
             upstream,

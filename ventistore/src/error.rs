@@ -70,6 +70,10 @@ pub enum Error {
     /// The server did not answer in time. The text names its address.
     #[error("{0}")]
     Unreachable(String),
+    /// Not stable. An object of a store's remote is in cold storage, such as Glacier. It is not lost,
+    /// but cannot be read until its owner has had it restored.
+    #[error("{0}")]
+    ColdStorage(String),
     /// The server holds other bytes under these scores, and kept those.
     #[error("SHA-1 collision: Venti holds different data under the score of {} block(s)", .0.len())]
     Collision(Vec<Score>),

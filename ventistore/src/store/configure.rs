@@ -4,7 +4,9 @@ use std::path::{PathBuf, absolute};
 
 use super::arena;
 use super::dir::StoreDirs;
-use super::remote::{attach::attach, bucket::endpoint_from_environment};
+use super::remote::attach::{attach, reattach};
+use super::remote::location::Location;
+use super::remote::trouble;
 use super::settings::{Origin, Settings};
 use crate::{Addr, Error, Result};
 
@@ -22,6 +24,13 @@ pub struct SettingsChange {
     pub remote: Option<String>,
     /// The URL of the S3 server. It counts only together with `remote`.
     pub endpoint: Option<String>,
+    /// The bucket's region.
+    pub region: Option<String>,
+    /// The profile in `~/.aws` that has the credentials, or `none` to stop using one.
+    pub profile: Option<String>,
+    /// Whether the user promises that only one server at a time writes to the bucket's prefix. A
+    /// provider that lacks `If-None-Match` needs that.
+    pub single_writer: Option<bool>,
     /// The file with the key that encrypts the remote copy.
     pub key_file: Option<PathBuf>,
     /// The seconds within which synced blocks should be uploaded.
@@ -41,6 +50,24 @@ pub struct SettingsChange {
 }
 
 impl SettingsChange {
+    /// Where the remote `url` is for a store that has `remembered` another location, or none.
+    pub(crate) fn location(&self, url: &str, remembered: Option<Location>) -> Result<Location> {
+        let url = url.trim_end_matches('/');
+        let mut remembered = remembered.filter(|old| old.url == url);
+        if let (Some(old), Some(_)) = (&mut remembered, &self.profile) {
+            old.profile = None;
+        }
+        let was_single = remembered.as_ref().is_some_and(|old| old.single_writer);
+        let given = Location {
+            url: url.into(),
+            endpoint: self.endpoint.clone(),
+            region: self.region.clone(),
+            profile: self.profile.clone().filter(|name| name != "none"),
+            single_writer: self.single_writer.unwrap_or(was_single),
+        };
+        given.completed(remembered)
+    }
+
     pub(crate) fn apply(
         &self,
         dirs: &StoreDirs,
@@ -74,19 +101,28 @@ impl SettingsChange {
                 return refuse("some arenas are only in the remote: `venti copy` to a new store");
             }
             Some("none") => {
+                Location::default().save_in(settings);
                 settings.remote = None;
-                settings.endpoint = None;
+                trouble::save(&*dirs.top, None)?;
                 settings.local_size = None;
                 settings.key_file = None;
                 settings.key_check = None;
             }
-            Some(url) => {
-                let same = settings.remote.replace(url.into()).as_deref() == Some(url);
-                let endpoint = self.endpoint.clone().or_else(endpoint_from_environment);
-                let endpoint = endpoint.or(settings.endpoint.take().filter(|_| same));
-                settings.endpoint = endpoint.filter(|_| url.starts_with("s3:"));
+            Some(url) => self.location(url, Location::of(&before))?.save_in(settings),
+            None => {
+                settings.region = self.region.clone().or(settings.region.take());
+                let profile = self.profile.clone().or(settings.profile.take());
+                settings.profile = profile.filter(|name| name != "none");
+                settings.single_writer = self.single_writer.unwrap_or(settings.single_writer);
             }
-            None => {}
+        }
+        let is_bucket = settings.remote.as_ref().is_some_and(|url| url.starts_with("s3:"));
+        if !is_bucket
+            && (self.region.is_some() || self.profile.is_some() || self.single_writer == Some(true))
+        {
+            return refuse(
+                "--region, --profile and --single-writer need --remote s3://BUCKET/PREFIX",
+            );
         }
         settings.local_size = self.local_size.map_or(settings.local_size, |size| size.0);
         if let Some(path) = &self.key_file {
@@ -101,6 +137,15 @@ impl SettingsChange {
                 if (&settings.remote, &settings.endpoint) != (&before.remote, &before.endpoint) =>
             {
                 attach(dirs, settings, origin, before.remote.as_deref())
+            }
+            // What only the environment has changed is not tested, so that a store starts while offline.
+            (Some(_), _)
+                if Location::of(settings) != Location::of(&before)
+                    && (self.region.is_some()
+                        || self.profile.is_some()
+                        || self.single_writer.is_some()) =>
+            {
+                reattach(settings)
             }
             _ => Ok(()),
         }

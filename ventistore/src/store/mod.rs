@@ -193,6 +193,7 @@ impl Store {
         let first = local.first().copied().unwrap_or(last);
         index.first_live_arena.store(if settings.upstream.is_some() { first } else { 0 }, Relaxed);
         index.catch_up(log.end())?;
+        let uploader = remote.map(|remote| Uploader::new(remote, &*dirs.top));
         let store = Store {
             collector: Collector::new(settings.auto_gc.unwrap_or(tuning.is_default_store)),
             journal: RwLock::default(),
@@ -209,7 +210,7 @@ impl Store {
             watermark_file,
             log,
             write_buffer: WriteBuffer::default(),
-            uploader: remote.map(Uploader::new),
+            uploader,
             evictor: Evictor::new(first),
             rewriting: Mutex::default(),
             stripes: [const { Mutex::new(()) }; 256],
@@ -235,7 +236,7 @@ impl Store {
     }
 
     pub fn remote_requests(&self) -> u64 {
-        self.uploader.as_ref().map_or(0, |uploader| uploader.remote.requests.load(Relaxed))
+        self.uploader.as_ref().map_or(0, |uploader| uploader.remote.requests())
     }
 
     /// Whether the store probably has a block. This reads no record, so it can be wrong in rare

@@ -43,6 +43,15 @@ pub(crate) struct Settings {
     /// Whether the store collects by itself. If this is not set, only the default store does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auto_gc: Option<bool>,
+    /// The bucket's region, if the user gave one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    /// The profile in `~/.aws` that has the credentials, if the user named one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
+    /// Whether objects are created without `If-None-Match`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub single_writer: bool,
 }
 
 /// Whether a store is being created by this start of the server.
@@ -68,6 +77,9 @@ impl Settings {
             format: None,
             grace: None,
             auto_gc: None,
+            region: None,
+            profile: None,
+            single_writer: false,
         }
     }
 

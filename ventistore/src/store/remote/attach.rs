@@ -1,13 +1,14 @@
 //! Gives a store a remote that it did not have, or brings a lost store back from its remote.
 
 use std::collections::HashSet;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::bucket::{RemoteUrl, wait};
+use super::bucket::wait;
 use super::cipher::MasterKey;
-use super::{IDENTITY, Remote, arena_object, compare_keys};
+use super::location::RemoteUrl;
+use super::{Remote, RemoteIdentity, arena_object, compare_keys, identity, trouble};
 use crate::dirs::make_private_dir;
 use crate::store::arena::{self, Position};
 use crate::store::dir::StoreDirs;
@@ -39,11 +40,11 @@ pub(crate) fn attach(
         Remote::of(settings)?.ok_or_else(|| Error::Invalid("no remote was given".into()))
     };
     let probe = open(settings)?;
-    let (found, format) =
-        wait(async move { Ok((probe.stored_identity().await?, probe.format.load(Relaxed))) })?;
+    let found = wait(async move { probe.stored_identity().await })?;
     if let (Some(identity), true) = (&found, new) {
         settings.id = identity.id;
-        settings.format = Some(format).filter(|&format| format > 1);
+        settings.single_writer |= identity.single_writer && url.starts_with("s3:");
+        settings.format = Some(identity.format).filter(|&format| format > 1);
         if settings.format.is_some() && settings.auto_gc.is_none() {
             // The original may still be in use, and rely on the arenas that a collection would erase.
             tracing::info!("this store collects by itself only once it is given --auto-gc on");
@@ -74,7 +75,17 @@ pub(crate) fn attach(
     }
     if found.is_none() {
         wait(claim(remote.clone()))?;
+        announce(dirs, &url);
+    } else {
+        match wait(settle_writers(remote.clone())) {
+            // Credentials that may only read are enough for a recovery.
+            Err(error @ (Error::Unreachable(_) | Error::Io { .. })) if new => {
+                tracing::warn!("cannot write to the remote: {error}");
+            }
+            outcome => outcome?,
+        }
     }
+    trouble::save(&*dirs.top, None)?;
     if new && found.is_some() {
         watermarks = Some(restore(dirs, &remote)?);
     } else if let Some(watermarks) = &mut watermarks {
@@ -107,8 +118,7 @@ fn require_absent_arenas(
     )))
 }
 
-/// Writes the store's identity to an empty remote, and tests that its server refuses to overwrite
-/// an object.
+/// Writes the store's identity to an empty remote.
 async fn claim(remote: Arc<Remote>) -> Result<()> {
     let bucket = remote.bucket()?;
     if !bucket.list("arenas").await?.is_empty() {
@@ -117,24 +127,60 @@ async fn claim(remote: Arc<Remote>) -> Result<()> {
             remote.url
         )));
     }
-    bucket.create(IDENTITY, vec![remote.identity.encode(1)]).await?;
-    remote.confirm().await?;
-    if bucket.create(IDENTITY, vec![remote.identity.encode(1)]).await? {
-        bucket.delete(IDENTITY).await?;
-        return Err(Error::Refused(format!(
-            "the server of {} ignores If-None-Match, so two stores could overwrite each other \
-             there: use a newer release of it",
-            remote.url
-        )));
+    let identity = RemoteIdentity {
+        id: remote.id,
+        key_check: remote.key_check.clone(),
+        format: 1,
+        single_writer: remote.location.single_writer,
+    };
+    bucket.create(identity::NAME, vec![identity.encode()]).await?;
+    let settled = settle_writers(remote).await;
+    if let Err(Error::Refused(_)) = settled {
+        let _ = bucket.delete(identity::NAME).await;
+    }
+    settled
+}
+
+/// Tests that the server refuses to overwrite an object, unless the store is the single writer, and
+/// notes in the remote which it is.
+async fn settle_writers(remote: Arc<Remote>) -> Result<()> {
+    let bucket = remote.bucket()?;
+    let found = remote.confirm().await?;
+    let single_writer = remote.location.single_writer;
+    if !single_writer && bucket.create(identity::NAME, vec![found.encode()]).await? {
+        return Err(bucket.no_conditions("ignores"));
+    }
+    if found.single_writer != single_writer {
+        bucket
+            .overwrite(identity::NAME, RemoteIdentity { single_writer, ..found }.encode())
+            .await?;
     }
     Ok(())
+}
+
+/// Makes sure that the store's remote can still be used after a change of how it is reached.
+pub(crate) fn reattach(settings: &Settings) -> Result<()> {
+    Remote::of(settings)?.map_or(Ok(()), |remote| wait(settle_writers(remote)))
+}
+
+fn announce(dirs: &StoreDirs, url: &str) {
+    tracing::info!("made a new remote in {url}");
+    let device = |path: &Path| path.metadata().map(|about| about.dev()).ok();
+    if let Ok(RemoteUrl::File(dir)) = RemoteUrl::of(url)
+        && device(Path::new(dir)) == device(dirs.arenas.path())
+    {
+        tracing::warn!(
+            "{url} is on the same device as the store, and would be lost with it: is the other \
+             disk mounted?"
+        );
+    }
 }
 
 /// Downloads the open arena. The sealed ones stay where they are.
 fn restore(dirs: &StoreDirs, remote: &Arc<Remote>) -> Result<Watermarks> {
     let (number, tail, dropped_bytes) = wait(open_arena(remote.clone()))?;
     let name = arena::name(number);
-    let header = arena::header(remote.identity.id, number);
+    let header = arena::header(remote.id, number);
     let bytes = if tail.is_empty() { &header } else { &tail };
     dirs.arenas
         .publish(&name, |file| file.write(0, &[bytes]).map_err(dirs.arenas.error_for(&name)))?;

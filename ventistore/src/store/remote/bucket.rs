@@ -1,27 +1,28 @@
 //! Objects under one prefix of an S3 bucket or a directory.
-//!
-//! No error from here quotes a response's body, where S3 repeats the request's credentials.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, mpsc};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock, OnceLock, mpsc};
 use std::time::Duration;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Setting, S3ConditionalPut};
+use futures_util::StreamExt;
 use object_store::local::LocalFileSystem;
-use object_store::path::Path;
-use object_store::prefix::PrefixStore;
-use object_store::{
-    BackoffConfig, ClientConfigKey, ObjectStore, ObjectStoreExt, PutMode, PutPayload, RetryConfig,
-};
+use object_store::{GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 use tokio::runtime::Runtime;
-use tokio::sync::watch;
 
+use super::directory;
+use super::link::Link;
+use super::location::{Location, RemoteUrl};
+use super::s3::{self, Failure, Purpose};
 use crate::{Error, Result};
 
-/// A request may take `BASE_TIMEOUT`, plus the time that its bytes need at `MIN_BYTES_PER_SECOND`.
-const BASE_TIMEOUT: Duration = Duration::from_secs(30);
-const MIN_BYTES_PER_SECOND: u64 = 32 << 10;
+/// How long a server may be silent. A download takes as long as it needs while bytes arrive.
+const SILENCE: Duration = Duration::from_secs(30);
+/// An upload may also take the time that its bytes need at this rate, up to `LONGEST`.
+const MIN_BYTES_PER_SECOND: u64 = 8 << 10;
+const LONGEST: Duration = Duration::from_secs(600);
+/// The limit for a listing, which may have millions of arenas, and for writing a file.
+const UNHURRIED: Duration = Duration::from_secs(2 * 3600);
 
 static RUNTIME: LazyLock<Result<Runtime>> = LazyLock::new(|| {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -34,7 +35,7 @@ pub(super) fn runtime() -> Result<&'static Runtime> {
 }
 
 /// Runs `work` on the remote's threads, and waits for it.
-pub(super) fn wait<T: Send + 'static>(
+pub(crate) fn wait<T: Send + 'static>(
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> Result<T> {
     let (sender, receiver) = mpsc::sync_channel(1);
@@ -42,227 +43,268 @@ pub(super) fn wait<T: Send + 'static>(
     receiver.recv().map_err(Error::damaged)?
 }
 
-/// The endpoint that the usual variables name.
-pub(crate) fn endpoint_from_environment() -> Option<String> {
-    let names = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
-    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+/// What became of an upload.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Upload {
+    /// The object exists already, or somebody is making it just now.
+    Refused,
+    Accepted,
+    /// It was accepted, and the server's checksum proves that it has these bytes.
+    Confirmed,
 }
 
-pub(super) struct Bucket {
-    url: String,
-    /// The client for reads. It gives up on a silent server much sooner than would be safe for an
-    /// upload.
+pub(crate) struct Bucket {
+    location: Location,
     reader: Arc<dyn ObjectStore>,
     writer: Arc<dyn ObjectStore>,
-    cancelled: watch::Receiver<bool>,
-    requests: Arc<AtomicU64>,
+    /// Set once the server has taken an upload only without a checksum.
+    plain_writer: OnceLock<Arc<dyn ObjectStore>>,
+    link: Arc<Link>,
 }
 
 impl Bucket {
-    pub fn open(
-        url: &str,
-        endpoint: Option<&str>,
-        cancelled: watch::Receiver<bool>,
-        requests: Arc<AtomicU64>,
-    ) -> Result<Bucket> {
-        let failed = |why: object_store::Error| Error::Invalid(format!("{url}: {}", redact(&why)));
-        let (reader, writer): (Arc<dyn ObjectStore>, Arc<dyn ObjectStore>) =
-            match RemoteUrl::of(url)? {
-                RemoteUrl::File(dir) => {
-                    let files = LocalFileSystem::new_with_prefix(dir).map_err(failed)?;
-                    let files = Arc::new(files.with_fsync(true).with_automatic_cleanup(true));
-                    (files.clone(), files)
-                }
-                RemoteUrl::S3(bucket, prefix) => {
-                    let writer = s3(endpoint)?.with_bucket_name(bucket);
-                    let reader = or_default(writer.clone(), ClientConfigKey::ReadTimeout, "4s");
-                    let build = |s3: AmazonS3Builder| {
-                        s3.build().map(|s3| PrefixStore::new(s3, prefix.clone()))
-                    };
-                    (
-                        Arc::new(build(reader).map_err(failed)?),
-                        Arc::new(build(writer).map_err(failed)?),
-                    )
-                }
-            };
-        Ok(Bucket { url: url.into(), reader, writer, cancelled, requests })
+    /// This stays off the network. A directory must exist.
+    pub fn open(location: &Location, link: Arc<Link>) -> Result<Bucket> {
+        let url = &location.url;
+        let (reader, writer) = match RemoteUrl::of(url)? {
+            RemoteUrl::File(dir) => {
+                let files = LocalFileSystem::new_with_prefix(dir)
+                    .map_err(|why| Error::Invalid(format!("{url}: {}", Failure::of(&why).text)))?;
+                let files: Arc<dyn ObjectStore> =
+                    Arc::new(files.with_fsync(true).with_automatic_cleanup(true));
+                (files.clone(), files)
+            }
+            RemoteUrl::S3(..) => {
+                (s3::client(location, Purpose::Reading)?, s3::client(location, Purpose::Writing)?)
+            }
+        };
+        Ok(Bucket {
+            location: location.clone(),
+            reader,
+            writer,
+            plain_writer: OnceLock::new(),
+            link,
+        })
+    }
+
+    /// Waits for one step of a request.
+    async fn within<T>(
+        &self,
+        limit: Duration,
+        step: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            outcome = step => outcome.map_err(|error| match error {
+                object_store::Error::NotFound { .. } => Failure { status: Some(404), ..Failure::of(&error) },
+                _ => Failure::of(&error),
+            }),
+            () = tokio::time::sleep(limit) => Err(Failure::saying(format!("no answer in {} s", limit.as_secs()))),
+            () = self.link.cancelled() => Err(Failure::saying("the server is stopping")),
+        }
+    }
+
+    async fn request<T>(
+        &self,
+        limit: Duration,
+        request: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<T, Failure> {
+        self.link.requests.fetch_add(1, Relaxed);
+        self.within(limit, request).await
+    }
+
+    fn error(&self, name: &str, failure: Failure) -> Error {
+        let url = &self.location.url;
+        match &*failure.code {
+            "InvalidObjectState" => Error::ColdStorage(format!(
+                "{url}/{name} is in Glacier or other cold storage (InvalidObjectState): have the \
+                 provider restore it, and try again"
+            )),
+            _ => Error::Unreachable(format!("remote {url}: {}", failure.text)),
+        }
     }
 
     /// `None` if there is no such object.
-    async fn request<T>(
-        &self,
-        len: u64,
-        request: impl Future<Output = object_store::Result<T>>,
-    ) -> Result<Option<T>> {
-        self.requests.fetch_add(1, Relaxed);
-        let limit = BASE_TIMEOUT + Duration::from_secs(len / MIN_BYTES_PER_SECOND);
-        let mut cancelled = self.cancelled.clone();
-        let why = tokio::select! {
-            outcome = request => match outcome {
-                Ok(answer) => return Ok(Some(answer)),
-                Err(object_store::Error::NotFound { .. }) => return Ok(None),
-                Err(error) => redact(&error),
-            },
-            () = tokio::time::sleep(limit) => format!("no answer in {} s", limit.as_secs()),
-            _ = cancelled.wait_for(|&cancelled| cancelled) => "the server is stopping".into(),
-        };
-        Err(Error::Unreachable(format!("remote {}: {why}", self.url)))
+    fn found<T>(&self, name: &str, outcome: Result<T, Failure>) -> Result<Option<T>> {
+        match outcome {
+            Err(failure) if failure.status == Some(404) && failure.code != "NoSuchBucket" => {
+                Ok(None)
+            }
+            outcome => outcome.map(Some).map_err(|failure| self.error(name, failure)),
+        }
+    }
+
+    pub(super) async fn about(&self, name: &str) -> Result<Option<ObjectMeta>> {
+        let path = name.into();
+        let mut outcome = self.request(SILENCE, self.reader.head(&path)).await;
+        if outcome.as_ref().is_err_and(|failure| failure.status.is_some_and(|status| status != 404))
+        {
+            // The answer to a HEAD has no body, and so no error code. That to a GET has.
+            let first_byte = GetOptions::new().with_range(Some(0..1));
+            match self.request(SILENCE, self.reader.get_opts(&path, first_byte)).await {
+                Ok(answer) => outcome = Ok(answer.meta),
+                Err(failure) if failure.status != Some(416) => outcome = Err(failure),
+                Err(_) => {}
+            }
+        }
+        self.found(name, outcome)
     }
 
     pub async fn size(&self, name: &str) -> Result<Option<u64>> {
-        Ok(self.request(0, self.reader.head(&name.into())).await?.map(|about| about.size))
+        Ok(self.about(name).await?.map(|about| about.size))
     }
 
+    /// The first 4 KiB of an object, if it exists.
+    pub async fn read_small(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let mut bytes = Vec::new();
+        match self.download(name, 0..4096, &mut bytes).await {
+            Err(failure) if failure.status == Some(416) => Ok(Some(bytes)),
+            outcome => Ok(self.found(name, outcome)?.map(|()| bytes)),
+        }
+    }
+
+    /// A download that breaks off goes on from where it was.
     pub async fn read(&self, name: &str, range: Range<u64>) -> Result<Vec<u8>> {
-        let len = range.end - range.start;
-        match self.request(len, self.reader.get_range(&name.into(), range)).await? {
-            Some(bytes) if bytes.len() as u64 == len => Ok(bytes.into()),
-            _ => {
-                Err(Error::Unreachable(format!("remote {}: {name} has changed or gone", self.url)))
+        let len = (range.end - range.start) as usize;
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let before = bytes.len();
+            let outcome =
+                self.download(name, range.start + before as u64..range.end, &mut bytes).await;
+            if bytes.len() == before || bytes.len() > len {
+                if !outcome.as_ref().is_err_and(|failure| failure.status == Some(416)) {
+                    self.found(name, outcome)?;
+                }
+                return Err(
+                    self.error(name, Failure::saying(format!("{name} has changed or gone")))
+                );
             }
         }
+        Ok(bytes)
+    }
+
+    /// Appends to `bytes` what arrives, also if the request then fails.
+    async fn download(
+        &self,
+        name: &str,
+        range: Range<u64>,
+        bytes: &mut Vec<u8>,
+    ) -> Result<(), Failure> {
+        let options = GetOptions::new().with_range(Some(range));
+        let answer = self.request(SILENCE, self.reader.get_opts(&name.into(), options)).await?;
+        if self.directory().is_some() {
+            let all = self.within(UNHURRIED, answer.bytes()).await?;
+            self.link.note_arrival(all.len());
+            bytes.extend_from_slice(&all);
+            return Ok(());
+        }
+        let mut body = answer.into_stream();
+        while let Some(part) = self.within(SILENCE, async { body.next().await.transpose() }).await?
+        {
+            self.link.note_arrival(part.len());
+            bytes.extend_from_slice(&part);
+        }
+        Ok(())
+    }
+
+    /// Where the objects are, if they are files.
+    pub(super) fn directory(&self) -> Option<&std::path::Path> {
+        self.location.url.strip_prefix("file://").map(std::path::Path::new)
     }
 
     /// Returns whether the object was made. If not, it exists, or somebody is making it just now.
     pub async fn create(&self, name: &str, parts: Vec<Vec<u8>>) -> Result<bool> {
+        Ok(self.upload(name, parts).await? != Upload::Refused)
+    }
+
+    /// Like [`Bucket::create`], with a fuller answer.
+    pub(super) async fn upload(&self, name: &str, parts: Vec<Vec<u8>>) -> Result<Upload> {
         let payload: PutPayload = parts.into_iter().map(bytes::Bytes::from).collect();
-        let len = payload.content_length() as u64;
-        let put = async {
-            match self.writer.put_opts(&name.into(), payload, PutMode::Create.into()).await {
-                Err(object_store::Error::AlreadyExists { .. }) => Ok(false),
-                outcome => outcome.map(|_| true),
-            }
-        };
-        self.request(len, put).await?.ok_or_else(|| self.no_bucket())
+        if let Some(top) = self.directory() {
+            let top = top.to_path_buf();
+            let file = name.to_string();
+            let create =
+                tokio::task::spawn_blocking(move || directory::create(&top, &file, &payload));
+            let made = self.request(UNHURRIED, async { Ok(create.await?) }).await;
+            let made = made.map_err(|failure| self.error(name, failure))?;
+            let made =
+                made.map_err(|cause| Error::io(format!("{}/{name}", self.location.url), cause))?;
+            return Ok(if made { Upload::Accepted } else { Upload::Refused });
+        }
+        if !self.location.single_writer {
+            return self.put(name, payload, PutMode::Create).await;
+        }
+        match self.size(name).await? {
+            Some(_) => Ok(Upload::Refused),
+            None => self.put(name, payload, PutMode::Overwrite).await,
+        }
     }
 
     /// Creates or replaces an object, in one step.
     pub async fn overwrite(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        let done =
-            self.request(bytes.len() as u64, self.writer.put(&name.into(), bytes.into())).await?;
-        done.map(drop).ok_or_else(|| self.no_bucket())
+        match self.put(name, bytes.into(), PutMode::Overwrite).await? {
+            Upload::Refused => Err(self.error(name, Failure::saying(format!("{name} is in use")))),
+            _ => Ok(()),
+        }
     }
 
-    fn no_bucket(&self) -> Error {
-        Error::Unreachable(format!("remote {}: there is no such bucket", self.url))
+    async fn put(&self, name: &str, payload: PutPayload, mode: PutMode) -> Result<Upload> {
+        let needed = Duration::from_secs(payload.content_length() as u64 / MIN_BYTES_PER_SECOND);
+        let send = async |writer: &Arc<dyn ObjectStore>| {
+            let put = async {
+                match writer.put_opts(&name.into(), payload.clone(), mode.clone().into()).await {
+                    Ok(answer) if s3::confirms(&answer, &payload) => Ok(Upload::Confirmed),
+                    Ok(_) => Ok(Upload::Accepted),
+                    Err(object_store::Error::AlreadyExists { .. }) => Ok(Upload::Refused),
+                    Err(error) => Err(error),
+                }
+            };
+            self.request(SILENCE + needed.min(LONGEST), put).await
+        };
+        let is_unsupported = |failure: &Failure| {
+            failure.status == Some(501)
+                || ["NotImplemented", "InvalidArgument", "InvalidRequest"].contains(&&*failure.code)
+        };
+        let mut outcome = send(self.plain_writer.get().unwrap_or(&self.writer)).await;
+        if outcome.as_ref().is_err_and(is_unsupported) && self.plain_writer.get().is_none() {
+            let plain = s3::client(&self.location, Purpose::WritingWithoutChecksum)?;
+            outcome = send(&plain).await;
+            if outcome.is_ok() {
+                let _ = self.plain_writer.set(plain);
+            }
+        }
+        outcome.map_err(|failure| match mode {
+            PutMode::Create if failure.status == Some(501) || failure.code == "NotImplemented" => {
+                self.no_conditions(&format!("answers {} to", failure.text))
+            }
+            _ => self.error(name, failure),
+        })
     }
 
-    /// The names and sizes of the objects in `dir`, from all pages of the listing.
-    pub async fn list(&self, dir: &str) -> Result<Vec<(String, u64)>> {
-        // A listing of millions of arenas takes as long as a large download.
+    /// The error for a server that `does` something else with the header than to honour it.
+    pub(super) fn no_conditions(&self, does: &str) -> Error {
+        Error::Refused(format!(
+            "the server of {} {does} If-None-Match, so two stores could overwrite each other there. \
+             If only one will ever use this prefix at a time, give --single-writer",
+            self.location.url
+        ))
+    }
+
+    /// The objects in `dir`, from all pages of the listing, in the order of their names.
+    pub(super) async fn objects(&self, dir: &str) -> Result<Vec<ObjectMeta>> {
         let listing =
-            self.request(1 << 28, self.reader.list_with_delimiter(Some(&dir.into()))).await?;
-        let objects = listing.into_iter().flat_map(|listing| listing.objects);
+            self.request(UNHURRIED, self.reader.list_with_delimiter(Some(&dir.into()))).await;
+        let mut objects = self.found(dir, listing)?.map_or(Vec::new(), |listing| listing.objects);
+        objects.sort_by(|a, b| a.location.cmp(&b.location));
+        Ok(objects)
+    }
+
+    /// The names and sizes of the objects in `dir`.
+    pub async fn list(&self, dir: &str) -> Result<Vec<(String, u64)>> {
+        let objects = self.objects(dir).await?.into_iter();
         Ok(objects.filter_map(|o| Some((o.location.filename()?.into(), o.size))).collect())
     }
 
     pub async fn delete(&self, name: &str) -> Result<()> {
-        self.request(0, self.writer.delete(&name.into())).await.map(drop)
-    }
-}
-
-pub(super) enum RemoteUrl<'a> {
-    File(&'a str),
-    S3(&'a str, Path),
-}
-
-impl RemoteUrl<'_> {
-    pub fn of(url: &str) -> Result<RemoteUrl<'_>> {
-        let s3 = || {
-            let rest = url.strip_prefix("s3://")?;
-            let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-            let plain = bucket.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
-            (plain && !bucket.is_empty())
-                .then_some(RemoteUrl::S3(bucket, Path::parse(prefix).ok()?))
-        };
-        let file =
-            url.strip_prefix("file://").filter(|dir| dir.starts_with('/')).map(RemoteUrl::File);
-        // The URL is not repeated, in case someone has put a password in it.
-        file.or_else(s3).ok_or_else(|| {
-            Error::Invalid("a remote is s3://BUCKET/PREFIX or file:///ABSOLUTE/PATH".into())
-        })
-    }
-}
-
-fn s3(endpoint: Option<&str>) -> Result<AmazonS3Builder> {
-    let _ = crate::tls::provider().install_default();
-    let mut s3 = AmazonS3Builder::from_env();
-    if !names_credentials(&s3) {
-        return Err(Error::Invalid(
-            "there are no S3 credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY".into(),
-        ));
-    }
-    if let Some(endpoint) = endpoint {
-        let (scheme, rest) = endpoint.split_once("://").unwrap_or_default();
-        let usable =
-            reqwest::Url::parse(endpoint).is_ok() && rest.bytes().all(|b| b.is_ascii_graphic());
-        if !usable || !["http", "https"].contains(&scheme) || rest.contains('@') {
-            return Err(Error::Invalid(
-                "an S3 endpoint is http://HOST:PORT or https://HOST".into(),
-            ));
-        }
-        s3 = s3.with_config(Setting::S3Endpoint, endpoint).with_allow_http(scheme == "http");
-    }
-    // The library panics on text that cannot go in a header.
-    for key in [Setting::AccessKeyId, Setting::Token, Setting::Region] {
-        if s3.get_config_value(&key).is_some_and(|text| !text.bytes().all(|b| b.is_ascii_graphic()))
-        {
-            let name = key.as_ref().to_uppercase();
-            return Err(Error::Invalid(format!("{name} holds a space or a control character")));
-        }
-    }
-    if std::env::var_os("AWS_TIMEOUT").is_none() {
-        s3 = s3.with_config(Setting::Client(ClientConfigKey::Timeout), "1h");
-    }
-    let backoff = BackoffConfig { max_backoff: Duration::from_secs(2), ..BackoffConfig::default() };
-    let retry = RetryConfig { backoff, max_retries: 5, retry_timeout: Duration::from_secs(20) };
-    Ok(s3
-        .with_retry(retry)
-        .with_conditional_put(S3ConditionalPut::ETagMatch)
-        .with_disable_bulk_delete(true))
-}
-
-/// Whether the configuration says where credentials come from. If it does not, the S3 library would
-/// try a cloud's metadata service, which the user did not ask for.
-fn names_credentials(s3: &AmazonS3Builder) -> bool {
-    let sources =
-        [Setting::AccessKeyId, Setting::ContainerCredentialsRelativeUri, Setting::MetadataEndpoint];
-    let pairs = [
-        [Setting::WebIdentityTokenFile, Setting::RoleArn],
-        [Setting::ContainerCredentialsFullUri, Setting::ContainerAuthorizationTokenFile],
-    ];
-    let given = |key: &Setting| s3.get_config_value(key).is_some();
-    sources.iter().any(given) || pairs.iter().any(|pair| pair.iter().all(given))
-}
-
-fn or_default(s3: AmazonS3Builder, key: ClientConfigKey, value: &str) -> AmazonS3Builder {
-    let key = Setting::Client(key);
-    if s3.get_config_value(&key).is_some() { s3 } else { s3.with_config(key, value) }
-}
-
-/// An error's text without credentials. Of a response's body, only S3's error code is kept.
-fn redact(error: &object_store::Error) -> String {
-    let text = error.to_string();
-    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
-    let code = code.map_or("", |(code, _)| code);
-    let mut text = format!("{}{code}", text.split('<').next().unwrap_or_default());
-    for name in ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN"] {
-        if let Some(secret) = std::env::var(name).ok().filter(|secret| !secret.is_empty()) {
-            text = text.replace(&secret, "***");
-        }
-    }
-    crate::text::printable(text.trim_end_matches([' ', ':']))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn credentials_must_be_named() {
-        let none = AmazonS3Builder::new;
-        assert!(!names_credentials(&none()));
-        assert!(!names_credentials(&none().with_config(Setting::RoleArn, "role")));
-        assert!(names_credentials(&none().with_access_key_id("key")));
+        self.found(name, self.request(SILENCE, self.reader.delete(&name.into())).await).map(drop)
     }
 }

@@ -7,35 +7,41 @@
 pub(crate) mod attach;
 pub(crate) mod bucket;
 pub(crate) mod cipher;
+mod directory;
 mod erase;
+mod identity;
+mod link;
+pub(crate) mod location;
+mod profile;
 mod repair;
+mod s3;
 mod salvage;
 mod tail;
+pub(super) mod trouble;
 pub(super) mod upload;
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, watch};
+use tokio::sync::OnceCell;
 
 use super::arena::{self, Id, Position};
-use super::frame::{self, Magic};
 use super::reader::ArenaSource;
 use super::settings::Settings;
 use crate::codec::Put;
 use crate::{Error, Result};
 use bucket::{Bucket, wait};
 use cipher::{Cipher, MasterKey};
+pub(crate) use identity::RemoteIdentity;
+use link::Link;
+use location::Location;
 
-/// The object that says whose copy this is.
-const IDENTITY: &str = "store";
-const IDENTITY_MAGIC: &Magic = b"Vrem";
 /// Arenas are fetched and cached in windows, which are aligned ranges of this size.
 const WINDOW: u64 = 1 << 20;
 /// Objects are read back in ranges of this size.
@@ -47,33 +53,9 @@ const CACHED_SIZES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// goes on in the background.
 const READ_LIMIT: Duration = Duration::from_secs(9);
 
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct RemoteIdentity {
-    id: Id,
-    key_check: Option<String>,
-}
-
-impl RemoteIdentity {
-    fn encode(&self, format: u8) -> Vec<u8> {
-        frame::encode_as(format, IDENTITY_MAGIC, 0, |body| {
-            body.put(&self.id.0);
-            body.put_string(self.key_check.as_deref().unwrap_or_default().as_bytes());
-        })
-    }
-
-    pub fn decode(bytes: &[u8]) -> Result<RemoteIdentity> {
-        let body = frame::body_up_to(frame::NEWEST, bytes, IDENTITY_MAGIC, 0)?;
-        let mut body =
-            body.ok_or_else(|| Error::damaged("the remote's `store` object is damaged"))?;
-        let id = Id(body.array()?);
-        let check = String::from_utf8_lossy(body.string()?);
-        Ok(RemoteIdentity { id, key_check: (!check.is_empty()).then(|| check.into()) })
-    }
-}
-
 /// Fails if `dir` holds a remote copy. That looks much like a store, but serving it would ruin it.
 pub(super) fn refuse_as_a_store(dir: &Path) -> Result<()> {
-    if !dir.join(IDENTITY).is_file() && !dir.join("tails").is_dir() {
+    if !dir.join(identity::NAME).is_file() && !dir.join("tails").is_dir() {
         return Ok(());
     }
     let dir = std::path::absolute(dir).unwrap_or(dir.into());
@@ -101,14 +83,14 @@ type Window = Arc<OnceCell<Arc<Vec<u8>>>>;
 /// Access to a store's remote copy. All lengths and ranges here are those of the unencrypted bytes.
 pub(crate) struct Remote {
     pub url: String,
-    endpoint: Option<String>,
-    identity: RemoteIdentity,
+    location: Location,
+    id: Id,
+    key_check: Option<String>,
     /// The format that the remote was last seen to have, or 0.
     format: AtomicU8,
     cipher: Option<Cipher>,
     bucket: Mutex<Option<Arc<Bucket>>>,
-    cancel: watch::Sender<bool>,
-    pub requests: Arc<AtomicU64>,
+    link: Arc<Link>,
     sizes: Mutex<LruCache<u32, u64>>,
     windows: Mutex<LruCache<(u32, u64), Window>>,
 }
@@ -116,23 +98,20 @@ pub(crate) struct Remote {
 impl Remote {
     /// The remote that a store remembers, if any. This checks the key, and stays off the network.
     pub fn of(settings: &Settings) -> Result<Option<Arc<Remote>>> {
-        let Some(url) = &settings.remote else { return Ok(None) };
+        let Some(location) = Location::of(settings) else { return Ok(None) };
         let secret = settings.key_file.as_deref().map(MasterKey::load).transpose()?;
         let cipher = secret.map(|secret| secret.for_store(settings.id));
-        let identity = RemoteIdentity {
-            id: settings.id,
-            key_check: cipher.as_ref().map(Cipher::check).transpose()?,
-        };
-        compare_keys(url, &settings.key_check, &identity.key_check)?;
+        let key_check = cipher.as_ref().map(Cipher::check).transpose()?;
+        compare_keys(&location.url, &settings.key_check, &key_check)?;
         Ok(Some(Arc::new(Remote {
-            url: url.clone(),
-            endpoint: settings.endpoint.clone(),
-            identity,
+            url: location.url.clone(),
+            location,
+            id: settings.id,
+            key_check,
             format: AtomicU8::new(0),
             cipher,
             bucket: Mutex::default(),
-            cancel: watch::Sender::new(false),
-            requests: Arc::default(),
+            link: Arc::default(),
             sizes: Mutex::new(LruCache::new(CACHED_SIZES)),
             windows: Mutex::new(LruCache::new(CACHED_WINDOWS)),
         })))
@@ -143,32 +122,17 @@ impl Remote {
         if let Some(bucket) = &*bucket {
             return Ok(bucket.clone());
         }
-        let cancelled = self.cancel.subscribe();
-        let requests = self.requests.clone();
-        let opened = Bucket::open(&self.url, self.endpoint.as_deref(), cancelled, requests)?;
+        let opened = Bucket::open(&self.location, self.link.clone())?;
         Ok(bucket.insert(Arc::new(opened)).clone())
     }
 
-    /// Fails all requests, now and later.
-    pub fn cancel(&self) {
-        self.cancel.send_replace(true);
+    /// Makes the next request read the credentials again, which may have been mended meanwhile.
+    fn reconnect(&self) {
+        *self.bucket.lock() = None;
     }
 
-    async fn stored_identity(&self) -> Result<Option<RemoteIdentity>> {
-        let bucket = self.bucket()?;
-        let Some(size) = bucket.size(IDENTITY).await? else { return Ok(None) };
-        let bytes = bucket.read(IDENTITY, 0..size.min(4096)).await?;
-        let identity = RemoteIdentity::decode(&bytes)?;
-        self.format.store(bytes[frame::HEAD - 1], Relaxed);
-        Ok(Some(identity))
-    }
-
-    /// Makes sure that the URL leads to this store's copy, and not to an empty mount point.
-    async fn confirm(&self) -> Result<()> {
-        if self.stored_identity().await?.as_ref() == Some(&self.identity) {
-            return Ok(());
-        }
-        Err(Error::Unreachable(format!("remote {}: this store's copy is not there", self.url)))
+    pub fn requests(&self) -> u64 {
+        self.link.requests.load(Relaxed)
     }
 
     fn clear_len(&self, stored: u64) -> u64 {
@@ -204,7 +168,7 @@ impl Remote {
             return Ok(Some(len));
         }
         let Some(len) = self.len(&arena_object(number)).await? else {
-            return self.confirm().await.map(|()| None);
+            return self.confirm().await.map(|_| None);
         };
         self.sizes.lock().put(number, len);
         Ok(Some(len))

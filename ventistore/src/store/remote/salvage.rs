@@ -35,7 +35,7 @@ impl Remote {
         wait(async move {
             let name = arena_object(number);
             let Some(stored) = this.bucket()?.size(&name).await? else {
-                return this.confirm().await.map(|()| None);
+                return this.confirm().await.map(|_| None);
             };
             this.salvage(&name, this.clear_len(stored).min(arena::MAX_LEN as u64)).await.map(Some)
         })

@@ -62,7 +62,7 @@ impl Remote {
                 return Ok(());
             }
             let tail = tail?;
-            let sound = Scan::of(&tail, self.identity.id, start)?.gaps.is_empty();
+            let sound = Scan::of(&tail, self.id, start)?.gaps.is_empty();
             if !sound || tail.len() < end.offset as usize {
                 return Err(Error::Damaged(format!(
                     "a piece in {}/{} is missing or damaged; once that directory is deleted, the \

@@ -20,8 +20,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::bucket::wait;
-use super::{READ_BACK_CHUNK, Remote, WINDOW, arena_object, repair, tail_object};
+use super::{READ_BACK_CHUNK, Remote, WINDOW, arena_object, repair, tail_object, trouble};
 use crate::store::arena::{self, Position};
+use crate::store::dir::StoreDir;
 use crate::store::reader::ArenaSource;
 use crate::store::{Store, frame, now};
 use crate::{Error, Result};
@@ -55,8 +56,9 @@ pub(crate) struct Uploader {
 }
 
 impl Uploader {
-    pub fn new(remote: Arc<Remote>) -> Uploader {
-        let state = Mutex::new(State { due: Some(Instant::now()), ..State::default() });
+    pub fn new(remote: Arc<Remote>, top: &(dyn StoreDir + 'static)) -> Uploader {
+        let trouble = trouble::load(top);
+        let state = Mutex::new(State { due: Some(Instant::now()), trouble, ..State::default() });
         Uploader { remote, state, changed: Condvar::new(), working: Mutex::default() }
     }
 
@@ -75,6 +77,7 @@ impl Uploader {
         }
     }
 
+    /// Why the last round failed, also if an earlier server ran it.
     pub fn trouble(&self) -> Option<Error> {
         self.state.lock().trouble.clone()
     }
@@ -110,11 +113,12 @@ impl Uploader {
     pub fn stop(&self) {
         self.state.lock().stopped = true;
         self.changed.notify_all();
-        self.remote.cancel();
+        self.remote.link.cancel();
     }
 
     /// Runs rounds as they become due, until [`Uploader::stop`]. The uploading thread runs this.
     pub fn run(&self, store: &Store) {
+        let mut logged = false;
         let mut state = self.state.lock();
         while !state.stopped {
             match state.due {
@@ -123,12 +127,28 @@ impl Uploader {
                 Some(_) => {
                     state.due = None;
                     let outcome = MutexGuard::unlocked(&mut state, || self.round(store));
+                    if state.stopped && outcome.is_err() {
+                        // The round was cancelled, which says nothing about the remote.
+                        return;
+                    }
                     match (&outcome, &state.trouble) {
-                        (Err(error), None) if !state.stopped => tracing::error!("{error}"),
+                        (Err(error), known) if known.is_none() || !logged => {
+                            tracing::error!("{error}")
+                        }
                         (Ok(()), Some(_)) => tracing::info!("the remote copy has caught up"),
                         _ => {}
                     }
-                    state.trouble = outcome.err();
+                    logged = true;
+                    let failure = outcome.err();
+                    MutexGuard::unlocked(&mut state, || {
+                        if failure.is_some() {
+                            self.remote.reconnect();
+                        }
+                        if let Err(error) = trouble::save(&*store.dirs.top, failure.as_ref()) {
+                            tracing::warn!("{error}");
+                        }
+                    });
+                    state.trouble = failure;
                     state.failures = if state.trouble.is_some() { state.failures + 1 } else { 0 };
                     if let Some(more) = state.failures.checked_sub(1) {
                         let pause = (FIRST_PAUSE * (1 << more.min(10))).min(LONGEST_PAUSE);
