@@ -5,6 +5,7 @@ mod diff;
 mod find;
 mod forget;
 mod history;
+mod layout;
 mod lines;
 pub(crate) mod mount;
 mod patch;

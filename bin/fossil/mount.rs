@@ -14,13 +14,14 @@ use fossil::SystemClock;
 use fossil::control::{self, Call, Connection, Reschedule};
 use fossil::image::{self, DEFAULT_SIZE, Image};
 use fossil::{Daemon, VENTI_PATIENCE};
-use fossil::{Fs, Options};
+use fossil::{Flat, Fs, MountLayout, Options};
 use fossil::{Settings, WhenFull};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use vacfs::mount::namespaces::{self, Process};
 use vacfs::mount::table::{self, Mounted};
 use vacfs::mount::{self, Mount};
+use vacfs::volume::{Ino, Volume};
 use ventistore::text::parse_size;
 
 use super::paths;
@@ -36,7 +37,7 @@ const NEW_VENTI_PATIENCE: Duration = Duration::from_secs(8);
 /// How long `unmount` waits for a daemon with nothing left to commit.
 const END_PATIENCE: Duration = Duration::from_secs(30);
 /// Flags that `-o` takes as `name=value`, for /etc/fstab.
-const AS_OPTIONS: [&str; 10] = [
+const AS_OPTIONS: [&str; 11] = [
     "size",
     "venti",
     "memory",
@@ -47,6 +48,7 @@ const AS_OPTIONS: [&str; 10] = [
     "retain",
     "retain-snapshots",
     "exclude-caches",
+    "layout",
 ];
 
 #[derive(Parser)]
@@ -84,6 +86,9 @@ pub struct Args {
     /// What to do when the disk is full of data that is not archived [at first: archive]
     #[arg(long, value_name = "archive|fail")]
     when_full: Option<WhenFullArg>,
+    /// Where the files and their past appear. The disk remembers it [at first: tree]
+    #[arg(long, value_name = "tree|flat")]
+    layout: Option<LayoutArg>,
     #[command(flatten)]
     retention: super::retention::Flags,
 }
@@ -94,6 +99,14 @@ enum WhenFullArg {
     Archive,
     /// Fail writes with ENOSPC
     Fail,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LayoutArg {
+    /// MNT has active, snapshot and archive
+    Tree,
+    /// MNT has the files; the past is in MNT/.fossil, which is not listed
+    Flat,
 }
 
 /// What mount.fuse3 passes.
@@ -207,6 +220,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     }
     fs.name_venti(address);
+    if let Some(layout) = args.layout() {
+        fs.use_layout(layout);
+    }
     let Settings { schedule, when_full, .. } = fs.settings();
     if writing
         && venti.0.is_some()
@@ -224,7 +240,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             point.display()
         );
     }
-    let mount = Mount::new(fs.clone(), "fossil", &image.name(), &point, &options)?;
+    let mount = mount_in_layout(&fs, &image.name(), &point, &options)?;
     let daemon =
         Daemon::start(fs, image, &mount).inspect_err(|_| drop(mount::unmount(&point, true)))?;
     tracing::info!("mounted {} at {}", path.display(), point.display());
@@ -237,7 +253,35 @@ pub fn run(args: Args) -> Result<ExitCode> {
     ended.map(|()| ExitCode::SUCCESS)
 }
 
+fn mount_in_layout(
+    fs: &Arc<Fs>,
+    disk: &str,
+    point: &Path,
+    options: &mount::Options,
+) -> Result<Mount> {
+    if fs.settings().layout == MountLayout::Tree {
+        return Mount::new(fs.clone(), "fossil", disk, point, options);
+    }
+    let flat = Arc::new(Flat(fs.clone()));
+    // A note is no reason to wait for Venti.
+    if let Ok(Some(file)) = ventistore::nowait::scope(|| flat.lookup(Ino::ROOT, b".fossil_")) {
+        flat.forget(file.ino, 1);
+        eprintln!(
+            "fossil: note: {0}/.fossil has the past, so your own .fossil appears as {0}/.fossil_",
+            point.display()
+        );
+    }
+    Mount::new(flat, "fossil", disk, point, options)
+}
+
 impl Args {
+    fn layout(&self) -> Option<MountLayout> {
+        self.layout.map(|layout| match layout {
+            LayoutArg::Tree => MountLayout::Tree,
+            LayoutArg::Flat => MountLayout::Flat,
+        })
+    }
+
     /// The names of the flags that were given and that would change the disk.
     fn changes_to_the_disk(&self) -> impl Iterator<Item = &'static str> {
         let flags = [
@@ -259,6 +303,7 @@ impl Args {
             Some(WhenFullArg::Fail) => settings.when_full = WhenFull::Fail,
             None => {}
         }
+        settings.layout = self.layout().unwrap_or(settings.layout);
         settings.venti = venti.into();
     }
 }

@@ -10,6 +10,8 @@ use nix::unistd::Uid;
 use serde::de::DeserializeOwned;
 use vacfs::mount::table::{self, Mounted};
 
+use super::layout;
+
 fn around(path: &Path) -> Result<Option<Mounted>> {
     table::around(path).context("cannot read /proc/self/mountinfo")
 }
@@ -68,10 +70,6 @@ pub fn mount(path: Option<&Path>) -> Result<Mounted> {
     fossil_only(any_mount(path)?)
 }
 
-fn from_root(mount: &Mounted, absolute: &Path) -> Option<Vec<u8>> {
-    Some(mount.root.join(absolute.strip_prefix(&mount.point).ok()?).into_os_string().into_vec())
-}
-
 fn starts_at_a_top(path: &Path) -> bool {
     fossil::top_names().iter().any(|top| path.starts_with(Path::new("/").join(top)))
 }
@@ -87,7 +85,7 @@ pub fn place(path: &Path, usual: Option<&Mounted>) -> Result<(Mounted, Vec<u8>)>
     for resolved in unfollowed.into_iter().chain([table::resolve(path)]) {
         let resolved = resolved?;
         if let Some(mount) = around(&resolved)? {
-            let inside = from_root(&mount, &resolved).unwrap_or_default();
+            let inside = layout::own_path(&mount, &resolved).unwrap_or_default();
             let inside = follow_shortcut(&mount, inside);
             return Ok((fossil_only(mount)?, inside));
         }
@@ -161,7 +159,8 @@ pub fn also_in(mount: &Mounted, path: Option<&Path>) -> Result<Option<Vec<u8>>> 
 
 /// A path that is named from the mount's root, or with the mount point before it.
 pub fn rooted(mount: &Mounted, path: &Path) -> Vec<u8> {
-    let prefixed = table::resolve(path).ok().and_then(|absolute| from_root(mount, &absolute));
+    let prefixed =
+        table::resolve(path).ok().and_then(|absolute| layout::own_path(mount, &absolute));
     let prefixed =
         prefixed.filter(|_| path.is_absolute() || !starts_at_a_top(&Path::new("/").join(path)));
     prefixed
@@ -176,11 +175,9 @@ pub fn rooted_source(mount: &Mounted, path: &Path) -> Vec<u8> {
 
 /// A path from the mount's root as one that can be opened.
 pub fn openable(mount: &Mounted, inside: &[u8]) -> PathBuf {
-    let inside = Path::new(OsStr::from_bytes(inside));
-    let below =
-        |mount: &Mounted| inside.strip_prefix(&mount.root).ok().map(|rest| mount.point.join(rest));
+    let below = |mount: &Mounted| layout::host_path(mount, inside);
     // A bind mount of `/active` does not show the past, but another mount of the same disk may.
     let elsewhere =
         || table::all().ok()?.iter().filter(|other| other.device == mount.device).find_map(below);
-    below(mount).or_else(elsewhere).unwrap_or_else(|| inside.into())
+    below(mount).or_else(elsewhere).unwrap_or_else(|| OsStr::from_bytes(inside).into())
 }

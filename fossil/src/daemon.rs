@@ -88,7 +88,8 @@ fn retry_on_wakeup(wakeup: &Wakeup, work: impl Fn() -> Result<()>) {
 impl Daemon {
     /// Starts the threads, and listens for commands.
     pub fn start(fs: Arc<Fs>, image: Image, mount: &Mount) -> std::io::Result<Arc<Daemon>> {
-        let listener = control::listen(&mount.mounted)?;
+        let layout = fs.settings().layout;
+        let listener = control::listen(&mount.mounted, layout)?;
         let (notifications, inbox) = mpsc::channel();
         let outbox = notifications.clone();
         let scores = image.beside("scores");
@@ -153,7 +154,7 @@ impl Daemon {
             }
         }
         let kernel = daemon.kernel.clone();
-        spawn("notify", move || notify::deliver(&kernel, inbox))?;
+        spawn("notify", move || notify::deliver(&kernel, layout, inbox))?;
         let server = daemon.clone();
         spawn("control", move || {
             for stream in

@@ -3,8 +3,10 @@
 use std::sync::mpsc;
 
 use vacfs::mount::Kernel;
+use vacfs::volume::Change;
 
 use crate::live::Invalidation;
+use crate::mount_layout::MountLayout;
 
 pub enum Notification {
     Changed(Invalidation),
@@ -13,13 +15,17 @@ pub enum Notification {
 }
 
 /// Runs until `inbox` has no sender. The kernel may make a notice wait for a request, so no request may wait for this.
-pub fn deliver(kernel: &Kernel, inbox: mpsc::Receiver<Notification>) {
+pub fn deliver(kernel: &Kernel, layout: MountLayout, inbox: mpsc::Receiver<Notification>) {
     let mut for_watchers = Vec::new();
     for notification in inbox {
         match notification {
-            Notification::Changed(Invalidation::Name(dir, name)) => kernel.name_changed(dir, &name),
-            Notification::Changed(Invalidation::File(ino)) => kernel.file_changed(ino),
-            Notification::Changed(Invalidation::Restored(change, deleted)) => {
+            Notification::Changed(Invalidation::Name(dir, name)) => {
+                kernel.name_changed(layout.swap(dir), &layout.shown_name(dir, &name))
+            }
+            Notification::Changed(Invalidation::File(ino)) => kernel.file_changed(layout.swap(ino)),
+            Notification::Changed(Invalidation::Restored(Change { dir, name, kind }, deleted)) => {
+                let name = layout.shown_name(dir, &name).into_owned();
+                let change = Change { dir: layout.swap(dir), name, kind };
                 if let Some(file) = deleted {
                     kernel.file_deleted(change.dir, &change.name, file);
                 }

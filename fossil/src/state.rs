@@ -9,6 +9,7 @@ use ventistore::entry::Entry;
 
 use crate::clock::TrustedTime;
 use crate::error::{Error, Result};
+use crate::mount_layout::MountLayout;
 
 /// The number of trees; [`crate::live::top`] names them.
 pub const TOPS: usize = 6;
@@ -117,6 +118,8 @@ pub struct Settings {
     pub schedule: Schedule,
     /// What happens when the disk is full.
     pub when_full: WhenFull,
+    /// How a mount arranges the present and the past.
+    pub layout: MountLayout,
 }
 
 /// One of the schedule's two jobs.
@@ -152,6 +155,7 @@ mod section {
     pub const FORGETTING: u8 = 5;
     /// A program may pass over a type from here on that it does not know. It keeps such a section as it is.
     pub const FIRST_OPTIONAL: u8 = 0x80;
+    pub const LAYOUT: u8 = 0x90;
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -207,7 +211,7 @@ impl State {
             out.put_u64(task.time as u64);
             out.put_u8(task.changed.into());
         }
-        let Settings { label, venti, schedule, when_full } = &self.settings;
+        let Settings { label, venti, schedule, when_full, .. } = &self.settings;
         for field in [schedule.snap_every, schedule.archive_at.map(u64::from), schedule.keep] {
             out.put_u64(field.unwrap_or(u64::MAX));
         }
@@ -250,6 +254,9 @@ impl State {
         self.settings.schedule.encode_retention(&mut forgetting);
         forgetting.extend(self.unlisted_roots.iter().flat_map(Entry::encode));
         put(section::FORGETTING, &forgetting);
+        if self.settings.layout == MountLayout::Flat {
+            put(section::LAYOUT, &[1]);
+        }
         for (kind, data) in &self.unknown {
             put(*kind, data);
         }
@@ -286,6 +293,10 @@ impl State {
                 self.settings.schedule.decode_retention(&mut fields)?;
                 self.unlisted_roots = Entry::decode(fields.rest(), 0)?;
             }
+            section::LAYOUT => {
+                self.settings.layout =
+                    if data == [1] { MountLayout::Flat } else { MountLayout::Tree };
+            }
             section::FIRST_OPTIONAL.. => self.unknown.push((kind, data.to_vec())),
             _ => {
                 return Err(Error::invalid(format!(
@@ -312,7 +323,8 @@ impl State {
         let when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
         let mut text = || fields.string().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
         let schedule = Schedule { snap_every, archive_at, keep, ..Schedule::default() };
-        state.settings = Settings { label: text()?, venti: text()?, schedule, when_full };
+        state.settings =
+            Settings { label: text()?, venti: text()?, schedule, when_full, ..Settings::default() };
         for top in &mut state.tops {
             top.record = Record::decode(fields.string()?)?;
             for stream in &mut top.streams[..3] {

@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use vacfs::mount::table::Mounted;
 use vacfs::retention::Policy;
 
+use crate::mount_layout::MountLayout;
 use crate::rights::Caller;
 use crate::snapshots::SnapRequest;
 use crate::state::Schedule;
@@ -29,6 +30,8 @@ pub use guest::Entrances;
 /// Raised with every change to a call or to an answer.
 const VERSION: u32 = 2;
 const GREETING_TIME: Duration = Duration::from_secs(10);
+/// Ends the socket's name for a flat mount. A command needs the layout before it can name any path in a call.
+const FLAT: &str = "/flat";
 
 /// Changes to a [`Schedule`]. `None` leaves a part as it is.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -152,9 +155,34 @@ fn peer(stream: &UnixStream) -> Option<u32> {
 }
 
 /// Anyone may take any abstract name, so this one has a part that nobody can guess.
-pub(crate) fn listen(mount: &Mounted) -> std::io::Result<UnixListener> {
-    let name = format!("{}{:016x}", prefix(mount), fastrand::u64(..));
+pub(crate) fn listen(mount: &Mounted, layout: MountLayout) -> std::io::Result<UnixListener> {
+    let suffix = if layout == MountLayout::Flat { FLAT } else { "" };
+    let name = format!("{}{:016x}{suffix}", prefix(mount), fastrand::u64(..));
     UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)
+}
+
+/// The names of the sockets that claim to be those of `mount`.
+fn socket_names(mount: &Mounted) -> Result<Vec<String>> {
+    let prefix = prefix(mount);
+    let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names = sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|line| line.1);
+    Ok(names.filter(|name| name.starts_with(&prefix)).map(String::from).collect())
+}
+
+/// Connects to the socket `name`, if it belongs to the owner of `mount`.
+fn dial(mount: &Mounted, name: &str) -> Option<UnixStream> {
+    let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+    (peer(&stream) == Some(mount.owner)).then_some(stream)
+}
+
+/// The layout of `mount`. If its daemon cannot be reached this is the default, and any call then says what is wrong.
+pub fn layout(mount: &Mounted) -> MountLayout {
+    let names = socket_names(mount).unwrap_or_default();
+    match names.iter().any(|name| name.ends_with(FLAT) && dial(mount, name).is_some()) {
+        true => MountLayout::Flat,
+        false => MountLayout::Tree,
+    }
 }
 
 /// A call that may be made.
@@ -197,19 +225,10 @@ impl Connection {
     /// Without `entrances`, only the owner and root get a connection.
     fn open_by(mount: &Mounted, entrances: Option<&Entrances>) -> Result<Option<Connection>> {
         let point = mount.point.display();
-        let prefix = prefix(mount);
-        let sockets = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
-        let sockets = String::from_utf8_lossy(&sockets);
-        for name in sockets.lines().filter_map(|line| line.rsplit_once(" @")).map(|line| line.1) {
+        for name in socket_names(mount)? {
             let greet = || -> Option<(UnixStream, (u32, bool))> {
-                let address = SocketAddr::from_abstract_name(name)
-                    .ok()
-                    .filter(|_| name.starts_with(&prefix))?;
-                let stream = UnixStream::connect_addr(&address).ok()?;
-                stream
-                    .set_read_timeout(Some(GREETING_TIME))
-                    .ok()
-                    .filter(|()| peer(&stream) == Some(mount.owner))?;
+                let stream = dial(mount, &name)?;
+                stream.set_read_timeout(Some(GREETING_TIME)).ok()?;
                 let greeting = wire::receive::<_, 64>(&stream).ok()?;
                 stream.set_read_timeout(None).ok().map(|()| (stream, greeting))
             };

@@ -2,6 +2,7 @@
 //!
 //! It starts no lasting thread. [`crate::daemon`] does, and tests call the same steps by hand.
 
+mod flat;
 mod scans;
 mod shortcuts;
 mod status;
@@ -24,12 +25,14 @@ use crate::fetch::Fetcher;
 use crate::forget::{ForgetTarget, Forgetter, Forgotten};
 use crate::live::catalog::Recorded;
 use crate::live::top;
+use crate::mount_layout::MountLayout;
 use crate::path::split;
 use crate::reclaim::{Effort, Reclaimer};
 use crate::schedule::{Actions, Scheduler};
 use crate::snapshots::{self, SnapRequest};
 use crate::state::Settings;
 
+pub use flat::Flat;
 pub use status::Status;
 
 /// An open file system. It is a [`vacfs::volume::Volume`], and so can be mounted.
@@ -130,6 +133,11 @@ impl Fs {
     /// Sets the address that messages give for the Venti. It does not commit, so it works on a read-only disk.
     pub fn name_venti(&self, address: String) {
         self.engine.note_state(|state| state.settings.venti = address);
+    }
+
+    /// Sets the layout for this mount. It does not commit, so it works on a read-only disk.
+    pub fn use_layout(&self, layout: MountLayout) {
+        self.engine.note_state(|state| state.settings.layout = layout);
     }
 
     /// Makes use of a device that has become larger.

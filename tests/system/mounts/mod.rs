@@ -4,6 +4,7 @@ mod bad_input;
 mod daemons;
 mod failures;
 mod finding;
+mod flat;
 mod forget;
 mod main_job;
 mod old_formats;

@@ -147,7 +147,7 @@ impl<'a> Selector<'a> {
             *names = vec![CACHEDIR_TAG.into()];
         } else if !names.is_empty() && is_history_of_a_mount(dir, last_name(path)) {
             let text = "this is a mount's history, and every copy of the tree in it is read; \
-                        to avoid that, give only the mount's directory `active`";
+                        to avoid that, give only the mount's active tree";
             self.report.warn_about(path, text);
         }
         let rules = has(names, IGNORE_FILE).then(|| self.read_ignore_file(path, dir)).flatten();
@@ -206,5 +206,7 @@ fn is_history_of_a_mount(dir: &File, name: &[u8]) -> bool {
     let exists = |path: &str| sys::stat(dir, path.as_bytes()).is_ok();
     matches!(name, b"snapshot" | b"archive")
         && fstatfs(dir).is_ok_and(|found| found.filesystem_type() == FUSE_SUPER_MAGIC)
-        && ["../active", "../archive", "../snapshot"].into_iter().all(exists)
+        && ["../archive", "../snapshot"].into_iter().all(exists)
+        // In the flat layout they are in `.fossil`.
+        && ["../active", "../../.fossil/snapshot"].into_iter().any(exists)
 }
