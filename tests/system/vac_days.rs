@@ -1,7 +1,7 @@
 //! Archives of days: `vac -a --retain`, and `unvac --days` and `--day`.
 
 use crate::harness::compare::{assert_same, everything};
-use crate::harness::{Sandbox, assert_contains, trees};
+use crate::harness::{Sandbox, assert_contains, random_bytes, trees};
 
 #[test]
 fn one_day_comes_back_without_its_date() {
@@ -59,4 +59,20 @@ fn roots_that_cannot_be_released_stay_listed() {
     sandbox.put("dump.vac", &first);
     assert_eq!(sandbox.exits(0, "vac -a dump.vac f"), "");
     assert!(!sandbox.path("dump.vac.release").exists());
+}
+
+#[test]
+fn a_collection_frees_the_days_that_were_dropped() {
+    let sandbox = Sandbox::new();
+    sandbox.put("in/kept", random_bytes(1, 100_000));
+    sandbox.put("in/secret", "hunter2");
+    // With a name outside the archive, the file is in the link table too.
+    let secret = sandbox.sh("ln in/secret outside; vac -a dump.vac in; cp dump.vac first.vac; sha1sum < outside | cut -c-40");
+    sandbox.sh("rm in/secret; vac -a dump.vac in; vac -q -a dump.vac --retain 1d in");
+    assert!(!sandbox.path("dump.vac.release").exists());
+    sandbox.sh("venti gc home/venti --grace 0 -y; venti check home/venti");
+    sandbox.fails(&format!("venti read -t 0 {secret}"), 1, &["forgotten"]);
+    sandbox.fails("unvac -t first.vac", 1, &["forgotten"]);
+    sandbox.sh("vac -q -a dump.vac in; unvac -C out dump.vac; for day in out/*/*; do diff -r in $day/in; done");
+    assert_eq!(sandbox.ok("unvac --days dump.vac").lines().count(), 2);
 }

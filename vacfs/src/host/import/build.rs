@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 
+use ventistore::{BlockType, Writer};
+
 use super::content::{ContentWriter, StoredStream};
 use super::links::HardLinks;
 use super::scan::{self, Content, Event, HostFile, OpenFile};
@@ -265,6 +267,7 @@ impl<'a, 'b> TreeWriter<'a, 'b> {
             Ok(opened) => opened,
         };
         report.visit(&host_file.path, host_file.item.record.kind);
+        self.contents.build_on(score, BlockType::ROOT);
         let shift = self.last_qid + 1;
         self.last_qid = last_qid;
         self.links.add_table(dir_context.links, shift + self.offset);
