@@ -284,12 +284,16 @@ impl Args {
 
     /// The names of the flags that were given and that would change the disk.
     fn changes_to_the_disk(&self) -> impl Iterator<Item = &'static str> {
+        let retention = self.retention.add_to(Reschedule::default());
         let flags = [
             self.size.map(|_| "size"),
             self.snap_every.map(|_| "snap-every"),
             self.archive_at.map(|_| "archive-at"),
             self.keep.map(|_| "keep"),
             self.when_full.map(|_| "when-full"),
+            retention.retain.map(|_| "retain"),
+            retention.retain_snapshots.map(|_| "retain-snapshots"),
+            retention.exclude_caches.map(|_| "exclude-caches"),
         ];
         flags.into_iter().flatten()
     }
