@@ -28,14 +28,14 @@ pub(super) fn age(text: &str) -> Result<u64, String> {
 }
 
 /// A client with the rights of the store's owner. It never creates a store.
-fn owner_of(dir: &Path) -> anyhow::Result<Arc<Client>> {
+pub(super) fn owner_of(dir: &Path) -> anyhow::Result<Arc<Client>> {
     Inspector::open(dir, Scope::Local)?;
     Ok(Client::new(admin::store_addr(&absolute(dir)?)))
 }
 
-fn retention(client: &Client) -> anyhow::Result<&dyn Retention> {
+pub(super) fn retention(client: &Client) -> anyhow::Result<&dyn Retention> {
     client.retention()?.with_context(|| {
-        format!("the server of {} cannot forget: restart it with this release", client.addr())
+        format!("the server of {} is an older release: restart it with this one", client.addr())
     })
 }
 
@@ -81,10 +81,14 @@ impl Forget {
             println!("{} root(s) are kept", roots.len());
             return Ok(ExitCode::SUCCESS);
         }
+        let mut gone = 0;
         for &score in &roots {
             let name = match client.read(score, BlockType::ROOT) {
                 Ok(block) => Root::decode(&block).map(|root| root.name).unwrap_or_default(),
-                Err(error) if error.is_forgotten() => "(forgotten already)".into(),
+                Err(error) if error.is_forgotten() => {
+                    gone += 1;
+                    "(forgotten already)".into()
+                }
                 Err(error) if error.is_loss() && self.is_listed(score)? => "(damaged)".into(),
                 Err(error) => {
                     bail!("nothing was released: {error}; `venti roots {dir}` lists the roots")
@@ -101,7 +105,11 @@ impl Forget {
             Release::Done { grace, automatic } => (grace, automatic),
             Release::Forbidden(why) => bail!("nothing was released: {why}"),
         };
-        println!("released {} root(s)", roots.len());
+        println!("released {} root(s)", roots.len() - gone);
+        if gone == roots.len() {
+            eprintln!("A collection has removed them already.");
+            return Ok(ExitCode::SUCCESS);
+        }
         let remover =
             if automatic { "the store itself".into() } else { format!("`venti gc {dir}`") };
         eprintln!(

@@ -5,6 +5,7 @@ mod blocks;
 mod copy;
 mod forget;
 mod inspect;
+mod scrub;
 mod secrets;
 mod serve;
 
@@ -32,6 +33,7 @@ enum Command {
     Sync(blocks::Sync),
     Copy(copy::Copy),
     Check(inspect::Check),
+    Scrub(scrub::Scrub),
     RebuildIndex(inspect::RebuildIndex),
     Roots(inspect::Roots),
     Stats(inspect::Stats),
@@ -52,6 +54,7 @@ pub fn main() -> ExitCode {
         Command::Sync(args) => args.run(),
         Command::Copy(args) => args.run(),
         Command::Check(args) => args.run(),
+        Command::Scrub(args) => args.run(),
         Command::RebuildIndex(args) => args.run(),
         Command::Roots(args) => args.run(),
         Command::Stats(args) => args.run(),

@@ -188,6 +188,7 @@ impl RunningServer {
         let mut tuning = Tuning { hash: hooks.hash, ..Tuning::default() };
         tuning.cache = options.cache.unwrap_or(tuning.cache);
         tuning.is_default_store = crate::dirs::is_default_store(dir);
+        tuning.is_read_only = options.access == Access::ReadOnly;
         let store = Arc::new(Store::open(dirs, settings, tuning)?);
         store.start()?;
 

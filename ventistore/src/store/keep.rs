@@ -179,6 +179,7 @@ impl Store {
         {
             links.iter().try_for_each(|&link| self.refuse_if_forgotten(caller, link))?;
         }
+        let _writing_root = key.is_root().then(|| self.writing_root.lock());
         let is_new_root = key.is_root() && self.presence(key)? != Presence::Present;
         if self.write(key, data, cursor)? == Written::Collision {
             return Ok(Written::Collision);
@@ -198,7 +199,7 @@ impl Store {
         let root = HexScore(key.score.0);
         if is_new_root && author.is_some() {
             self.amend(|_| Some(Change::Author(root, author.cloned())))?;
-        } else if !is_new_root {
+        } else if !is_new_root || self.journal.read().ledger.authors.contains_key(&root) {
             self.amend(|ledger| {
                 let other = ledger.authors.get(&root).filter(|&first| Some(first) != author);
                 other.map(|_| Change::Author(root, None))

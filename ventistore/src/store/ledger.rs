@@ -88,7 +88,7 @@ pub(crate) struct Ledger {
     pub released: BTreeMap<HexScore, u64>,
     /// The roots that only one TLS client has written.
     pub authors: BTreeMap<HexScore, Principal>,
-    /// The latest roots that were removed.
+    /// The latest roots that were removed. If the first collection removed none, one of its blocks.
     pub forgotten: VecDeque<u64>,
     /// The tops of trees that a removed root reached, and that something else still needed.
     pub spared: BTreeSet<u64>,

@@ -2,10 +2,9 @@
 //!
 //! `docs/store-format.md` has the byte layouts and the order of writes.
 //!
-//! Locks are taken in this order: `rewriting`, the gate, a key's stripe, the journal, the index's `merging`,
-//! the log's `appender`, the
-//! log's `flushing`, the uploader's state, and then any one of the short-lived locks. The write
-//! buffer's lock is released before any of these is taken.
+//! Locks are taken in this order: `rewriting`, the gate, `writing_root`, a key's stripe, the journal,
+//! the index's `merging`, the log's `appender`, the log's `flushing`, the uploader's state, and then
+//! any one of the short-lived locks. The write buffer's lock is released before any of these is taken.
 
 pub(crate) mod arena;
 mod background;
@@ -70,6 +69,8 @@ pub(crate) struct Tuning {
     pub checkpoint_blocks: u64,
     pub rebuild_index: bool,
     pub is_default_store: bool,
+    /// No client may write, and so the store does not collect by itself either.
+    pub is_read_only: bool,
     pub hash: fn(&[u8]) -> Score,
 }
 
@@ -80,6 +81,7 @@ impl Default for Tuning {
             checkpoint_blocks: 128 << 10,
             rebuild_index: false,
             is_default_store: false,
+            is_read_only: false,
             hash: Score::of,
         }
     }
@@ -126,6 +128,8 @@ pub(crate) struct Store {
     saving_format: Mutex<()>,
     /// See [`keep`].
     gate: RwLock<Touched>,
+    /// Held while a root is written, so that only one client counts as the first to write it.
+    writing_root: Mutex<()>,
     /// The pins of each connected client.
     pins: Mutex<Vec<Weak<Mutex<Pins>>>>,
     hash: fn(&[u8]) -> Score,
@@ -195,11 +199,14 @@ impl Store {
         index.catch_up(log.end())?;
         let uploader = remote.map(|remote| Uploader::new(remote, &*dirs.top));
         let store = Store {
-            collector: Collector::new(settings.auto_gc.unwrap_or(tuning.is_default_store)),
+            collector: Collector::new(
+                settings.auto_gc.unwrap_or(tuning.is_default_store) && !tuning.is_read_only,
+            ),
             journal: RwLock::default(),
             has_format_2: AtomicBool::new(settings.format.is_some()),
             saving_format: Mutex::default(),
             gate: RwLock::default(),
+            writing_root: Mutex::default(),
             pins: Mutex::default(),
             settings,
             dirs,

@@ -120,6 +120,7 @@ pub(super) fn load(reader: &ArenaReader, find: Find) -> Result<(Ledger, Series)>
     let mut json = Vec::new();
     // The note that would continue `json`.
     let mut expected = None;
+    let mut reached = Position::default();
     for number in start.. {
         let label = key(&number.to_be_bytes());
         let Some(&position) = find(label)?.first() else {
@@ -128,6 +129,7 @@ pub(super) fn load(reader: &ArenaReader, find: Find) -> Result<(Ledger, Series)>
             }
             continue;
         };
+        reached = reached.max(position);
         let note = read(reader, position, label)?;
         if note.is_none() || number != series.next {
             ledger.note_damage();
@@ -150,6 +152,12 @@ pub(super) fn load(reader: &ArenaReader, find: Find) -> Result<(Ledger, Series)>
             }
             ledger.apply(change);
         }
+    }
+    if let Some(&newest) = find(key(SNAPSHOT))?.first().filter(|&&newest| newest > reached) {
+        // That snapshot is damaged, and the notes before it have been erased. The notes after it have
+        // numbers that are not known, so the series goes on from one that is higher than any of them.
+        ledger.note_damage();
+        series.next = series.next.max(newest.bits() + (1 << 31));
     }
     Ok((ledger, series))
 }

@@ -64,10 +64,15 @@ struct Scrub<'a> {
 impl Store {
     /// See [`crate::retention::Retention::scrub`].
     pub fn scrub(&self, number: u32, scope: Scope) -> Result<Scrubbed> {
+        let healed = Vec::from_iter(self.erase_again(number, scope)?);
         let _rewriting = self.rewriting.lock();
         let start = Position::start_of(number);
-        let mut scrub =
-            Scrub { store: self, id: self.settings.id, start, found: Scrubbed::default() };
+        let mut scrub = Scrub {
+            store: self,
+            id: self.settings.id,
+            start,
+            found: Scrubbed { healed, ..Scrubbed::default() },
+        };
         if number <= self.log.end().arena && !self.journal()?.ledger.retired.contains(&number) {
             scrub.run(scope)?;
         }
@@ -75,6 +80,43 @@ impl Store {
             tracing::error!("{problem}");
         }
         Ok(Scrubbed { arenas: self.log.end().arena + 1, ..scrub.found })
+    }
+
+    /// Erases a collected arena that is there again, as in a remote that was detached at the time.
+    fn erase_again(&self, number: u32, scope: Scope) -> Result<Option<String>> {
+        let journal = self.journal()?;
+        if !journal.ledger.retired.contains(&number) || journal.ledger.unerased.contains(&number) {
+            return Ok(None);
+        }
+        drop(journal);
+        let stub = arena::stub(self.settings.id, number);
+        let mut copies = vec![self.read_arena_file(number, stub.len() + 1)?];
+        if let Some(uploader) = self.uploader.as_ref().filter(|_| scope == Scope::WithRemote) {
+            let remote = uploader.remote.salvage_arena(number)?;
+            let is_due = self.watermarks().uploaded.arena > number;
+            copies.push(remote.or(is_due.then(Vec::new)));
+        }
+        if copies.iter().flatten().all(|copy| *copy == stub) {
+            return Ok(None);
+        }
+        self.erase(number)?;
+        Ok(Some(format!(
+            "arena {} was collected, and a copy did not show that",
+            arena::name(number)
+        )))
+    }
+
+    /// Reads an arena's file from the disk, not from any cache.
+    fn read_arena_file(&self, number: u32, len: usize) -> Result<Option<Vec<u8>>> {
+        let name = arena::name(number);
+        let read = self.dirs.arenas.open(&name).and_then(|file| {
+            file.drop_cache();
+            read_around_errors(&*file, 0, len)
+        });
+        match read {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some).map_err(self.dirs.arenas.error_for(&name)),
+        }
     }
 }
 
@@ -195,7 +237,7 @@ impl Scrub<'_> {
         let uploaded = store.watermarks().uploaded.within(number);
         let open_len = Some(store.log.end().within(number)).filter(|&len| len != u32::MAX);
         let len = open_len.map_or(arena::MAX_LEN, |len| len as usize);
-        let local = self.read_file(len)?;
+        let local = store.read_arena_file(number, len)?;
         // The arena may just have been uploaded and evicted.
         let needs_local = store.uploader.is_none() || store.watermarks().uploaded.arena <= number;
         let deleted = match local.is_none() && needs_local {
@@ -204,20 +246,6 @@ impl Scrub<'_> {
         };
         self.found.bytes += local.as_ref().map_or(0, Vec::len) as u64;
         Ok(Copies { open_len, local, needs_local, uploaded, deleted, ..Copies::default() })
-    }
-
-    /// Reads the arena's file from the disk, not from any cache.
-    fn read_file(&self, len: usize) -> Result<Option<Vec<u8>>> {
-        let name = arena::name(self.start.arena);
-        let dir = &self.store.dirs.arenas;
-        let read = dir.open(&name).and_then(|file| {
-            file.drop_cache();
-            read_around_errors(&*file, 0, len)
-        });
-        match read {
-            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
-            outcome => outcome.map(Some).map_err(dir.error_for(&name)),
-        }
     }
 
     fn read_remote(&mut self, copies: &mut Copies) -> Result<()> {
@@ -308,7 +336,7 @@ impl Scrub<'_> {
         }
         if faulty.contains(&Place::Local) {
             let _paused = store.uploader.as_ref().map(|uploader| uploader.pause());
-            if self.read_file(arena::MAX_LEN)? != copies.local {
+            if store.read_arena_file(number, arena::MAX_LEN)? != copies.local {
                 // The uploader has repaired or evicted it meanwhile.
                 return Ok(());
             }

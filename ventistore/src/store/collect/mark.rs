@@ -3,9 +3,10 @@
 //! Blocks are told apart by their digests. If two share one, they stay or go together, and the links
 //! of both are followed.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
-use super::{Collection, Safeguard, in_doubt};
+use super::census::Census;
+use super::{CLOCK_IS_SET, Collection, Safeguard, in_doubt};
 use crate::control::{CollectOptions, CollectReport, CollectStep, HexScore};
 use crate::store::arena::{Directory, Position};
 use crate::store::index::view::{Slot, View};
@@ -45,8 +46,7 @@ impl Bits {
 /// Which of the blocks that were stored when a collection began are to go.
 pub(in crate::store) struct Verdict {
     view: View,
-    /// How many blocks the index has in each arena.
-    indexed: BTreeMap<u32, usize>,
+    census: Census,
     /// What a released root reaches, and no kept root does.
     released: Bits,
     /// What may go: that, and unreferenced blocks if they were asked for.
@@ -72,27 +72,20 @@ impl Verdict {
         both.map(|word| u64::from(word.count_ones())).sum()
     }
 
-    /// Fails if the index has the only copy of a block in a record that `directory` lacks. That record
-    /// was damaged while its arena was open, and may hold a root.
+    /// See [`Census::require_listed`].
     pub(super) fn require_listed(&self, arena: u32, directory: &Directory) -> Result<()> {
-        let listed = directory.records().map(|record| (record.offset, record.table.rows().len()));
-        let covered = listed.filter(|&(offset, _)| self.view.covers(Position { arena, offset }));
-        let (offsets, rows): (HashSet<u32>, Vec<usize>) = covered.unzip();
-        if rows.iter().sum::<usize>() >= self.indexed.get(&arena).copied().unwrap_or(0) {
-            return Ok(());
-        }
-        let is_lost = |at: Position| at.arena == arena && !offsets.contains(&at.offset);
+        self.census.require_listed(arena, directory, || self.view.clone())
+    }
+
+    /// The digest of some block of which every copy goes.
+    pub(super) fn any_removed(&self) -> Result<Option<u64>> {
         for entry in self.view.entries() {
-            let (digest, Slot { position, .. }) = entry?;
-            if is_lost(position)
-                && self.view.find(digest)?.iter().all(|copy| is_lost(copy.position))
-            {
-                return Err(in_doubt(format!(
-                    "the record in {position} is damaged (`venti rebuild-index` gives it up)"
-                )));
+            let (digest, slot) = entry?;
+            if self.goes(&slot) && self.view.find(digest)?.iter().all(|copy| self.goes(copy)) {
+                return Ok(Some(digest));
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// The arenas from which blocks go.
@@ -134,11 +127,8 @@ impl<'a> Marker<'a> {
         store.sync()?;
         let view = store.index.view(ledger.retired.clone());
         let [parents, touched, released, unwanted, kept] = [(); 5].map(|()| Bits::new(&view));
-        let mut indexed = BTreeMap::new();
-        for entry in view.entries() {
-            *indexed.entry(entry?.1.position.arena).or_default() += 1;
-        }
-        let verdict = Verdict { view, indexed, released, unwanted, kept, spared: BTreeSet::new() };
+        let census = Census::of(&view)?;
+        let verdict = Verdict { view, census, released, unwanted, kept, spared: BTreeSet::new() };
         Ok(Marker { collection, store, ledger, verdict, parents, touched, steps: 0 })
     }
 
@@ -161,7 +151,9 @@ impl<'a> Marker<'a> {
         let store = self.store;
         let grace = options.grace.unwrap_or(store.settings.grace());
         let is_old = |time: u64| {
-            grace == 0 || time.saturating_add(grace) <= now || !store.heeds(Safeguard::Grace)
+            grace == 0
+                || time >= CLOCK_IS_SET && time.saturating_add(grace) <= now
+                || !store.heeds(Safeguard::Grace)
         };
         let roots = self.list(|time| options.unreferenced && is_old(time))?;
 

@@ -10,11 +10,12 @@
 //!
 //! Only the last step destroys anything, and it goes by the ledger alone.
 
+mod census;
 mod mark;
 mod schedule;
 mod sweep;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -23,7 +24,7 @@ use parking_lot::{Mutex, RwLockWriteGuard};
 
 use super::arena::{self, Directory, Position};
 use super::keep::{Presence, Touched, root_key};
-use super::ledger::{Change, Condemned};
+use super::ledger::{Change, Condemned, Ledger};
 use super::{Store, notes, now};
 use crate::control::{CollectOptions, CollectProgress, CollectReport, CollectStep};
 use crate::{Error, Result};
@@ -33,6 +34,8 @@ pub(crate) use schedule::Collector;
 
 /// How long clients may be kept waiting at the gate for one that is slow to pass it.
 const GATE_WAIT: Duration = Duration::from_millis(200);
+/// A time before this one, the start of 2020, is from a clock that had not been set.
+const CLOCK_IS_SET: u64 = 1_577_836_800;
 
 /// The precautions that keep a collection from losing data. Tests take out each in turn, to show
 /// that they would notice. Other builds have no way to do so.
@@ -145,6 +148,9 @@ impl Collection<'_> {
             return Ok(report);
         }
 
+        if !options.dry_run {
+            self.date_releases(started)?;
+        }
         store.index.lend_memory();
         self.start_listening()?;
         let mut marker = Marker::new(self)?;
@@ -159,6 +165,18 @@ impl Collection<'_> {
             report.bytes_freed += self.sweep()?;
         }
         Ok(report)
+    }
+
+    /// Starts the grace period of each root that was released while the clock was not set.
+    fn date_releases(&self, now: u64) -> Result<()> {
+        let is_unset = |time: &u64| *time < CLOCK_IS_SET && now >= CLOCK_IS_SET;
+        self.store.amend(|old| {
+            let mut ledger = old.released.values().any(is_unset).then(|| Box::new(old.clone()))?;
+            for time in ledger.released.values_mut().filter(|time| is_unset(time)) {
+                *time = now;
+            }
+            Some(Change::Snapshot(ledger))
+        })
     }
 
     /// From now on, hears of all that clients rely on. That starts with what writers have pinned.
@@ -223,10 +241,19 @@ impl Collection<'_> {
             condemned.insert(number, self.condemn_in(number, &verdict, report)?);
         }
         report.arenas += arenas.len() as u64;
-        if options.dry_run || arenas.is_empty() {
+        if options.dry_run {
             return Ok(());
         }
+        if arenas.is_empty() {
+            // Roots now keep what was spared, and it needs no more automatic collections.
+            return store.amend(|old| {
+                let is_settled = verdict.spared.is_empty() && !old.spared.is_empty();
+                let settled = || Ledger { spared: BTreeSet::new(), ..old.clone() };
+                is_settled.then(|| Change::Snapshot(Box::new(settled())))
+            });
+        }
 
+        let removed = verdict.any_removed()?;
         // With the gate closed, no root is written between the look at it and the change.
         let released: Vec<_> = store.journal()?.ledger.released.keys().copied().collect();
         let is_gone = |root| Ok::<_, Error>(store.presence(root_key(root))? != Presence::Present);
@@ -239,6 +266,10 @@ impl Collection<'_> {
             let mut ledger = Box::new(old.clone());
             for root in gone {
                 ledger.note_forgotten(root, store.digest(root_key(root)));
+            }
+            if ledger.forgotten.is_empty() {
+                // Some removed block must be known, to tell later whether the index was rebuilt.
+                ledger.forgotten.extend(removed);
             }
             ledger.spared = verdict.spared.clone();
             ledger.condemned = condemned;
@@ -289,7 +320,7 @@ impl Collection<'_> {
 /// The error for damage that leaves it unclear what must stay.
 fn in_doubt(what: impl std::fmt::Display) -> Error {
     Error::Damaged(format!(
-        "the collection has stopped, so that nothing kept is lost: {what}. Run `venti check`, and \
+        "the collection has stopped, so that nothing kept is lost: {what}. Run `venti scrub`, and \
          write the lost blocks again or forget what needs them"
     ))
 }

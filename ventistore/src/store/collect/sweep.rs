@@ -1,9 +1,12 @@
 //! Copies what stays out of the arenas that have condemned blocks, and erases those arenas.
 
+use super::census::Census;
 use super::{Collection, Safeguard, in_doubt};
 use crate::control::CollectStep;
 use crate::store::arena::{self, Position, RecordInfo};
-use crate::store::ledger::{Change, Condemned};
+use crate::store::dir::UNFINISHED;
+use crate::store::index::view::View;
+use crate::store::ledger::{Change, Condemned, Ledger};
 use crate::store::reader::{ArenaSource, Freshness};
 use crate::store::record::{self, Group, Key, PackedRecord};
 use crate::store::{Cursor, Store, frame, notes, now};
@@ -60,17 +63,20 @@ impl Collection<'_> {
         // The emptiest go first, to make room for the copies from the others.
         order.sort_unstable();
         let before = store.stats()?.bytes_stored;
-        unerased.into_iter().try_for_each(|number| self.erase(number))?;
+        unerased.into_iter().try_for_each(|number| store.erase(number))?;
+        let census = Census::of(&self.view())?;
         let mut bytes_gone = 0;
         for (done, &(_, number)) in order.iter().enumerate() {
             self.advance(CollectStep::Sweeping, done as u64, order.len() as u64)?;
-            bytes_gone += self.retire(number)?;
-            self.erase(number)?;
+            bytes_gone += self.retire(number, &census)?;
+            store.erase(number)?;
         }
 
         // The next record saves the index, so that it has all the copies in its runs.
         store.index.request_checkpoint();
-        store.amend(|_| Some(Change::Collected(now())))?;
+        // The ledger's earlier notes may all be erased, so one snapshot must not be all that is left.
+        let collected = |old: &Ledger| Box::new(Ledger { collected: now(), ..old.clone() });
+        store.amend(|old| Some(Change::Snapshot(collected(old))))?;
         store.sync()?;
         let retired = store.journal()?.ledger.retired.clone();
         if let Err(error) = store.index.compact(&retired, bytes_gone, &store.stopping) {
@@ -79,9 +85,14 @@ impl Collection<'_> {
         Ok(before.saturating_sub(store.stats()?.bytes_stored))
     }
 
+    fn view(&self) -> View {
+        let retired = self.store.journal.read().ledger.retired.clone();
+        self.store.index.view(retired)
+    }
+
     /// Copies an arena's live blocks, after which none of its own count. Returns the length of all
     /// its blocks.
-    fn retire(&self, number: u32) -> Result<u64> {
+    fn retire(&self, number: u32, census: &Census) -> Result<u64> {
         let store = self.store;
         let condemned = store.journal()?.ledger.condemned.get(&number).cloned().unwrap_or_default();
         let needed = condemned.live_bytes + SPARE_ROOM;
@@ -94,9 +105,13 @@ impl Collection<'_> {
                 show_size(needed)
             )));
         }
+        let directory = self.directory(number)?;
+        if store.heeds(Safeguard::StopInDoubt) {
+            census.require_listed(number, &directory, || self.view())?;
+        }
         let mut copies = Copies { store, groups: Default::default() };
         let mut bytes = 0;
-        for record in self.directory(number)?.records() {
+        for record in directory.records() {
             self.copy_record(number, record, &condemned, &mut copies)?;
             bytes += record.table.bytes() as u64;
         }
@@ -201,35 +216,38 @@ impl Collection<'_> {
             store.find_in(&later, key, &mut Cursor::default(), Freshness::Verified, is_sound);
         Ok(matches!(found, Ok(Some(true))))
     }
+}
 
+impl Store {
     /// Replaces a retired arena with a stub, here and in the remote.
-    fn erase(&self, number: u32) -> Result<()> {
-        let store = self.store;
-        assert!(store.journal()?.ledger.retired.contains(&number), "a live arena would be erased");
-        if store.heeds(Safeguard::SyncBeforeErasing) {
-            store.sync()?;
+    pub(in crate::store) fn erase(&self, number: u32) -> Result<()> {
+        assert!(self.journal()?.ledger.retired.contains(&number), "a live arena would be erased");
+        if self.heeds(Safeguard::SyncBeforeErasing) {
+            self.sync()?;
         }
-        if store.uploader.is_some() && store.heeds(Safeguard::UploadBeforeErasing) {
-            store.sync_remote()?;
+        if self.uploader.is_some() && self.heeds(Safeguard::UploadBeforeErasing) {
+            self.sync_remote()?;
         }
-        let stub = arena::stub(store.settings.id, number);
-        let _rewriting = store.rewriting.lock();
-        let paused = store.uploader.as_ref().map(|uploader| uploader.pause());
-        let is_local = store.reader.local.size(number)?.is_some();
+        let stub = arena::stub(self.settings.id, number);
+        let _rewriting = self.rewriting.lock();
+        let paused = self.uploader.as_ref().map(|uploader| uploader.pause());
+        let is_local = self.reader.local.size(number)?.is_some();
         if is_local {
-            store.reader.local.replace(number, &[&stub])?;
-            store.evictor.resize(number, stub.len() as u64);
+            self.reader.local.replace(number, &[&stub])?;
+            self.evictor.resize(number, stub.len() as u64);
         }
-        if let Some(uploader) = &store.uploader {
+        // An interrupted repair may have left a copy of the arena.
+        let _ = self.dirs.arenas.remove(&format!("{}{UNFINISHED}", arena::name(number)));
+        if let Some(uploader) = &self.uploader {
             let freed = uploader.remote.erase_arena(number, stub)?;
-            store.watermark_file.update(|watermarks| {
+            self.watermark_file.update(|watermarks| {
                 let freed = if is_local { 0 } else { freed };
                 watermarks.dropped_bytes = watermarks.dropped_bytes.saturating_sub(freed);
             });
             drop(paused);
             uploader.wake();
         }
-        store.reader.clear_cache();
-        store.amend(|_| Some(Change::Erased(number)))
+        self.reader.clear_cache();
+        self.amend(|_| Some(Change::Erased(number)))
     }
 }

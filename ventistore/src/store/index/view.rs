@@ -25,7 +25,7 @@ pub(crate) struct View {
     /// Entries that lead to these arenas are left out.
     retired: BTreeSet<u32>,
     /// The records before this are in the view.
-    end: Position,
+    pub end: Position,
     pub last_arena: u32,
     pub blocks: u64,
 }

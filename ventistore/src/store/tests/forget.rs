@@ -12,7 +12,7 @@ use crate::control::{Answer, CollectOptions, CollectStep};
 use crate::retention::HoldChange;
 use crate::store::collect::Safeguard;
 use crate::store::keep::Presence;
-use crate::store::ledger::Principal;
+use crate::store::ledger::{Change, Principal};
 use crate::store::record::{Group, Key};
 
 /// A store with two archives that share some blocks. The old one is released.
@@ -37,6 +37,12 @@ impl Scene {
 
     fn reopen(&mut self) {
         self.store = open(&self.disk).unwrap();
+    }
+
+    fn rebuild_index(&mut self) {
+        let settings = Settings::of_existing(&self.disk.dirs()).unwrap();
+        let rebuild = Tuning { rebuild_index: true, ..tuning() };
+        self.store = Store::open(self.disk.dirs(), settings, rebuild).unwrap();
     }
 
     /// Collects, and does `work` when the collection first reports `step`.
@@ -226,9 +232,7 @@ fn a_collection_removes_just_what_was_released_and_says_so() -> Result<()> {
     assert!(checked.problems.is_empty(), "{checked:?}");
     assert_eq!(scene.store.stats()?.blocks, checked.blocks);
 
-    let settings = Settings::of_existing(&scene.disk.dirs())?;
-    let rebuild = Tuning { rebuild_index: true, ..tuning() };
-    scene.store = Store::open(scene.disk.dirs(), settings, rebuild)?;
+    scene.rebuild_index();
     scene.store.expect_all(&scene.new.0)?;
     scene.store.expect_gone(&scene.old, &[&scene.new.0])?;
     assert!(scene.store.has(b"loose")?);
@@ -404,5 +408,147 @@ fn a_record_that_stays_whole_is_copied_with_its_time() -> Result<()> {
     let times = copies.records().filter(|record| record.table.rows().len() == 15);
     assert_eq!(Vec::from_iter(times.map(|record| record.time)), [1, 2, 3, 4]);
     assert!(check(&disk)?.problems.is_empty());
+    Ok(())
+}
+
+#[test]
+fn spared_blocks_go_as_their_hold_lets_go_of_them() -> Result<()> {
+    let mut scene = Scene::new();
+    let leaves = [1, 2].map(|number| scene.old.0[number].clone());
+    let root = scene.old.0.last().unwrap().0;
+    for held in [vec![root], vec![scene.old.top()], vec![leaves[0].0, leaves[1].0]] {
+        scene.store.hold_only(&held)?;
+        // Another collection comes between, and must not lose track of them.
+        for round in 0..2 {
+            let other = Tree::of(&format!("other {round}"), 700..702);
+            scene.store.archive(&other)?;
+            scene.store.forget(&other)?;
+            scene.store.collect_now()?;
+            scene.rebuild_index();
+        }
+    }
+    scene.store.expect_all(&leaves)?;
+    scene.store.expect_gone(&scene.old, &[&scene.new.0, &leaves])?;
+    scene.store.hold_only(&[leaves[1].0])?;
+    assert_eq!(scene.store.collect_now()?.blocks, 1);
+
+    // A root keeps the last one now, so there is no more need to look at it every day.
+    let later = Tree::of("later", 2..3);
+    scene.store.archive(&later)?;
+    scene.store.hold_only(&[])?;
+    assert_eq!(scene.store.collect_now()?.blocks, 0);
+    assert!(scene.store.journal()?.ledger.spared.is_empty());
+    scene.store.forget(&later)?;
+    scene.store.collect_now()?;
+    scene.store.expect_gone(&scene.old, &[&scene.new.0])
+}
+
+#[test]
+fn an_arena_that_is_cut_short_after_it_was_condemned_is_not_erased() -> Result<()> {
+    let mut scene = Scene::new();
+    let stop = |progress: crate::control::CollectProgress| {
+        if progress.step == CollectStep::Sweeping {
+            scene.store.begin_shutdown();
+        }
+    };
+    assert!(scene.store.collect(NOW, &stop).is_err());
+    let whole = scene.disk.dirs().arenas.open(&arena::name(0))?.read_up_to(0, 1 << 20)?;
+    scene.edit_arenas(|file| file.truncate(if *file == whole { 1000 } else { usize::MAX }));
+    // The remote may have the records that are not listed here.
+    assert!(scene.store.collect_now().unwrap_err().to_string().contains("has stopped"));
+    scene.disk.dirs().arenas.create(&arena::name(0))?.write(0, &[&whole])?;
+    scene.store.collect_now()?;
+    scene.store.expect_all(&scene.new.0)
+}
+
+#[test]
+fn damage_to_snapshots_of_the_ledger_never_loses_a_hold_unnoticed() -> Result<()> {
+    for spared_snapshots in [0, 1] {
+        let disk = Disk::default();
+        let store = open(&disk)?;
+        let [old, new] = [Tree::of("old", 0..3), Tree::of("new", 3..6)];
+        let mut scene = Scene { disk, store, old, new };
+        scene.store.archive(&scene.old)?;
+        scene.store.archive(&scene.new)?;
+        for key in [scene.old.top(), scene.new.top()].repeat(10) {
+            scene.store.hold_only(&[key])?;
+        }
+        scene.store.forget(&scene.old)?;
+        scene.store.collect_now()?;
+        if spared_snapshots == 0 {
+            scene.store.seal()?;
+        }
+        let mut snapshots = Vec::new();
+        let arena = scene.store.reader.directory(arena::Position::start_of(1))?.unwrap();
+        for record in arena.records() {
+            let flag = crate::Score::of(b"snapshot");
+            let is_snapshot = record.table.rows().any(|(key, _)| key.score == flag);
+            snapshots.extend(is_snapshot.then_some(record.offset as usize));
+        }
+        let header = arena::header(scene.store.settings.id, 1);
+        // In the open arena, a rebuilt index does not show that there was a record.
+        let count = if spared_snapshots == 0 { snapshots.len() } else { 1 };
+        scene.edit_arenas(|file| {
+            if file.starts_with(&header) {
+                snapshots[..count].iter().for_each(|at| file[at + 20] ^= 1);
+            }
+        });
+        scene.rebuild_index();
+        let ledger = scene.store.journal()?.ledger.clone();
+        assert!(ledger.damaged || ledger.holds.len() == 1);
+
+        scene.store.hold_only(&[scene.new.0[0].0, scene.new.0[1].0])?;
+        scene.store.trust_holds()?;
+        scene.reopen();
+        let ledger = scene.store.journal()?.ledger.clone();
+        assert!(!ledger.damaged && ledger.holds[0].blocks.len() == 2);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_rebuilt_index_lets_no_hole_in_after_only_unreferenced_blocks_went() -> Result<()> {
+    let mut scene = Scene::new();
+    scene.store.unrelease(&[scene.old.root()])?;
+    let slow = Tree::of("slow", 800..803);
+    scene.store.send(&scene.store.owner(), &slow.0[..3])?;
+    assert_eq!(
+        scene.store.collect(CollectOptions { unreferenced: true, ..NOW }, &|_| ())?.blocks,
+        3
+    );
+    scene.rebuild_index();
+    assert!(scene.store.send(&scene.store.owner(), &slow.0[3..]).is_err());
+    scene.store.expect_no_holes(&slow)
+}
+
+#[test]
+fn a_release_under_a_clock_that_was_not_set_still_has_its_grace_period() -> Result<()> {
+    let scene = Scene::new();
+    scene.store.amend(|_| Some(Change::Release { roots: vec![scene.new.root()], time: 90 }))?;
+    assert_eq!(scene.store.collect(CollectOptions::default(), &|_| ())?.roots_in_grace, 2);
+    let released = scene.store.journal()?.ledger.released.clone();
+    assert!(released[&scene.new.root()] >= released[&scene.old.root()]);
+    Ok(())
+}
+
+#[test]
+fn a_root_that_two_clients_write_at_once_is_neithers_to_release() -> Result<()> {
+    /// Lets the other thread catch up between the look for a root and its write.
+    fn race(store: &Store, tree: &Tree, client: &Principal) {
+        let (key, _) = tree.0.last().unwrap();
+        let stripe = store.stripes[usize::from(key.score.0[0])].lock();
+        std::thread::scope(|scope| {
+            for by in [client.clone(), Principal::Owner] {
+                scope.spawn(|| store.send(&store.caller(by), &tree.0[tree.0.len() - 1..]).unwrap());
+            }
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            drop(stripe);
+        });
+    }
+    let Scene { store, .. } = Scene::new();
+    let desk = Principal::Tls("desk".into());
+    let shared = Tree::of("shared", 0..200);
+    race(&store, &shared, &desk);
+    assert!(matches!(store.release(&desk, &[shared.root()])?, Answer::Forbidden(_)));
     Ok(())
 }

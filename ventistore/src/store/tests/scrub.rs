@@ -193,11 +193,21 @@ fn collected_bytes_never_come_back() -> Result<()> {
     assert!(std::fs::read(scene.arena("remote", 0))? == stub);
     assert!(std::fs::read(scene.arena("store", 0))? == before);
 
+    // An interrupted repair has left a draft, and the arena has been evicted.
+    let draft = scene.arena("store", 1).with_extension("new");
+    std::fs::copy(scene.arena("store", 1), &draft)?;
+    scene.store.reader.local.remove(1)?;
     scene.store.forget(&scene.tree)?;
     scene.store.collect_now()?;
-    std::fs::write(scene.arena("remote", 0), &before)?;
-    scene.scrub(Scope::WithRemote)?;
-    assert!(std::fs::read(scene.arena("store", 0))? == stub);
+    assert!(!draft.exists());
+    // As if the remote had been away from the store meanwhile, or the store came from a backup.
+    for top in ["remote", "store"] {
+        std::fs::write(scene.arena(top, 0), &before)?;
+        scene.expect(Scope::WithRemote, [1, 0]);
+        for top in ["remote", "store"] {
+            assert!(std::fs::read(scene.arena(top, 0))? == stub);
+        }
+    }
     Ok(())
 }
 
