@@ -170,6 +170,11 @@ fn aftermath(done: &Forgotten, status: &Status) -> Vec<String> {
             "The store still has the bytes, and its server cannot remove any. To complete the job, archive once more, drop the snapshots, run `venti copy {venti} NEW $(fossil last)`, mount with --venti NEW, and destroy the old store."
         )),
     });
+    if done.unreferenced {
+        lines.push(format!(
+            "An unfinished archive had it, and may have sent parts of it. No root leads to those, so they go only with `venti gc {store} --unreferenced`."
+        ));
+    }
     if done.foreign_roots > 0 {
         lines.push(format!(
             "{} old root(s) still have it, and belong to the disk that this one was made from. If that disk is gone, drop its hold (see `venti holds --help`) and run `venti forget {store} $(cat {list})`.",
@@ -223,6 +228,7 @@ pub fn run(args: Args, json: bool) -> Result<bool> {
         object["released"] =
             matches!(done.released, Released::Nothing | Released::Done { .. }).into();
         object["foreign_roots"] = done.foreign_roots.into();
+        object["unreferenced"] = done.unreferenced.into();
         object["unfinished"] = done.unfinished.clone().into();
         show::json(&object)?;
     } else if let Some((_, score)) = done.rescored.last() {

@@ -132,8 +132,11 @@ pub fn write_archive(
         earlier.iter().rfind(|one| one.info.origin.is_empty() && one.info.filtered == filtered);
     let base = base.filter(|base| !base.item.record.no_archive);
     let was_plain = base.is_none_or(|base| base.info.plain);
-    let examined =
-        base.is_some_and(|base| base.qid().0 >= engine.state(|state| state.unexamined_since));
+    // A disk that is made from a score has the `/active` of the last archive, which need not be the base.
+    let examined = base.is_some_and(|base| {
+        base.qid().0 >= engine.state(|state| state.unexamined_since)
+            && earlier.iter().all(|one| one.qid() <= base.qid() || one.info.plain)
+    });
     let base = base.map(|base| &base.item);
 
     let around = Filter::new(filter.excludes_caches());
@@ -147,8 +150,12 @@ pub fn write_archive(
     let base = base.filter(|_| origin.is_empty());
     let of_target =
         (!same).then(|| select(engine, &target.item, origin, &filter, base)).transpose()?;
-    let plain =
-        was_plain && of_active.plain && of_target.as_ref().is_none_or(|target| target.plain);
+    let is_plain = of_active.plain && of_target.as_ref().is_none_or(|target| target.plain);
+    if !is_plain {
+        // Blocks with rules are about to get scores. This archive may never be a base, or may be forgotten.
+        engine.update_state(|state| state.note_unexamined());
+    }
+    let plain = was_plain && is_plain;
     let selection = &of_target.as_ref().unwrap_or(&of_active).selection;
     let mut item = copier.tree(target.item.clone(), selection)?;
     let active =

@@ -132,7 +132,7 @@ pub fn rewrite(engine: &Engine, selected: &Selected) -> Result<Rewritten> {
     let mut all = engine.list(top::ARCHIVE)?;
     all.retain(|one| !one.info.pending);
     if all.is_empty() && engine.last().is_none()
-        || matches!(selected, Selected::Archives(none) if none.is_empty())
+        || matches!(selected, Selected::Archives(named) if named.iter().all(|one| one.info.pending))
     {
         return Ok(Rewritten::default());
     }
@@ -201,7 +201,10 @@ pub fn rewrite(engine: &Engine, selected: &Selected) -> Result<Rewritten> {
         }
         let new_root = (stale && (info.score.is_some() || is_newest)).then(|| {
             let max_qid = root.as_ref().map_or(0, |root| root.max_qid).max(archive.qid().0 + 1);
-            (active.unwrap_or(item.clone()), max_qid)
+            // If the old root is lost, one directory must not come to stand for all of `/active`.
+            let whole = kept.iter().rfind(|one| one.info.origin.is_empty());
+            let whole = whole.filter(|_| !info.origin.is_empty()).map_or(&item, |one| &one.item);
+            (active.unwrap_or(whole.clone()), max_qid)
         });
         kept.push(Kept { old: archive.clone(), item, info, new_root });
     }
@@ -221,7 +224,10 @@ pub fn rewrite(engine: &Engine, selected: &Selected) -> Result<Rewritten> {
     let newest = kept.last().and_then(|newest| Some((newest.info.score?, newest.info.time)));
     let last_changes = !all.is_empty()
         && (!changed.is_empty() || kept.last().is_some_and(|one| one.new_root.is_some()));
-    let witness = (last_changes && newest.is_none())
+    // `/active` may now rely on blocks that the last root does not lead to. A Venti with only that root is not enough.
+    let loses_newest = newest_kept.is_none_or(|at| at + 1 < all.len());
+    let lacks_some = loses_newest || newest.is_none() || matches!(selected, Selected::Path(_));
+    let witness = (last_changes && lacks_some)
         .then(|| reliance::write_witness(engine, &mut *out, &[]))
         .transpose()?;
     if !rewritten.foreign.is_empty() {
@@ -230,11 +236,11 @@ pub fn rewrite(engine: &Engine, selected: &Selected) -> Result<Rewritten> {
     engine.modify(|live| {
         live.change_unlisted_roots(|roots| roots.extend(&own_roots))?;
         if last_changes {
-            let finished = live.state.last.filter(|_| newest_kept == Some(all.len() - 1));
+            let finished = live.state.last.filter(|_| !loses_newest);
             live.state.last =
                 newest.map(|(score, time)| (score, finished.map_or(time, |last| last.1)));
-            live.state.witness = live.state.witness.or(witness);
-            live.state.archives.changed |= finished.is_none();
+            live.state.witness = witness.or(live.state.witness);
+            live.state.archives.changed |= lacks_some;
         }
         Ok(())
     })?;

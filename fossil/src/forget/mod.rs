@@ -21,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use ventistore::Score;
 use ventistore::retention::Release;
 
+use self::snapshots::Outcome;
 use self::target::Selected;
 use crate::archiver::{Archiver, Paused};
 use crate::engine::{Engine, Event};
@@ -71,6 +72,8 @@ pub struct Forgotten {
     pub released: Released,
     /// How many old roots were written by the disk that this one was made from. Those are never released here.
     pub foreign_roots: usize,
+    /// Whether an unfinished archive had it. What that has sent is under no root, so no release covers it.
+    pub unreferenced: bool,
     /// What is not done yet, and why.
     pub unfinished: Vec<String>,
 }
@@ -83,6 +86,8 @@ pub struct Forgetter {
     thinning_due: AtomicBool,
     /// The running time at which the hold was last made exact.
     refreshed: Mutex<Option<Duration>>,
+    /// The score that was last logged for a run that had been interrupted.
+    logged: Mutex<Option<Score>>,
     failure: Mutex<Option<String>>,
 }
 
@@ -98,6 +103,7 @@ impl Forgetter {
             reclaimer,
             thinning_due: AtomicBool::new(false),
             refreshed: Mutex::default(),
+            logged: Mutex::default(),
             failure: Mutex::default(),
         }
     }
@@ -163,15 +169,18 @@ impl Forgetter {
         // The queue comes first, because it would send to Venti what it has.
         let mut queued = engine.list(top::ARCHIVE)?;
         queued.retain(|one| one.info.pending);
+        let mut unreferenced = false;
         for archive in queued.iter().chain(&engine.list(top::QUEUE)?) {
-            if !self.rewrite_local(selected, archive)? {
+            let outcome = self.rewrite_local(selected, archive)?;
+            unreferenced |= outcome != Outcome::Untouched;
+            if outcome == Outcome::MustGo {
                 self.archiver.cancel_while(paused, &archive.path())?;
             }
         }
         let rewritten = archives::rewrite(engine, selected)?;
         if let Selected::Path(_) = selected {
             for snapshot in engine.list(top::SNAPSHOT)? {
-                if !self.rewrite_local(selected, &snapshot)? {
+                if self.rewrite_local(selected, &snapshot)? == Outcome::MustGo {
                     crate::snapshots::drop_snapshots(engine, &[snapshot])?;
                 }
             }
@@ -182,6 +191,7 @@ impl Forgetter {
         Ok(Forgotten {
             rescored: rescored.collect(),
             foreign_roots: rewritten.foreign.len(),
+            unreferenced,
             ..Forgotten::default()
         })
     }
@@ -191,7 +201,7 @@ impl Forgetter {
         &self,
         selected: &Selected,
         snapshot: &crate::live::catalog::Snapshot,
-    ) -> Result<bool> {
+    ) -> Result<Outcome> {
         let rewrite =
             || self.reclaimer.exclusively(|| snapshots::rewrite(&self.engine, selected, snapshot));
         let mut outcome = rewrite();
@@ -227,9 +237,11 @@ impl Forgetter {
         self.refresh()?;
         let mut roots = engine.access(|live| live.unlisted_roots())?;
         let listed = engine.list(top::ARCHIVE)?.into_iter().filter_map(|one| one.info.score);
-        for score in listed.chain(engine.last()) {
+        for score in listed {
             roots.remove(&score);
         }
+        // After an interrupted run, the last root may be one that the catalog never got. It must stay known.
+        let last = engine.last().and_then(|last| roots.take(&last));
         let roots: Vec<Score> = roots.into_iter().collect();
         let released = if roots.is_empty() {
             Released::Nothing
@@ -251,7 +263,7 @@ impl Forgetter {
             engine.notify(Event::NotReleased(roots));
         }
         engine.modify(|live| {
-            live.change_unlisted_roots(|roots| roots.clear())?;
+            live.change_unlisted_roots(|roots| roots.retain(|&root| Some(root) == last))?;
             live.state.unfinished.release = false;
             Ok(())
         })?;
@@ -259,11 +271,26 @@ impl Forgetter {
         Ok(released)
     }
 
+    /// Logs the score to recover from. A run that was interrupted may have changed it without saying so.
+    fn log_last(&self) -> Result<()> {
+        let engine = &*self.engine;
+        let archives = engine.list(top::ARCHIVE)?;
+        let newest = archives.iter().rfind(|one| !one.info.pending);
+        if let Some((score, newest)) = engine.last().zip(newest)
+            && self.logged.lock().replace(score) != Some(score)
+        {
+            engine.notify(Event::Archived { path: newest.path(), score });
+        }
+        Ok(())
+    }
+
     fn refresh(&self) -> Result<()> {
         let engine = &*self.engine;
-        if engine.source.venti().is_some()
-            && engine.state(|state| state.last.is_some() || state.witness.is_some())
-        {
+        // A first archive that a crash has interrupted may have left a hold, and only an unlisted root to show it.
+        let may_have_hold = engine.state(|state| {
+            state.last.is_some() || state.witness.is_some() || state.unlisted_roots.is_some()
+        });
+        if engine.source.venti().is_some() && may_have_hold {
             engine.check_venti()?;
             reliance::refresh(engine)?;
         }
@@ -300,17 +327,21 @@ impl Forgetter {
             if needs_venti { engine.check_venti().map(drop) } else { Ok(()) }.and_then(|()| {
                 let _history = engine.history.try_write().ok_or(Error::Interrupted)?;
                 let mut paused = self.archiver.pause_if_idle().ok_or(Error::Interrupted)?;
-                if engine.state(|state| state.unfinished.wipe) {
-                    self.wipe()?;
+                let unfinished = engine.state(|state| state.unfinished);
+                // A wipe that cannot be finished must not keep Venti from being told.
+                let wiped = if unfinished.wipe { self.wipe() } else { Ok(()) };
+                if unfinished.release {
+                    self.log_last()?;
                 }
                 if thin {
                     self.thin(&mut paused)?;
                 }
                 if engine.state(|state| state.unfinished.release) {
-                    self.release().map(drop)
-                } else {
-                    self.refresh()
+                    self.release()?;
+                } else if stale || wiped.is_ok() {
+                    self.refresh()?;
                 }
+                wiped
             });
         match &outcome {
             Err(Error::Interrupted) => {}

@@ -222,7 +222,21 @@ pub fn preview(engine: &Engine, target: &ForgetTarget) -> Result<ForgetPreview> 
         }
     }
     let Selected::Path(path) = &selected else { return Ok(preview) };
+    // The root of a queued archive will have all of `/active`, even if the archive is of one directory.
+    let (jobs, _job_pins) = frozen::pinned(engine, &[top::QUEUE])?;
+    let mut is_queued = false;
+    for job in &jobs {
+        if let Fate::Loses(inside, found) = selected.fate(engine, job)? {
+            is_queued = true;
+            search.files(&inside, &found, &mut note)?;
+        }
+    }
+    let active = Frozen::new(engine, b"/active")?;
+    preview.in_active = in_active_tree(engine, &active, path)?;
+    // The disk may still hold Venti's copy of what was left out only after its archives had gone.
     if preview.dropped.len() + preview.changed.len() == 0
+        && !is_queued
+        && preview.in_active != InActive::LeftOut
         && !super::archives::any_root_has(engine, path)?
     {
         return Err(Error::invalid(format!(
@@ -234,8 +248,6 @@ pub fn preview(engine: &Engine, target: &ForgetTarget) -> Result<ForgetPreview> 
         preview.files += versions.len() as u64;
         preview.size = preview.size.saturating_add(size.saturating_mul(versions.len() as u64));
     }
-    let active = Frozen::new(engine, b"/active")?;
-    preview.in_active = in_active_tree(engine, &active, path)?;
 
     let mut copies = BTreeSet::new();
     let mut by_size = HashMap::new();

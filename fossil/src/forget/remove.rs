@@ -1,6 +1,6 @@
 //! Writing a frozen tree anew without one path. Only the directories above that path, and the link table, change.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use vacfs::format::{Dir, DirWriter, Item, Qid, Record};
 use ventistore::Writer;
@@ -18,6 +18,7 @@ struct Level {
 
 /// All that must be read to remove a path from a tree. Writing it then needs no block.
 pub struct Removal {
+    top: Item,
     /// From the top down.
     levels: Vec<Level>,
     /// The new link table, if it changes.
@@ -74,7 +75,27 @@ impl Removal {
             levels.push(Level { dir: std::mem::replace(&mut at, next).item, others });
         }
         let table = table_without(engine, top, &at)?;
-        Ok(Removal { levels, table, block_size: engine.disk().block_size() })
+        Ok(Removal { top: top.clone(), levels, table, block_size: engine.disk().block_size() })
+    }
+
+    /// Prepares to remove from the link table the files that have no name under `top`. `None` if there are none.
+    pub fn of_nameless(engine: &Engine, top: &Item) -> Result<Option<Removal>> {
+        let Some(table) = top.links() else { return Ok(None) };
+        let mut named = BTreeSet::new();
+        // Every directory is entered: a wrong count of special names must not cost a file.
+        let _ = Located::find(engine, top, b"")?.walk(engine, b"", &mut |visit| {
+            named.extend(visit.link);
+            Ok(Next::Enter)
+        })?;
+        let mut table = children(engine, &table)?;
+        let before = table.len();
+        table.retain(|item| named.contains(&item.record.qid));
+        Ok((table.len() < before).then(|| Removal {
+            top: top.clone(),
+            levels: Vec::new(),
+            table: Some(table),
+            block_size: engine.disk().block_size(),
+        }))
     }
 
     /// Writes the new directories, and returns the new top. Every name keeps its slot.
@@ -88,7 +109,7 @@ impl Removal {
             }
             written = Some(children.finish_item(out, dir.clone())?);
         }
-        let mut top = written.ok_or(crate::error::Errno::EINVAL)?;
+        let mut top = written.unwrap_or_else(|| self.top.clone());
         if let Some(items) = &self.table {
             let mut table = DirWriter::new(self.block_size);
             for item in items {

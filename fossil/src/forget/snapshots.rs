@@ -69,26 +69,60 @@ pub fn swap_in(
     Ok(())
 }
 
-/// Forgets what is `selected` in one snapshot, queued archive or job. False if it has to be dropped instead.
+/// What forgetting has done to one snapshot, queued archive or job.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Outcome {
+    Untouched,
+    Changed,
+    /// Nothing yet: it has to be dropped.
+    MustGo,
+}
+
+/// Forgets what is `selected` in one snapshot, queued archive or job.
 ///
 /// The caller lets no block be forwarded meanwhile.
-pub fn rewrite(engine: &Engine, selected: &Selected, snapshot: &Snapshot) -> Result<bool> {
-    let (listed, _pins) =
-        frozen::pinned_if(engine, &[snapshot.top], |one| one.qid() == snapshot.qid())?;
-    let Some(snapshot) = listed.first() else { return Ok(true) };
+pub fn rewrite(engine: &Engine, selected: &Selected, snapshot: &Snapshot) -> Result<Outcome> {
+    let current = || frozen::pinned_if(engine, &[snapshot.top], |one| one.qid() == snapshot.qid());
+    let named = |error: Error| error.at(&snapshot.path());
+    let (listed, _pins) = current()?;
+    let Some(snapshot) = listed.first() else { return Ok(Outcome::Untouched) };
     let fate = selected.fate(engine, snapshot)?;
-    let Fate::Loses(path, _) = &fate else { return Ok(matches!(fate, Fate::Kept)) };
-    let removal = Removal::read(engine, &snapshot.item, &names(path))
-        .map_err(|error| error.at(&snapshot.path()))?;
+    let outcome = match &fate {
+        Fate::Dropped => return Ok(Outcome::MustGo),
+        Fate::Kept => Outcome::Untouched,
+        Fate::Loses(path, _) => {
+            let removal = Removal::read(engine, &snapshot.item, &names(path)).map_err(named)?;
+            apply(engine, snapshot, Some(&fate), &removal)?;
+            Outcome::Changed
+        }
+    };
+    // One that was taken of a directory has the link table of the whole tree, and so files from outside it.
+    if matches!(selected, Selected::Path(_)) && !snapshot.info.origin.is_empty() {
+        let (listed, _pins) = current()?;
+        if let Some(snapshot) = listed.first()
+            && let Some(removal) = Removal::of_nameless(engine, &snapshot.item).map_err(named)?
+        {
+            apply(engine, snapshot, None, &removal)?;
+        }
+    }
+    Ok(outcome)
+}
+
+fn apply(
+    engine: &Engine,
+    snapshot: &Snapshot,
+    fate: Option<&Fate>,
+    removal: &Removal,
+) -> Result<()> {
     if snapshot.info.epoch.is_some() {
-        return swap_in(engine, snapshot, Some(&fate), |out| removal.write(out)).map(|()| true);
+        return swap_in(engine, snapshot, fate, |out| removal.write(out));
     }
     // It was taken of an archive, and so can have no block on the disk.
     let mut out = engine.check_venti()?.writer();
     let item = removal.write(&mut *out)?;
     out.sync().map_err(Error::from)?;
     reliance::add(engine, &Vec::from_iter(reliance::tops_of(&item)))?;
-    swap_in(engine, snapshot, Some(&fate), |_| Ok(item.clone())).map(|()| true)
+    swap_in(engine, snapshot, fate, |_| Ok(item.clone()))
 }
 
 /// Takes the scores out of the labels of a stream's blocks. False if some of them are not on the disk.

@@ -1,6 +1,7 @@
 //! What is to be forgotten, and which snapshots and archives that touches.
 
 use serde::{Deserialize, Serialize};
+use vacfs::ignore::{CACHEDIR_TAG, IGNORE_FILE};
 use vacfs::text::escape;
 
 use crate::engine::Engine;
@@ -115,6 +116,13 @@ impl Selected {
         };
         let found = if_exists(Located::find(engine, &snapshot.item, &inside));
         let found = found.map_err(|error| error.at(&snapshot.path()))?;
+        let is_rule = path.last().is_some_and(|&name| name == IGNORE_FILE || name == CACHEDIR_TAG);
+        if is_rule && snapshot.info.pending && found.is_some() {
+            return Err(Error::invalid(format!(
+                "without {}, a queued archive would take what that leaves out; wait until it is finished, or drop it with `fossil snapclean --only`",
+                escape(&inside)
+            )));
+        }
         Ok(found.map_or(Fate::Kept, |found| Fate::Loses(inside, found.into())))
     }
 }

@@ -7,6 +7,7 @@ mod dump;
 mod find;
 mod forget;
 mod forget_model;
+mod forget_safety;
 mod full;
 mod ignore;
 mod model;
