@@ -81,6 +81,8 @@ fn a_store_ten_times_its_local_size_survives_the_loss_of_its_machine() {
 
     flip(format!("{remote}/arenas/0000000000"), 1000);
     sandbox.venti_fails(&["check", &dir], "arenas/0000000000 is damaged, or was tampered with");
+    verify(&sandbox.serve(&dir, &[]).client(), [0]);
+    flip(format!("{remote}/arenas/0000000000"), 1001);
     assert_contains(
         &fetch(&sandbox.serve(&dir, &[]).client(), 0).unwrap_err().to_string(),
         "tampered",
@@ -191,4 +193,45 @@ fn settings_that_would_lose_data_are_refused() {
         "inside the store",
     );
     assert!(sandbox.venti_json(&["stats", &b])["remote"].is_null());
+}
+
+#[test]
+fn a_new_remote_is_announced_once() {
+    let sandbox = Sandbox::new();
+    let url = format!("file://{}", sandbox.path_str("media/usb/laptop"));
+    let log = sandbox.serve("store", &["--remote", &url]).log();
+    assert_contains(&log, "made a new remote");
+    assert_contains(&log, "on the same device as the store");
+    for dir in ["store", "recovered"] {
+        assert!(!sandbox.serve(dir, &["--remote", &url]).log().contains("new remote"));
+    }
+}
+
+#[test]
+#[ignore = "needs root, loop devices and exfat-fuse"]
+fn a_remote_needs_no_hard_links() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(
+        "truncate -s 40M image; mkfs.exfat image; mkdir usb; mount -t exfat-fuse -o loop image usb",
+    );
+    let url = format!("file://{}", sandbox.path_str("usb/remote"));
+    let start = |name| sandbox.serve(name, &["--remote", &url, "--arena-size", "256k"]);
+    let first = start("first");
+    assert!(!first.log().contains("WARN"), "{}", first.log());
+    let root = archive(&first.client(), "gone", 1000..1050, None);
+    store(&first.client(), 0..100).unwrap();
+    sync_remote(&sandbox, &first);
+    sandbox.sh(&format!("venti forget -y first {root}; venti gc first --grace 0 -y"));
+    sync_remote(&sandbox, &first);
+    let second = start("second");
+    verify(&second.client(), 0..100);
+    assert!(fetch(&second.client(), 1000).is_err());
+
+    store(&first.client(), 100..101).unwrap();
+    sync_remote(&sandbox, &first);
+    store(&second.client(), 200..201).unwrap();
+    sandbox.venti_fails(&["sync", "--remote", "-h", second.addr()], "another server");
+    sandbox.sh("venti check --remote first");
+    drop((first, second));
+    sandbox.sh("umount usb");
 }

@@ -1,27 +1,27 @@
 //! The remote copy in a real S3 server, with faults on the way.
 
 use crate::harness::blocks::{archive, block, fetch, store, verify};
-use crate::harness::files::{bytes_in, files};
-use crate::harness::s3::{ACCESS_KEY, Fault, S3, SECRET_KEY};
+use crate::harness::files::bytes_in;
+use crate::harness::s3::{ACCESS_KEY, Fault, Provider, S3, SECRET_KEY};
 use crate::harness::{ANY_PORT, Run, Sandbox, Server, assert_contains, eventually};
 
-const URL: &str = "s3://bucket/some/prefix";
+pub const URL: &str = "s3://bucket/some/prefix";
 
 /// In seconds. Injected faults make the server wait and try again.
-const TIME_LIMIT: u64 = 900;
+pub const TIME_LIMIT: u64 = 900;
 
-fn serve(s3: &S3, dir: &str, more: &[&str]) -> std::process::Command {
+pub fn serve(s3: &S3, dir: &str, more: &[&str]) -> std::process::Command {
     let mut command = s3.venti(&["serve", dir, "-a", ANY_PORT, "--remote", URL]);
     command.args(more);
     command
 }
 
-fn sync_remote(sandbox: &Sandbox, server: &Server) -> bool {
+pub fn sync_remote(sandbox: &Sandbox, server: &Server) -> bool {
     sandbox.venti(&["sync", "--remote", "-h", server.addr()]).run().status.success()
 }
 
 #[test]
-#[ignore = "needs s3s-fs"]
+#[ignore = "needs s3s-fs or moto"]
 fn faults_and_kills_lose_nothing() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
     let s3 = S3::start(&sandbox);
@@ -65,7 +65,7 @@ fn faults_and_kills_lose_nothing() {
 }
 
 #[test]
-#[ignore = "needs s3s-fs"]
+#[ignore = "needs s3s-fs or moto"]
 fn recovery_reads_directories_and_reads_go_by_range() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
     let s3 = S3::start(&sandbox);
@@ -75,7 +75,7 @@ fn recovery_reads_directories_and_reads_go_by_range() {
     assert!(sync_remote(&sandbox, &server));
     server.stop();
     let downloaded = || std::mem::take(&mut s3.traffic.lock().unwrap().downloaded);
-    assert!(downloaded() > 50_000_000, "uploads are read back");
+    assert!(downloaded() < 500_000, "uploads are verified by their checksums");
 
     let dir = sandbox.path_str("successor");
     let server = Server::spawn(&mut serve(&s3, &dir, &[]));
@@ -88,7 +88,7 @@ fn recovery_reads_directories_and_reads_go_by_range() {
 }
 
 #[test]
-#[ignore = "needs s3s-fs"]
+#[ignore = "needs s3s-fs or moto"]
 fn listings_of_more_than_one_page_are_read_whole() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
     let s3 = S3::start(&sandbox);
@@ -96,20 +96,21 @@ fn listings_of_more_than_one_page_are_read_whole() {
     store(&server.client(), 0..3).unwrap();
     server.stop();
     // The same bytes, as if there had been a sync after every twenty of them.
-    let tails = s3.path("some/prefix/tails/0000000000");
-    let bytes: Vec<u8> =
-        files(&tails).iter().flat_map(|path| std::fs::read(path).unwrap()).collect();
+    let tails = "some/prefix/tails/0000000000";
+    let bytes: Vec<u8> = s3.list(tails).iter().flat_map(|key| s3.get(key)).collect();
     for (piece, offset) in bytes.chunks(20).zip((0..).step_by(20)) {
-        std::fs::write(format!("{tails}/{offset:010}"), piece).unwrap();
+        s3.put(&format!("{tails}/{offset:010}"), piece);
     }
+    s3.traffic().delay = std::time::Duration::from_millis(30);
     verify(&Server::spawn(&mut serve(&s3, &sandbox.path_str("successor"), &[])).client(), 0..3);
+    assert!(s3.traffic().most_at_once > 1, "pieces are fetched side by side");
     assert!(
         s3.traffic.lock().unwrap().requests.iter().any(|line| line.contains("continuation-token"))
     );
 }
 
 #[test]
-#[ignore = "needs s3s-fs"]
+#[ignore = "needs s3s-fs or moto"]
 fn an_outage_bounds_the_local_copy_and_no_message_holds_a_credential() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
     let s3 = S3::start(&sandbox);
@@ -125,7 +126,7 @@ fn an_outage_bounds_the_local_copy_and_no_message_holds_a_credential() {
     store(&server.client(), 0..50).unwrap();
     let refusal = store(&server.client(), 50..1000).unwrap_err().to_string();
     assert_contains(&refusal, "reached its local size");
-    assert_contains(&refusal, "403");
+    assert_contains(&refusal, "AccessDenied (HTTP status 403)");
     assert!(bytes_in(format!("{dir}/arenas")) <= 2 << 20);
     verify(&server.client(), 0..50);
     s3.plan(
@@ -152,13 +153,19 @@ fn an_outage_bounds_the_local_copy_and_no_message_holds_a_credential() {
 }
 
 #[test]
-#[ignore = "needs s3s-fs"]
+#[ignore = "needs s3s-fs or moto"]
 fn unfit_servers_and_rivals_are_refused() {
     let sandbox = Sandbox::with_time_limit(TIME_LIMIT);
     let s3 = S3::start(&sandbox);
     let refusal = |command: &mut std::process::Command| command.exits(1);
     let fresh = || serve(&s3, &sandbox.path_str("fresh"), &[]);
-    assert_contains(&refusal(fresh().env("AWS_SECRET_ACCESS_KEY", "wrong")), "403");
+    // moto checks no signatures.
+    if s3.provider == Provider::S3sFs {
+        assert_contains(
+            &refusal(fresh().env("AWS_SECRET_ACCESS_KEY", "wrong")),
+            "SignatureDoesNotMatch",
+        );
+    }
     assert_contains(
         &refusal(fresh().env("AWS_ACCESS_KEY_ID", "pasted\r")),
         "AWS_ACCESS_KEY_ID holds",
@@ -170,13 +177,19 @@ fn unfit_servers_and_rivals_are_refused() {
     assert_contains(&refusal(&mut s3.venti(&other_bucket)), "NoSuchBucket");
     // To its client, this looks like an old server that knows no conditional writes.
     let label = s3.path("some/prefix/store");
-    s3.plan(move |request| {
-        if request.starts_with("PUT") {
+    let provider = s3.provider;
+    s3.plan(move |request| match &request[..3] {
+        "PUT" if provider == Provider::Moto => Fault::Ignores("if-none-match"),
+        "PUT" => {
             let _ = std::fs::remove_file(&label);
+            Fault::None
         }
-        Fault::None
+        "DEL" => Fault::Status(403, "AccessDenied"),
+        _ => Fault::None,
     });
-    assert_contains(&refusal(&mut fresh()), "ignores If-None-Match");
+    for _ in 0..2 {
+        assert_contains(&refusal(&mut fresh()), "ignores If-None-Match");
+    }
     s3.plan(|_| Fault::None);
 
     let [first, second] = ["first", "second"]

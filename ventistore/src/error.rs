@@ -21,6 +21,10 @@ const LOSS_WORDS: [&str; 7] = [
 /// to contain one of [`LOSS_WORDS`].
 pub(crate) const TEMPORARY: &str = "the block cannot be read for now";
 
+/// Our server ends a temporary refusal with this if the block is on its way over a slow link. Our
+/// client then asks again.
+pub(crate) const STILL_FETCHING: &str = "the download is still under way";
+
 /// Our server says this of a block that a collection has removed.
 pub(crate) const FORGOTTEN: &str = "it was forgotten, and a collection has removed it";
 

@@ -72,6 +72,13 @@ impl Server {
 
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.pid() as i32), signal).unwrap();
+        if signal == Signal::SIGSTOP {
+            // Its threads go on answering until one of them has been scheduled to take the signal.
+            let stat = format!("/proc/{}/stat", self.pid());
+            super::eventually("it has stopped", || {
+                std::fs::read_to_string(&stat).unwrap().contains(") T ")
+            });
+        }
     }
 
     pub fn terminate(mut self) -> ExitStatus {

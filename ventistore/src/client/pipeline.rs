@@ -29,7 +29,7 @@ const MAX_UNSYNCED: usize = 3 * SYNC_EVERY;
 const BATCH: usize = 256 << 10;
 /// How often a busy connection checks its time limits.
 const TICK: Duration = Duration::from_secs(1);
-/// A read fails if the server sends nothing for `READ_SILENCE`, or if it answers only other
+/// A read fails if the server sends nothing for `READ_SILENCE`, or if it answers only later
 /// requests for `READ_LIMIT`.
 const READ_SILENCE: Duration = Duration::from_secs(12);
 const READ_LIMIT: Duration = Duration::from_secs(120);
@@ -260,6 +260,7 @@ impl Driver {
         let mut busy = true;
         let mut tick = std::pin::pin!(sleep_until(last_reply + TICK));
         let mut liveness = JoinSet::new();
+        let mut oldest = None;
         let inner = self.inner.clone();
         loop {
             {
@@ -297,7 +298,7 @@ impl Driver {
                     let mut queue = inner.queue.lock();
                     let mut next = Instant::now() + TICK;
                     if busy {
-                        check_timeouts(&queue, silence)?;
+                        check_timeouts(&queue, silence, &mut oldest)?;
                         let writing = queue.oldest_read_or_ping().is_none();
                         if writing && silence >= WRITE_SILENCE && liveness.is_empty() {
                             let addr = self.peer.addr.clone();
@@ -365,14 +366,24 @@ impl Driver {
     }
 }
 
-fn check_timeouts(queue: &Queue, silence: Duration) -> Result<(), Disconnect> {
+/// A read or a ping, and when it was sent.
+type Sent = (Request<'static>, std::time::Instant);
+
+/// `oldest` remembers the oldest request in flight, and since when it has been that.
+fn check_timeouts(
+    queue: &Queue,
+    silence: Duration,
+    oldest: &mut Option<(Sent, Instant)>,
+) -> Result<(), Disconnect> {
     let stalled = |waited: Duration, request| {
         let cause = Error::Unreachable(format!("no answer in {} s", waited.as_secs()));
         Err(Disconnect::Stalled(cause, request))
     };
-    match queue.oldest_read_or_ping() {
+    let since = |sent| oldest.filter(|(known, _)| *known == sent).unwrap_or((sent, Instant::now()));
+    *oldest = queue.oldest_read_or_ping().map(since);
+    match oldest.map(|((request, _), since)| (request, since)) {
         Some((request, _)) if silence >= READ_SILENCE => stalled(silence, request),
-        Some((request, sent)) if sent.elapsed() >= READ_LIMIT => stalled(READ_LIMIT, request),
+        Some((request, since)) if since.elapsed() >= READ_LIMIT => stalled(READ_LIMIT, request),
         _ if silence >= WRITE_LIMIT => stalled(silence, Request::Ping),
         _ => Ok(()),
     }

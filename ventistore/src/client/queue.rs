@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use crate::error::STILL_FETCHING;
 use crate::proto::{COLLISION, Reply, Request, SyncTarget, Version};
 use crate::text::printable;
 use crate::{Addr, BlockType, Error, MAX_BLOCK, ReadDone, Result, Score};
@@ -172,6 +173,11 @@ impl Queue {
         let refusal = |text: &str| Error::Refused(format!("Venti {addr}: {}", printable(text)));
         match (op, reply) {
             (op @ Op::Read(..), Reply::Read(data)) => finished.push((op, Ok(data.to_vec()))),
+            (op @ Op::Read(..), Reply::Error(text))
+                if self.ours && text.ends_with(STILL_FETCHING) =>
+            {
+                self.push(op)
+            }
             (op @ Op::Read(..), Reply::Error(text)) => finished.push((op, Err(refusal(&text)))),
             // Plan 9's server refuses pings, which shows just as well that it is alive.
             (op @ Op::Ping(_), Reply::Ping | Reply::Error(_)) => finished.push((op, Ok(vec![]))),

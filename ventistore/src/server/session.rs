@@ -24,6 +24,10 @@ const TAGS: usize = 256;
 /// After a write fails, the session's further writes fail for this long. The client may have sent a
 /// block's parent already, and that must not be stored without its child.
 const REFUSE_FOR: Duration = Duration::from_secs(1);
+/// A batch ends after this long, so that a client hears from a server that reads over a slow link.
+const LONGEST_BATCH: Duration = Duration::from_secs(1);
+/// How many requests ahead the store is told what will be read.
+const HINTS: usize = 32;
 
 pub(super) struct Session {
     server: Arc<Server>,
@@ -41,7 +45,7 @@ pub(super) struct Session {
     over: bool,
     /// In a proxy, the pipeline that has this session's unsynced writes.
     pipeline: Option<Arc<Pipeline>>,
-    /// In a proxy, how many of the next requests have had their blocks fetched.
+    /// How many of the next requests have had their blocks fetched, or hinted at.
     prefetched: usize,
     /// In a proxy, why some of those fetches failed.
     fetch_errors: HashMap<Key, Error>,
@@ -93,7 +97,8 @@ impl Session {
     ) -> Result<()> {
         let mut rest = input.rest();
         let mut cursor = Cursor::default();
-        while out.len() < enough && !self.over {
+        let started = Instant::now();
+        while out.len() < enough && !self.over && started.elapsed() < LONGEST_BATCH {
             let Some((frame, after)) = proto::split_frame(self.version, rest)? else { break };
             let (tag, request) = Request::decode(frame)?;
             self.prefetch(rest);
@@ -112,13 +117,15 @@ impl Session {
         Ok(())
     }
 
-    /// In a proxy, fetches in one round trip what the next requests will read.
+    /// In a proxy, fetches in one round trip what the next requests will read. A store that is
+    /// reading from its remote starts to download it.
     fn prefetch(&mut self, mut rest: &[u8]) {
-        let Server { upstream: Some(upstream), store, .. } = &*self.server else { return };
-        if self.prefetched == 0 {
+        let Server { upstream, store, .. } = &*self.server;
+        if self.prefetched == 0 && (upstream.is_some() || store.takes_hints()) {
+            let most = if upstream.is_some() { TAGS } else { HINTS };
             let mut wanted = Vec::new();
-            while let (Ok(Some((frame, after))), ..TAGS) =
-                (proto::split_frame(self.version, rest), self.prefetched)
+            while self.prefetched < most
+                && let Ok(Some((frame, after))) = proto::split_frame(self.version, rest)
             {
                 rest = after;
                 self.prefetched += 1;
@@ -126,12 +133,16 @@ impl Session {
                     wanted.extend(BlockType::from_wire(kind).map(|kind| (score, kind)));
                 }
             }
-            wanted.retain(|&(score, kind)| {
-                !score.is_zero() && !store.may_hold(Key::new(score, kind))
-            });
-            self.fetch_errors = upstream.fetch(store, &wanted);
+            if let Some(upstream) = upstream {
+                wanted.retain(|&(score, kind)| {
+                    !score.is_zero() && !store.may_hold(Key::new(score, kind))
+                });
+                self.fetch_errors = upstream.fetch(store, &wanted);
+            } else {
+                store.hint(wanted.into_iter().map(|(score, kind)| Key::new(score, kind)));
+            }
         }
-        self.prefetched -= 1;
+        self.prefetched = self.prefetched.saturating_sub(1);
     }
 
     fn trace(&self, what: EventKind, block: (Score, BlockType), len: usize) {

@@ -126,6 +126,7 @@ impl Store {
         self.stopping.store(true, Relaxed);
         self.collector.wake();
         if let Some(uploader) = &self.uploader {
+            uploader.remote.stop_reading();
             uploader.wake();
         }
     }

@@ -61,7 +61,7 @@ impl Evictor {
         &self,
         store: &Store,
         safe: u32,
-        may_evict: impl Fn(u32) -> Result<bool>,
+        mut may_evict: impl FnMut(u32) -> Result<bool>,
     ) -> Result<()> {
         while let Some((number, size)) = self.excess(store).filter(|&(number, _)| number < safe) {
             debug_assert!(number < store.log.end().arena, "the open arena would be evicted");

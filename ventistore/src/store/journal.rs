@@ -63,6 +63,17 @@ impl Store {
         Ok(())
     }
 
+    /// Writes the ledger anew if it needs an arena that is being evicted. Writes depend on the ledger,
+    /// and the arena may go to cold storage. One that would crowd out other arenas is left where it is.
+    pub(super) fn move_ledger_from(&self, arena: u32) -> Result<()> {
+        let room = self.settings.local_size.unwrap_or(0) / 4;
+        let series = self.journal.read().series;
+        if series.is_some_and(|series| series.reaches_back_to(arena, room)) {
+            self.amend(|ledger| Some(Change::Snapshot(Box::new(ledger.clone()))))?;
+        }
+        Ok(())
+    }
+
     /// Whether the store has format 2.
     pub(super) fn forgets(&self) -> bool {
         self.has_format_2.load(SeqCst)

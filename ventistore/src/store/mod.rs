@@ -259,6 +259,19 @@ impl Store {
         (self.hash)(data)
     }
 
+    /// Whether blocks are being read from the remote, so that [`Store::hint`] is worth calling.
+    pub fn takes_hints(&self) -> bool {
+        self.reader.takes_hints()
+    }
+
+    /// Says that these blocks will soon be read.
+    pub fn hint(&self, keys: impl Iterator<Item = Key>) {
+        let mut positions: Vec<_> =
+            keys.filter_map(|key| self.positions(key).ok()?.first().copied()).collect();
+        positions.dedup();
+        positions.into_iter().for_each(|position| self.reader.hint(position));
+    }
+
     /// Calls `with` on a block, if the store has it.
     pub fn read<T>(
         &self,
@@ -266,7 +279,7 @@ impl Store {
         cursor: &mut Cursor,
         with: impl FnMut(&[u8]) -> T,
     ) -> Result<Option<T>> {
-        self.find(key, cursor, Freshness::Any, with).inspect_err(|error| {
+        self.find(key, cursor, Freshness::Prompt, with).inspect_err(|error| {
             if matches!(error, Error::Damaged(_)) {
                 self.counters.damaged_reads.fetch_add(1, Relaxed);
                 tracing::error!("{error}");
@@ -367,7 +380,8 @@ impl Store {
         };
         let add = || self.write_buffer.add(key, data, &|group, packed| self.commit(group, packed));
         match self.find(key, cursor, Freshness::Verified, compare) {
-            Ok(None) => return add().map(|()| Written::Accepted),
+            // A copy in cold storage cannot be compared, and would be of no use to the writer.
+            Ok(None) | Err(Error::ColdStorage(_)) => return add().map(|()| Written::Accepted),
             Ok(Some(Comparison::Equal)) => {
                 self.watermark_file.count(|watermarks| {
                     watermarks.duplicate_blocks += 1;

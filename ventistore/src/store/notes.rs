@@ -50,6 +50,11 @@ impl Series {
             || arena > self.snapshot_arena && self.snapshot_len < PART as u64
     }
 
+    /// Whether loading the ledger may need this arena, and its last snapshot has at most `len` bytes.
+    pub fn reaches_back_to(&self, arena: u32, len: u64) -> bool {
+        self.next > 0 && self.snapshot_arena <= arena && self.snapshot_len <= len
+    }
+
     /// The notes for a change. They must be appended in this order, before any others.
     pub fn encode(&mut self, change: &Change, arena: u32) -> Vec<Group> {
         let json = to_json(change);

@@ -32,8 +32,21 @@ pub(crate) trait ArenaSource: Send + Sync {
     /// Reads `len` bytes, or as many as there are. `None` if the arena is not here.
     fn read(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>>;
 
-    /// The same, for a reader that may go on to what follows.
-    fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>>;
+    /// The same, with zeros in the place of what is known to be damaged, instead of an error.
+    fn salvage(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
+        self.read(from, len)
+    }
+
+    /// The stored record at `at`, which may be damaged. `None` if the arena is not here.
+    fn record(&self, at: Position, freshness: Freshness) -> Result<Option<Vec<u8>>>;
+
+    /// Whether [`ArenaSource::hint`] would do anything just now.
+    fn takes_hints(&self) -> bool {
+        false
+    }
+
+    /// Says that the record at `at` will soon be wanted.
+    fn hint(&self, _at: Position) {}
 }
 
 /// Like [`StoreFile::read_up_to`], but a page that the disk cannot read comes back as zeros. The
@@ -116,7 +129,19 @@ impl ArenaSource for LocalArenas {
         self.with(from.arena, |open| read_around_errors(&*open.file, from.offset.into(), len))
     }
 
-    fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
+    fn record(&self, at: Position, freshness: Freshness) -> Result<Option<Vec<u8>>> {
+        let read = |len| match freshness {
+            Freshness::Alone => self.read(at, len),
+            _ => self.stream(at, len),
+        };
+        let Some(head) = read(frame::HEAD)? else { return Ok(None) };
+        read(frame::length(&head, record::MAGIC).unwrap_or(0).min(record::MAX_LEN))
+    }
+}
+
+impl LocalArenas {
+    /// Like [`ArenaSource::read`], for a reader that may go on to what follows.
+    pub fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
         self.with(from.arena, |open| {
             let at = from.offset;
             let last = open.last_read.swap(from.offset, Relaxed);
@@ -137,8 +162,10 @@ impl ArenaSource for LocalArenas {
 /// How old a cached record may be for a caller.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Freshness {
-    /// Any cached copy will do. This is for reads.
+    /// Any cached copy will do.
     Any,
+    /// Like `Any`, for a client's read. That must be answered before a slow download is over.
+    Prompt,
     /// A copy older than [`VERIFIED_FOR`] is read again, to notice damage since then. This is for writes,
     /// which can heal a damaged record.
     Verified,
@@ -180,12 +207,8 @@ impl ArenaReader {
         }
         let mut present = false;
         for source in self.sources() {
-            let read = |len| match freshness {
-                Freshness::Alone => source.read(position, len),
-                _ => source.stream(position, len),
-            };
-            let head = match read(frame::HEAD) {
-                Ok(Some(head)) => head,
+            let stored = match source.record(position, freshness) {
+                Ok(Some(stored)) => stored,
                 // The local record may be damaged while the remote is out of reach. A writer goes
                 // on to report damage, because it has the bytes and can heal the block. A reader
                 // gets the remote's error, because the block may not be lost.
@@ -193,8 +216,6 @@ impl ArenaReader {
                 _ => continue,
             };
             present = true;
-            let len = frame::length(&head, record::MAGIC).unwrap_or(0).min(record::MAX_LEN);
-            let stored = read(len)?.unwrap_or_default();
             if let Some(group) = Group::unpack(stored, self.id.seed_at(position))? {
                 let group = Arc::new(group);
                 self.remember(position, group.clone());
@@ -205,6 +226,21 @@ impl ArenaReader {
             Err(Error::Damaged(format!("the record in {position} is damaged")))
         } else {
             Ok(None)
+        }
+    }
+
+    /// Whether the remote is being read, and has room for more.
+    pub fn takes_hints(&self) -> bool {
+        self.remote.as_ref().is_some_and(|remote| remote.takes_hints())
+    }
+
+    /// Starts to download a record that will soon be wanted, if only the remote has it.
+    pub fn hint(&self, position: Position) {
+        let is_cached = self.cache.lock().get(&position).is_some();
+        if let (Some(remote), false, Ok(None)) =
+            (&self.remote, is_cached, self.local.size(position.arena))
+        {
+            remote.hint(position);
         }
     }
 
@@ -225,10 +261,10 @@ impl ArenaReader {
             let Some(size) = source.size(from.arena)? else { continue };
             let last = size.min(arena::MAX_LEN as u64).saturating_sub(SEAL_LEN as u64) as u32;
             let last = Position { offset: last, ..from };
-            let end = source.read(last, SEAL_LEN)?.unwrap_or_default();
+            let end = source.salvage(last, SEAL_LEN)?.unwrap_or_default();
             if let Some(seal) = Seal::ending(&end, self.id, last)? {
                 let position = Position { offset: seal.directory, ..from };
-                let stored = source.read(position, arena::MAX_LEN)?.unwrap_or_default();
+                let stored = source.salvage(position, arena::MAX_LEN)?.unwrap_or_default();
                 if let Some(directory) = Directory::decode(&stored, self.id, position)? {
                     return Ok(Some(directory));
                 }
@@ -242,7 +278,7 @@ impl ArenaReader {
                     return Ok(Some(summary.directory));
                 }
             }
-            if let Some(bytes) = source.read(from, arena::MAX_LEN)? {
+            if let Some(bytes) = source.salvage(from, arena::MAX_LEN)? {
                 return Ok(Some(Scan::of(&bytes, self.id, from)?.directory()));
             }
         }

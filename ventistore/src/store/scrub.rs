@@ -38,6 +38,8 @@ struct Copies {
     with_remote: bool,
     remote: Option<Vec<u8>>,
     pieces: Option<Vec<u8>>,
+    /// Whether the remote's copy is damaged, though it may have been read whole.
+    remote_has_rot: bool,
     /// How much of the arena the remote should have.
     uploaded: u32,
     /// What the server still reads from a local file that has been deleted.
@@ -92,7 +94,7 @@ impl Store {
         let stub = arena::stub(self.settings.id, number);
         let mut copies = vec![self.read_arena_file(number, stub.len() + 1)?];
         if let Some(uploader) = self.uploader.as_ref().filter(|_| scope == Scope::WithRemote) {
-            let remote = uploader.remote.salvage_arena(number)?;
+            let remote = uploader.remote.salvage_arena(number)?.map(|copy| copy.bytes);
             let is_due = self.watermarks().uploaded.arena > number;
             copies.push(remote.or(is_due.then(Vec::new)));
         }
@@ -138,7 +140,9 @@ impl Copies {
             (None, _) if self.uploaded == u32::MAX => true,
             (None, pieces) => merged.exceeds(pieces.as_deref().unwrap_or_default(), self.uploaded),
         };
-        places.extend((self.with_remote && remote_is_faulty).then_some(Place::Remote));
+        places.extend(
+            (self.with_remote && remote_is_faulty || self.remote_has_rot).then_some(Place::Remote),
+        );
         places
     }
 }
@@ -252,8 +256,12 @@ impl Scrub<'_> {
         let Some(uploader) = &self.store.uploader else { return Ok(()) };
         // The pieces come first. They are deleted only once the whole arena is there, which may be now.
         let pieces = uploader.remote.salvage_pieces(self.start.arena);
-        copies.remote = uploader.remote.salvage_arena(self.start.arena)?;
-        copies.pieces = if copies.remote.is_some() { pieces.ok() } else { Some(pieces?) };
+        let sealed = uploader.remote.salvage_arena(self.start.arena)?;
+        let pieces = if sealed.is_some() { pieces.ok() } else { Some(pieces?) };
+        copies.remote_has_rot =
+            sealed.as_ref().or(pieces.as_ref()).is_some_and(|copy| copy.has_rot);
+        copies.remote = sealed.map(|copy| copy.bytes);
+        copies.pieces = pieces.map(|copy| copy.bytes);
         copies.with_remote = true;
         for copy in [&mut copies.remote, &mut copies.pieces].into_iter().flatten() {
             self.found.bytes += copy.len() as u64;

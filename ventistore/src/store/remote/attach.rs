@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use super::bucket::wait;
 use super::cipher::MasterKey;
+use super::fetch::OnDamage;
+use super::layout::MANIFEST_LEN;
 use super::location::RemoteUrl;
 use super::{Remote, RemoteIdentity, arena_object, compare_keys, identity, trouble};
 use crate::dirs::make_private_dir;
@@ -203,10 +205,16 @@ async fn open_arena(remote: Arc<Remote>) -> Result<(u32, Vec<u8>, u64)> {
     if sealed.len() != number as usize {
         tracing::error!("{} lacks some arenas: run `venti check`", remote.url);
     }
-    let mut before =
-        sealed.iter().map(|(_, size)| remote.clear_len(*size)).fold(0, u64::saturating_add);
+    let mut before = 0u64;
+    for (name, size) in &sealed {
+        let mut len = remote.clear_len(*size);
+        if let (MANIFEST_LEN, Some(split)) = (len, arena::number(name)) {
+            len = remote.layout(split).await?.map_or(len, |layout| layout.len);
+        }
+        before = before.saturating_add(len);
+    }
     loop {
-        let tail = remote.tail(number).await;
+        let tail = remote.tail(number, OnDamage::Salvage).await;
         // The original server may still be running, and may have sealed the arena and deleted its
         // pieces meanwhile.
         match (remote.len(&arena_object(number)).await?, number.checked_add(1)) {

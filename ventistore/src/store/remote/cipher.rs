@@ -9,6 +9,7 @@ use std::path::Path;
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use ring::hkdf::{HKDF_SHA256, Prk, Salt};
 
+use super::bit_flip;
 use crate::codec::Put;
 use crate::store::arena::{Id, random_bytes};
 use crate::text::read_text;
@@ -18,7 +19,8 @@ use crate::{Error, Result};
 /// covers it.
 pub(super) const PREFIX: &[u8] = b"Venc\x01";
 pub(super) const CHUNK: u64 = 64 << 10;
-const EXTRA: u64 = NONCE_LEN as u64 + 16;
+const TAG_LEN: usize = 16;
+const EXTRA: u64 = (NONCE_LEN + TAG_LEN) as u64;
 const STORED_CHUNK: u64 = CHUNK + EXTRA;
 
 /// The contents of a key file.
@@ -75,6 +77,21 @@ pub(super) fn clear_len(stored: u64) -> u64 {
     chunks.saturating_sub(chunks.div_ceil(STORED_CHUNK) * EXTRA)
 }
 
+/// Decrypted bytes of an object.
+pub(super) struct Opened {
+    pub bytes: Vec<u8>,
+    /// The ranges of the object that are not authentic. Most of their bytes may still be right.
+    pub doubtful: Vec<Range<u64>>,
+    /// Whether a chunk became authentic only once a bit was flipped back.
+    pub mended: bool,
+}
+
+impl Opened {
+    pub fn is_intact(&self) -> bool {
+        self.doubtful.is_empty() && !self.mended
+    }
+}
+
 pub(super) struct ObjectKey {
     key: LessSafeKey,
     len: u64,
@@ -115,20 +132,61 @@ impl ObjectKey {
         at(range.start / CHUNK)..at(range.end.div_ceil(CHUNK).max(1)).min(whole)
     }
 
-    /// Decrypts what [`ObjectKey::stored`] named. `None` if any of it is not authentic.
-    pub fn open(&self, range: &Range<u64>, mut stored: Vec<u8>) -> Option<Vec<u8>> {
-        let mut out = Vec::with_capacity(stored.len());
-        for (chunk, number) in stored.chunks_mut(STORED_CHUNK as usize).zip(range.start / CHUNK..) {
-            let (nonce, sealed) = chunk.split_first_chunk_mut()?;
-            let nonce = Nonce::assume_unique_for_key(*nonce);
-            out.put(self.key.open_in_place(nonce, self.binding(number), sealed).ok()?);
+    /// Decrypts what [`ObjectKey::stored`] named. `None` if that is too short.
+    pub fn open(&self, range: &Range<u64>, stored: &[u8]) -> Option<Opened> {
+        let mut opened =
+            Opened { bytes: Vec::with_capacity(stored.len()), doubtful: Vec::new(), mended: false };
+        let out = &mut opened.bytes;
+        for (chunk, number) in stored.chunks(STORED_CHUNK as usize).zip(range.start / CHUNK..) {
+            if self.open_chunk(number, chunk, out) {
+                continue;
+            }
+            let (nonce, rest) = chunk.split_first_chunk()?;
+            let (text, tag) = rest.split_last_chunk::<TAG_LEN>()?;
+            // Encrypting is an XOR, so doing it again decrypts. A third time gives the tag that the
+            // stored bytes would need.
+            let tag_of = |text: &mut [u8]| {
+                let nonce = Nonce::assume_unique_for_key(*nonce);
+                let tag =
+                    self.key.seal_in_place_separate_tag(nonce, self.binding(number), text).ok()?;
+                Some(u128::from_be_bytes(tag.as_ref().try_into().ok()?))
+            };
+            let mut clear = text.to_vec();
+            tag_of(&mut clear)?;
+            let difference = tag_of(&mut clear.clone())? ^ u128::from_be_bytes(*tag);
+            let in_text =
+                bit_flip::locate(text.len(), difference, tag_of).map(|bit| 8 * NONCE_LEN + bit);
+            let in_tag = 8 * (NONCE_LEN + text.len()) + difference.leading_zeros() as usize;
+            let in_tag = difference.is_power_of_two().then_some(in_tag);
+            if in_text.into_iter().chain(in_tag).chain(0..8 * NONCE_LEN).any(|bit| {
+                let mut mended = chunk.to_vec();
+                mended[bit / 8] ^= 0x80 >> (bit % 8);
+                self.open_chunk(number, &mended, out)
+            }) {
+                opened.mended = true;
+            } else {
+                opened.doubtful.push(number * CHUNK..number * CHUNK + clear.len() as u64);
+                out.put(&clear);
+            }
         }
         let skipped = (range.start % CHUNK) as usize;
         let len = (range.end - range.start) as usize;
         out.get(skipped..skipped + len)?;
         out.truncate(skipped + len);
         out.drain(..skipped);
-        Some(out)
+        Some(opened)
+    }
+
+    /// Appends a chunk's plaintext to `out`, if it is authentic. Returns whether it is.
+    fn open_chunk(&self, number: u64, chunk: &[u8], out: &mut Vec<u8>) -> bool {
+        let Some((nonce, sealed)) = chunk.split_first_chunk() else { return false };
+        let start = out.len();
+        out.put(sealed);
+        let nonce = Nonce::assume_unique_for_key(*nonce);
+        let opened = self.key.open_in_place(nonce, self.binding(number), &mut out[start..]);
+        let len = opened.ok().map(|clear| clear.len());
+        out.truncate(start + len.unwrap_or(0));
+        len.is_some()
     }
 }
 
@@ -144,7 +202,8 @@ mod tests {
 
     fn read(key: &ObjectKey, object: &[u8], range: Range<u64>) -> Option<Vec<u8>> {
         let stored = key.stored(&range);
-        key.open(&range, object.get(stored.start as usize..stored.end as usize)?.to_vec())
+        let opened = key.open(&range, object.get(stored.start as usize..stored.end as usize)?)?;
+        opened.is_intact().then_some(opened.bytes)
     }
 
     proptest! {
@@ -160,6 +219,29 @@ mod tests {
             let start = a % len.max(1);
             let end = start + b % (len - start + 1);
             prop_assert_eq!(read(&key, &object, start..end).unwrap(), &clear[start as usize..end as usize]);
+        }
+    }
+
+    #[test]
+    fn one_flipped_bit_is_mended_and_more_damage_stays_where_it_is() {
+        for (len, step) in [(37, 1), (CHUNK + 1000, 40_009)] {
+            let key = key(1, 1, "a", len);
+            let clear: Vec<u8> = (0..len).map(|n| (n % 251) as u8).collect();
+            let mut stored = key.seal(0, &clear).unwrap().split_off(PREFIX.len());
+            for bit in (0..stored.len() * 8).step_by(step) {
+                stored[bit / 8] ^= 1 << (bit % 8);
+                let opened = key.open(&(0..len), &stored).unwrap();
+                assert!(
+                    opened.mended && opened.doubtful.is_empty() && opened.bytes == clear,
+                    "{bit}"
+                );
+                stored[bit / 8] ^= 1 << (bit % 8);
+            }
+            stored[NONCE_LEN + 5] ^= 3;
+            let mut opened = key.open(&(0..len), &stored).unwrap();
+            assert!(opened.doubtful.iter().eq([&(0..len.min(CHUNK))]));
+            opened.bytes[5] ^= 3;
+            assert!(opened.bytes == clear);
         }
     }
 

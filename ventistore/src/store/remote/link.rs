@@ -1,7 +1,7 @@
 //! What is known of the way to a remote: how much it carries, and whether it may still be used.
 
 use std::sync::atomic::AtomicU64;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -22,6 +22,15 @@ impl Link {
 
     pub async fn cancelled(&self) {
         let _ = self.cancelled.subscribe().wait_for(|&cancelled| cancelled).await;
+    }
+
+    /// How much has been downloaded in about the last second.
+    pub fn bytes_per_second(&self) -> u64 {
+        decayed(*self.arrival.lock()) as u64
+    }
+
+    pub fn is_silent_for(&self, time: Duration) -> bool {
+        self.arrival.lock().is_none_or(|(when, _)| when.elapsed() >= time)
     }
 
     pub fn note_arrival(&self, bytes: usize) {

@@ -2,56 +2,55 @@
 //!
 //! The object `store` says which store it is a copy of. `arenas/N` is a sealed arena. Until an
 //! arena is sealed, it is uploaded in pieces: `tails/N/OFFSET` is the piece that starts at that
-//! offset.
+//! offset. [`layout`] says how a sealed arena can stay in its pieces.
 
 pub(crate) mod attach;
+mod bit_flip;
 pub(crate) mod bucket;
 pub(crate) mod cipher;
 mod directory;
 mod erase;
+mod fetch;
 mod identity;
+mod layout;
 mod link;
 pub(crate) mod location;
+mod pace;
 mod profile;
+mod receipts;
 mod repair;
 mod s3;
 mod salvage;
+mod send;
+mod source;
 mod tail;
 pub(super) mod trouble;
 pub(super) mod upload;
+mod windows;
 
-use std::num::NonZeroUsize;
-use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::time::Duration;
 
-use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::sync::OnceCell;
+use tokio::sync::watch;
 
 use super::arena::{self, Id, Position};
-use super::reader::ArenaSource;
 use super::settings::Settings;
-use crate::codec::Put;
+use crate::lru::ByteLru;
 use crate::{Error, Result};
-use bucket::{Bucket, wait};
+use bucket::Bucket;
 use cipher::{Cipher, MasterKey};
 pub(crate) use identity::RemoteIdentity;
+use layout::Layout;
 use link::Link;
 use location::Location;
+use source::Outage;
+use windows::Windows;
 
-/// Arenas are fetched and cached in windows, which are aligned ranges of this size.
-const WINDOW: u64 = 1 << 20;
 /// Objects are read back in ranges of this size.
 const READ_BACK_CHUNK: u64 = 8 << 20;
-const CACHED_WINDOWS: NonZeroUsize = NonZeroUsize::new(48).unwrap();
-const READ_AHEAD: u64 = 8;
-const CACHED_SIZES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// A read fails after this long, which is before its client would give up on the server. The fetch
-/// goes on in the background.
-const READ_LIMIT: Duration = Duration::from_secs(9);
+const CACHED_LAYOUT_BYTES: usize = 4 << 20;
 
 /// Fails if `dir` holds a remote copy. That looks much like a store, but serving it would ruin it.
 pub(super) fn refuse_as_a_store(dir: &Path) -> Result<()> {
@@ -78,8 +77,6 @@ fn tail_object(start: Position) -> String {
     format!("{}/{}", tail_dir(start.arena), arena::name(start.offset))
 }
 
-type Window = Arc<OnceCell<Arc<Vec<u8>>>>;
-
 /// Access to a store's remote copy. All lengths and ranges here are those of the unencrypted bytes.
 pub(crate) struct Remote {
     pub url: String,
@@ -91,8 +88,10 @@ pub(crate) struct Remote {
     cipher: Option<Cipher>,
     bucket: Mutex<Option<Arc<Bucket>>>,
     link: Arc<Link>,
-    sizes: Mutex<LruCache<u32, u64>>,
-    windows: Mutex<LruCache<(u32, u64), Window>>,
+    layouts: Mutex<ByteLru<u32, Arc<Layout>>>,
+    windows: Mutex<Windows>,
+    outage: Mutex<Option<Outage>>,
+    reads_stopped: watch::Sender<bool>,
 }
 
 impl Remote {
@@ -112,8 +111,10 @@ impl Remote {
             cipher,
             bucket: Mutex::default(),
             link: Arc::default(),
-            sizes: Mutex::new(LruCache::new(CACHED_SIZES)),
-            windows: Mutex::new(LruCache::new(CACHED_WINDOWS)),
+            layouts: Mutex::new(ByteLru::new(CACHED_LAYOUT_BYTES)),
+            windows: Mutex::default(),
+            outage: Mutex::default(),
+            reads_stopped: watch::Sender::default(),
         })))
     }
 
@@ -146,96 +147,16 @@ impl Remote {
         }
     }
 
-    /// Reads `range` of an object of `len` bytes.
-    async fn fetch(&self, name: &str, len: u64, range: Range<u64>) -> Result<Vec<u8>> {
+    /// A small object as it is stored.
+    fn seal(&self, name: &str, clear: Vec<u8>) -> Result<Vec<u8>> {
         match &self.cipher {
-            None if range.is_empty() => Ok(Vec::new()),
-            None => self.bucket()?.read(name, range).await,
-            Some(cipher) => {
-                let key = cipher.object(name, len)?;
-                let stored = self.bucket()?.read(name, key.stored(&range)).await?;
-                key.open(&range, stored).ok_or_else(|| self.damaged(name))
-            }
+            Some(cipher) => cipher.object(name, clear.len() as u64)?.seal(0, &clear),
+            None => Ok(clear),
         }
     }
 
     fn damaged(&self, name: &str) -> Error {
         Error::Damaged(format!("{}/{name} is damaged, or was tampered with", self.url))
-    }
-
-    async fn arena_len(&self, number: u32) -> Result<Option<u64>> {
-        if let Some(&len) = self.sizes.lock().get(&number) {
-            return Ok(Some(len));
-        }
-        let Some(len) = self.len(&arena_object(number)).await? else {
-            return self.confirm().await.map(|_| None);
-        };
-        self.sizes.lock().put(number, len);
-        Ok(Some(len))
-    }
-
-    /// Drops what is cached of an arena.
-    fn forget(&self, number: u32) {
-        self.sizes.lock().pop(&number);
-        let mut windows = self.windows.lock();
-        for index in 0..=arena::MAX_LEN as u64 / WINDOW {
-            windows.pop(&(number, index));
-        }
-    }
-
-    /// Starts to fetch a window of an arena, unless that is done or under way.
-    fn window(
-        self: &Arc<Remote>,
-        number: u32,
-        len: u64,
-        index: u64,
-    ) -> tokio::task::JoinHandle<Result<Arc<Vec<u8>>>> {
-        let window = self.windows.lock().get_or_insert((number, index), Window::default).clone();
-        let this = self.clone();
-        let range = index * WINDOW..len.min((index + 1) * WINDOW);
-        tokio::spawn(async move {
-            let fetch = async || this.fetch(&arena_object(number), len, range).await.map(Arc::new);
-            window.get_or_try_init(fetch).await.cloned()
-        })
-    }
-
-    async fn read_through_cache(
-        self: Arc<Remote>,
-        from: Position,
-        wanted: usize,
-    ) -> Result<Option<Vec<u8>>> {
-        let Some(len) = self.arena_len(from.arena).await? else {
-            return self.in_tail(from, wanted).await;
-        };
-        let mut out = Vec::new();
-        let mut at = u64::from(from.offset);
-        let end = len.min(at + wanted as u64);
-        while at < end {
-            let index = at / WINDOW;
-            let within = (at % WINDOW) as usize;
-            let known = |index| self.windows.lock().contains(&(from.arena, index));
-            let window = self.window(from.arena, len, index);
-            if index.checked_sub(1).is_some_and(known) {
-                let ahead =
-                    (index + 1..=index + READ_AHEAD).filter(|&n| n * WINDOW < len && !known(n));
-                for next in ahead {
-                    drop(self.window(from.arena, len, next));
-                }
-            }
-            let window = window.await.map_err(Error::damaged)??;
-            let taken = (window.len() - within).min((end - at) as usize);
-            out.put(&window[within..within + taken]);
-            at += taken as u64;
-        }
-        Ok(Some(out))
-    }
-
-    /// The bytes that [`ArenaSource::stream`] would give, if they lie within one cached window.
-    fn read_if_cached(&self, from: Position, len: usize) -> Option<Vec<u8>> {
-        let index = u64::from(from.offset) / WINDOW;
-        let within = from.offset as usize % WINDOW as usize;
-        let window = self.windows.lock().get(&(from.arena, index))?.get()?.clone();
-        window.get(within..within + len).map(<[u8]>::to_vec)
     }
 }
 
@@ -247,35 +168,4 @@ fn compare_keys(url: &str, wanted: &Option<String>, given: &Option<String>) -> R
         (None, _) => "is not encrypted: leave out --key-file, or give a new, empty remote",
     };
     Err(Error::Refused(format!("the remote {url} {why}")))
-}
-
-impl ArenaSource for Arc<Remote> {
-    fn size(&self, arena: u32) -> Result<Option<u64>> {
-        let this = self.clone();
-        wait(async move { this.arena_len(arena).await })
-    }
-
-    fn read(&self, from: Position, wanted: usize) -> Result<Option<Vec<u8>>> {
-        let this = self.clone();
-        wait(async move {
-            let Some(len) = this.arena_len(from.arena).await? else { return Ok(None) };
-            let range = u64::from(from.offset)..len.min(u64::from(from.offset) + wanted as u64);
-            if range.is_empty() {
-                return Ok(Some(Vec::new()));
-            }
-            this.fetch(&arena_object(from.arena), len, range).await.map(Some)
-        })
-    }
-
-    fn stream(&self, from: Position, len: usize) -> Result<Option<Vec<u8>>> {
-        // This shortcut starts no read-ahead. A sequential reader still triggers that, with each
-        // record that crosses from one window into the next.
-        if let Some(bytes) = self.read_if_cached(from, len) {
-            return Ok(Some(bytes));
-        }
-        let read = self.clone().read_through_cache(from, len);
-        let url = self.url.clone();
-        let late = move |_| Error::Unreachable(format!("remote {url}: no answer in time"));
-        wait(async move { tokio::time::timeout(READ_LIMIT, read).await.map_err(late)? })
-    }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::bucket::wait;
+use super::fetch::OnDamage;
 use super::{READ_BACK_CHUNK, Remote};
 use crate::store::Store;
 use crate::store::arena::{self, Id, Position, SEAL_LEN, Scan, Seal, Summary};
@@ -45,8 +46,8 @@ pub(super) fn from_pieces(store: &Store, remote: Arc<Remote>, sent: Position) ->
     if gaps.iter().all(|gap| gap.start >= sent.offset) {
         return Ok(gaps.is_empty() && seal.is_some());
     }
-    let pieces = match wait(async move { remote.tail(sent.arena).await }) {
-        Err(Error::Damaged(_)) => return Ok(false),
+    let pieces = match wait(async move { remote.tail(sent.arena, OnDamage::Salvage).await }) {
+        Err(Error::Damaged(_) | Error::ColdStorage(_)) => return Ok(false),
         outcome => outcome?,
     };
     let pieces = &pieces[..pieces.len().min(sent.offset as usize)];

@@ -43,7 +43,7 @@ pub(super) fn client(location: &Location, purpose: Purpose) -> Result<Arc<dyn Ob
     let _ = crate::tls::provider().install_default();
     let mut options = ClientOptions::new().with_timeout(Duration::from_secs(24 * 3600));
     match purpose {
-        Purpose::Reading => options = options.with_config(ClientConfigKey::ReadTimeout, "8s"),
+        Purpose::Reading => options = options.with_config(ClientConfigKey::ReadTimeout, "6s"),
         Purpose::Writing => {
             let mut headers = HeaderMap::new();
             headers.insert("x-amz-sdk-checksum-algorithm", HeaderValue::from_static("SHA256"));
@@ -93,14 +93,14 @@ pub(super) fn client(location: &Location, purpose: Purpose) -> Result<Arc<dyn Ob
 
 /// The profile that `$AWS_PROFILE` names, unless other variables give the credentials.
 pub(super) fn profile_from_environment() -> Option<String> {
-    variable(&["AWS_PROFILE"]).filter(|_| !names_credentials(&AmazonS3Builder::from_env()))
+    variable(&["AWS_PROFILE"]).filter(|_| !environment_names_credentials())
 }
 
 /// The profile that has the credentials, or `None` if the environment has them. One that the user
 /// has `chosen` comes first.
 pub(super) fn profile_in_use(chosen: Option<&str>) -> Result<Option<Profile>> {
     let Some(name) = chosen.map(String::from).or_else(profile_from_environment) else {
-        if names_credentials(&AmazonS3Builder::from_env()) {
+        if environment_names_credentials() {
             return Ok(None);
         }
         let none = "there are no S3 credentials: put them in ~/.aws/credentials, or set \
@@ -115,13 +115,18 @@ pub(super) fn profile_in_use(chosen: Option<&str>) -> Result<Option<Profile>> {
     })
 }
 
-/// The library's settings among the `AWS_*` variables.
+/// The library's settings among the `AWS_*` variables. An empty one counts as unset.
 fn environment() -> impl Iterator<Item = (Setting, String)> {
     std::env::vars_os().filter_map(|(name, value)| {
         let name = name.to_str().filter(|name| name.starts_with("AWS_"))?;
         let value = value.into_string().ok().filter(|value| !value.is_empty())?;
         Some((name.to_ascii_lowercase().parse().ok()?, value))
     })
+}
+
+fn environment_names_credentials() -> bool {
+    let with = |s3: AmazonS3Builder, (key, value)| s3.with_config(key, value);
+    names_credentials(&environment().fold(AmazonS3Builder::new(), with))
 }
 
 /// Adds the environment's settings, the credentials and the region.
@@ -143,6 +148,7 @@ fn with_account(mut s3: AmazonS3Builder, location: &Location) -> Result<AmazonS3
             s3 = s3.with_region(region);
         }
     }
+    assert!(names_credentials(&s3), "a metadata service would be asked unbidden");
     Ok(location.region.iter().fold(s3, AmazonS3Builder::with_region))
 }
 
