@@ -71,7 +71,6 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()
 
 /// Does `work` whenever `wakeup` is woken, and until it succeeds.
 /// An urgent wakeup ends the pause after a failure.
-
 fn retry_on_wakeup(wakeup: &Wakeup, work: impl Fn() -> Result<()>) {
     loop {
         let mut pause = Duration::from_secs(1);

@@ -9,6 +9,7 @@ use ventistore::Score;
 use crate::engine::Engine;
 use crate::error::{Errno, Error, Result};
 use crate::frozen::Frozen;
+use crate::ignore::Filter;
 use crate::path::in_active;
 use crate::rights::{Caller, SEARCH, denied};
 use crate::timeline::{Moment, When, moments};
@@ -122,6 +123,16 @@ fn look_in(engine: &Engine, caller: &Caller, moment: &Moment, wanted: &[u8]) -> 
     Ok(Presence::Present(version, fingerprints))
 }
 
+/// Whether `past` is in a snapshot whose rules leave it out of archives. The rules may be private, so only the
+/// owner is told.
+fn is_ignored(engine: &Engine, caller: &Caller, past: &PastPath) -> Result<bool> {
+    if past.moment.archive || past.version.is_none() || caller.user().is_some() {
+        return Ok(false);
+    }
+    let frozen = Frozen::new(engine, &past.path)?;
+    Ok(Filter::along(engine, &frozen.top, &frozen.inside)?.left_out.is_some())
+}
+
 /// Where `path`, which is in `/active` or in the past, was at the moment `when`.
 pub fn locate(engine: &Engine, caller: &Caller, path: &[u8], when: &When) -> Result<PastPath> {
     let wanted = caller.origin(&Frozen::new(engine, path)?, path)?;
@@ -134,17 +145,25 @@ pub fn locate(engine: &Engine, caller: &Caller, path: &[u8], when: &When) -> Res
     let mut newest = None;
     for moment in all.iter().rev().filter(is_meant) {
         let Some(path) = moment.path_of(&wanted) else { continue };
+        if moment.archive && newest.is_some() && *when != When::Latest {
+            continue;
+        }
         let presence = look_in(engine, caller, moment, &wanted);
         let version = match presence.map_err(|error| error.at(&moment.path))? {
             Presence::Unknown => continue,
             Presence::Denied if *when == When::Latest => continue,
+            Presence::Denied if newest.is_some() => break,
             Presence::Denied => return Err(denied(&path)),
             Presence::Absent => None,
             Presence::Present(version, _) => Some(version),
         };
         let found = PastPath { moment: moment.clone(), path, version };
-        if found.version.is_some() || *when != When::Latest {
-            return Ok(found);
+        match (when, &newest) {
+            (When::Latest, _) if found.version.is_none() => {}
+            // An archive also lacks what the rules leave out. Only a snapshot can tell that from a deletion.
+            (When::Time(_), _) if moment.archive && found.version.is_none() => {}
+            (When::Time(_), Some(_)) if !is_ignored(engine, caller, &found)? => break,
+            _ => return Ok(found),
         }
         newest.get_or_insert(found);
     }

@@ -11,7 +11,7 @@ const HEIGHT: f64 = 230.0;
 const LEFT: f64 = 66.0;
 const BOTTOM: f64 = 24.0;
 const TOP: f64 = 8.0;
-const GRID_LINES: u64 = 4;
+const MAX_GRID_LINES: u64 = 5;
 
 /// A bar that is `part` of `whole` long.
 pub fn meter(part: u64, whole: u64) -> Markup {
@@ -25,12 +25,13 @@ pub fn growth(points: &[(i64, u64)], end: i64) -> Markup {
         return html! {};
     };
     let end = end.max(last.saturating_add(1));
-    let step = most.div_ceil(GRID_LINES).checked_next_power_of_two().unwrap_or(u64::MAX);
+    let step = most.div_ceil(MAX_GRID_LINES).checked_next_power_of_two().unwrap_or(u64::MAX);
+    let grid_lines = most.div_ceil(step).max(1);
     let x = |time: i64| {
         LEFT + (WIDTH - LEFT) * time.abs_diff(start) as f64 / end.abs_diff(start) as f64
     };
     let y = |bytes: u64| {
-        HEIGHT - BOTTOM - (HEIGHT - BOTTOM - TOP) * bytes as f64 / (step as f64 * GRID_LINES as f64)
+        HEIGHT - BOTTOM - (HEIGHT - BOTTOM - TOP) * bytes as f64 / (step as f64 * grid_lines as f64)
     };
     let steps: String =
         points.iter().map(|&(time, bytes)| format!("H{:.1}V{:.1}", x(time), y(bytes))).collect();
@@ -40,7 +41,7 @@ pub fn growth(points: &[(i64, u64)], end: i64) -> Markup {
         format!("From {} to {} since {}", show_size(points[0].1), show_size(most), time(start));
     html! {
         svg.chart viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } role="img" aria-label=(label) {
-            @for bytes in (0..=GRID_LINES).map(|line| line.saturating_mul(step)) {
+            @for bytes in (0..=grid_lines).map(|line| line.saturating_mul(step)) {
                 line.grid x1=(LEFT) x2=(WIDTH) y1=(y(bytes)) y2=(y(bytes)) {}
                 text x=(LEFT - 8.0) y=(y(bytes) + 4.0) text-anchor="end" { (show_size(bytes).replace(".0", "")) }
             }

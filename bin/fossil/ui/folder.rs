@@ -47,7 +47,7 @@ fn row(site: &Site, found: &Found, depth: Depth) -> Markup {
     let (dir, last) = split(below(&found.path, ACTIVE).unwrap_or_default());
     let action = |page: &str, key: &str, label: &str| {
         html! {
-            a.button.small href=(site.url(page, &found.copy)) data-row-key=(key) tabindex="-1" { (icon(site, page)) span { (label) } }
+            a.button.small href=(site.url(page, &found.copy)) data-row-key=(key) tabindex="-1" aria-label=(label) { (icon(site, page)) span { (label) } }
         }
     };
     html! {

@@ -13,7 +13,7 @@ pub const PAGE_ROWS: usize = 200;
 const KEYS: [(&[&str], &str); 11] = [
     (&["/"], "Search everything"),
     (&["f"], "Filter this folder"),
-    (&["j", "k"], "Next or previous row; then the arrows work too"),
+    (&["j", "k"], "Next or previous row"),
     (&["Enter"], "Open the row"),
     (&["u"], "Up to the folder above"),
     (&["[", "]"], "Earlier or later in time"),

@@ -162,6 +162,26 @@ fn a_moment_is_the_last_at_or_before_its_time() {
     assert_eq!(at(When::Latest), Some((first, true)));
 }
 
+#[test]
+fn an_archive_that_ignores_a_file_is_not_taken_for_its_deletion() {
+    let rig = Rig::new(2000);
+    rig.write("/active/.fossilignore", b"ignored\n");
+    rig.write("/active/ignored", b"1");
+    rig.write("/active/deleted", b"1");
+    let snapshot = rig.snap();
+    rig.remove("/active/deleted").unwrap();
+    rig.clock.advance(100);
+    let (archive, _) = rig.archive();
+    let at = |path: &str| {
+        let when = When::Time(i64::MAX);
+        let past = crate::history::locate(rig.fs.engine(), &Caller::Owner, path.as_bytes(), &when)
+            .unwrap();
+        (text(&past.moment.path), past.version.is_some())
+    };
+    assert_eq!(at("/active/ignored"), (snapshot, true));
+    assert_eq!(at("/active/deleted"), (archive, false));
+}
+
 fn from_score(rig: &Rig, score: Score, path: &str, to: &str) -> crate::Result<()> {
     let from = Source::Score { score: score.0, path: path.into() };
     let request = RestoreRequest { from, to: Destination::Path(to.into()), force: true };

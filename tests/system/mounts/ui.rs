@@ -173,6 +173,17 @@ fn the_pages_show_the_past_as_text_and_restore_it() {
 }
 
 #[test]
+fn it_works_in_the_flat_layout() {
+    let sandbox = Sandbox::mounted("--layout flat");
+    sandbox.sh(&FILES.replace("m/active", "m"));
+    let ui = Ui::start(&sandbox, "exec fossil ui m --no-open");
+    assert_contains(&ui.get("folder/active/d"), "Deleted 1");
+    assert_contains(&ui.get("file/snapshot/1/d/notes.txt?view=now"), "2 lines added");
+    assert_contains(&ui.post("restore/archive/1/d/lost.txt"), "/m/d/lost.txt");
+    assert!(ui.get("download/active/d/lost.txt").ends_with("lost\n"));
+}
+
+#[test]
 #[ignore = "needs root"]
 fn it_has_the_rights_of_its_user() {
     let sandbox = super::users::shared_sandbox();
