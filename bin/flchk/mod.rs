@@ -67,7 +67,7 @@ fn run(args: Args) -> Result<ExitCode> {
             memory: MEMORY,
             read_only: !args.repair,
         };
-        Fs::open(image.file.clone(), &image.name(), options)
+        Fs::open(image.device(), &image.name(), options)
     };
     // With the wrong Venti, all that is archived would look lost.
     match &client {

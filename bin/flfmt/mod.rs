@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use fossil::Layout;
-use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::image::{self, Image};
 use fossil::{FormatOptions, InitialArchive};
 use fossil::{MAX_LABEL, Settings};
 use ventistore::device::Device;
@@ -86,7 +86,7 @@ fn run(args: Args) -> Result<ExitCode> {
         old.as_ref().filter(|old| old.is_device()).map(|old| old.file.size()).transpose()?;
     let format_options = FormatOptions {
         layout,
-        size: args.size.or(device_size).unwrap_or(DEFAULT_SIZE),
+        size: args.size.or(device_size).unwrap_or_else(|| image::default_size(&path)),
         settings,
         origin,
     };

@@ -12,7 +12,7 @@ use fossil::FormatOptions;
 use fossil::Layout;
 use fossil::SystemClock;
 use fossil::control::{self, Call, Connection, Reschedule};
-use fossil::image::{self, DEFAULT_SIZE, Image};
+use fossil::image::{self, Image};
 use fossil::{Daemon, VENTI_PATIENCE};
 use fossil::{Flat, Fs, MountLayout, Options};
 use fossil::{Settings, WhenFull};
@@ -179,7 +179,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         None => {
             client.as_ref().map_or(Ok(()), |venti| venti.ping())?;
             let layout = Layout::new(DEFAULT_BLOCK_SIZE)?;
-            let size = args.size.unwrap_or(DEFAULT_SIZE);
+            let size = args.size.unwrap_or_else(|| image::default_size(&path));
             Image::create(
                 &path,
                 FormatOptions { layout, size, settings: Settings::default(), origin: None },
@@ -196,7 +196,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         memory: memory as usize,
         read_only: !writing,
     };
-    let fs = Arc::new(Fs::open(image.file.clone(), &image.name(), settings)?);
+    let fs = Arc::new(Fs::open(image.device(), &image.name(), settings)?);
     if venti.0.is_some() {
         check_venti(&fs, &address, remembered.as_ref() == Some(&address))?;
     } else if fs.last().is_some() {

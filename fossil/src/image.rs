@@ -1,7 +1,9 @@
 //! The file or block device that holds a disk: finding it, locking it, and making it.
 
 use std::fs::{File, TryLockError};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,6 +20,8 @@ use crate::state::{Settings, State};
 
 /// The size of a new disk. The file is sparse, so it takes only what is stored.
 pub const DEFAULT_SIZE: u64 = 64 << 30;
+/// The largest default size on a file system without holes, where a disk takes its full size at once.
+const DEFAULT_DENSE_SIZE: u64 = 2 << 30;
 /// The cache leaves this much of the host free, or a tenth if that is less.
 const HOST_RESERVE: u64 = 4 << 30;
 /// A daemon that has just been unmounted holds the lock until its last commit is done.
@@ -38,6 +42,26 @@ pub fn locate(named: Option<&Path>) -> Result<PathBuf> {
         |path| Ok(path.into()),
     )?;
     table::resolve(&path).with_context(|| format!("cannot use {} as a disk", path.display()))
+}
+
+/// The size for a new disk at `path`. Without holes it is at most a quarter of the free space, which
+/// leaves room for a store beside it.
+pub fn default_size(path: &Path) -> u64 {
+    let free_without_holes = || {
+        let probe =
+            tempfile::tempfile_in(path.ancestors().skip(1).find(|dir| dir.exists())?).ok()?;
+        probe.set_len(1 << 20).ok()?;
+        let host = nix::sys::statvfs::fstatvfs(&probe).ok()?;
+        (host.blocks() > 0 && is_dense(&probe))
+            .then(|| host.blocks_available().saturating_mul(host.fragment_size()))
+    };
+    let whole_mib = |size: u64| size >> 20 << 20;
+    free_without_holes().map_or(DEFAULT_SIZE, |free| whole_mib(free / 4).min(DEFAULT_DENSE_SIZE))
+}
+
+/// Whether a file already takes its full size from its host.
+fn is_dense(file: &File) -> bool {
+    file.metadata().is_ok_and(|about| about.blocks() * 512 >= about.len())
 }
 
 /// Where the disk at `path` is mounted, if its daemon is alive.
@@ -134,9 +158,14 @@ impl Image {
         let image = Image { path: path.into(), file: Arc::new(draft.as_file().try_clone()?) };
         image.file.lock().with_context(failed)?;
         image.format(format_options)?;
-        draft.persist_noclobber(path).map_err(|error| error.error).with_context(failed)?;
+        name_draft(draft, dir, path).with_context(failed)?;
         File::open(dir).and_then(|dir| dir.sync_all()).with_context(failed)?;
         Ok(image)
+    }
+
+    /// The device to open the disk on. Its flushes fail once the file has been deleted.
+    pub fn device(&self) -> Arc<dyn Device> {
+        if self.is_device() { self.file.clone() } else { Arc::new(LinkedFile(self.file.clone())) }
     }
 
     /// Its path, for messages.
@@ -196,6 +225,7 @@ impl Image {
         let is_device = self.is_device();
         move || {
             is_device
+                || is_dense(&file)
                 || nix::sys::statvfs::fstatvfs(&*file).is_ok_and(|host| {
                     let bytes = |blocks: u64| blocks.saturating_mul(host.fragment_size());
                     bytes(host.blocks_available()) > (bytes(host.blocks()) / 10).min(HOST_RESERVE)
@@ -206,5 +236,66 @@ impl Image {
     pub(crate) fn release(&self) {
         // The end of the process would release it anyway, only later.
         let _ = self.file.unlock();
+    }
+}
+
+/// Renames a new disk to `path` in `dir`, unless something is there.
+fn name_draft(draft: tempfile::NamedTempFile, dir: &Path, path: &Path) -> io::Result<()> {
+    let draft = match draft.persist_noclobber(path) {
+        Ok(_) => return Ok(()),
+        Err(failure) if failure.error.kind() == io::ErrorKind::AlreadyExists => {
+            return Err(failure.error);
+        }
+        Err(failure) => failure.file,
+    };
+    // That takes a flag or a hard link, and exFAT through FUSE has neither. A lock does instead.
+    let dir = File::open(dir)?;
+    dir.lock()?;
+    if path.symlink_metadata().is_ok() {
+        return Err(io::ErrorKind::AlreadyExists.into());
+    }
+    draft.persist(path).map(drop).map_err(|failure| failure.error)
+}
+
+/// A disk's file, which must still have a name. Otherwise all that is committed to it would be gone once
+/// it is closed.
+struct LinkedFile(Arc<File>);
+
+impl Device for LinkedFile {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        Device::read(&*self.0, offset, buf)
+    }
+
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        Device::write(&*self.0, offset, parts)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Device::flush(&*self.0)?;
+        if self.0.metadata()?.nlink() > 0 {
+            return Ok(());
+        }
+        Err(io::Error::other(format!(
+            "the file was deleted or replaced while it was mounted. Before you unmount, copy your \
+             files out, or save the disk with `cp /proc/{}/fd/{} NEW.disk`",
+            std::process::id(),
+            self.0.as_raw_fd()
+        )))
+    }
+
+    fn begin_flush(&self, offset: u64, len: u64) {
+        self.0.begin_flush(offset, len);
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.0.reserve(offset, len)
+    }
+
+    fn discard(&self, offset: u64, len: u64) {
+        self.0.discard(offset, len);
     }
 }

@@ -6,6 +6,7 @@
 
 mod harness;
 
+mod host_storage;
 mod interop;
 mod mounts;
 mod plan9;

@@ -11,13 +11,21 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 
+use crate::client::Starter;
 use crate::server::{Hooks, RunningServer, ServerOptions, Until};
+use crate::store::dir::StoreDirs;
 use crate::store::lock::{self, Holder, Lock};
 use crate::store::settings::{Origin, Settings};
 use crate::{Error, Result, Score};
 
 /// A proxy whose upstream is a store's directory starts that store's server, as any client does.
-pub(crate) const HOOKS: Hooks = Hooks { hash: Score::of, start_upstream: start_server };
+pub(crate) const HOOKS: Hooks = Hooks { hash: Score::of, start_upstream: STARTER };
+
+pub(crate) const STARTER: Starter = Starter { start: start_server, identify };
+
+fn identify(dir: &Path) -> Result<Option<[u8; 16]>> {
+    Ok(Settings::load(&StoreDirs::at(dir))?.map(|settings| settings.id.0))
+}
 
 /// The argument that tells a program to act as the server. The store's directory follows it.
 pub const SERVE_FLAG: &str = "--serve-while-needed";
@@ -30,7 +38,7 @@ pub fn allow_rerun() {
 }
 
 /// Starts a server for the store in `dir`, unless some process holds the store's lock.
-pub(crate) fn start_server(dir: &Path) -> Result<()> {
+fn start_server(dir: &Path) -> Result<()> {
     if lock::is_held(dir) {
         // The holder is about to listen or about to exit. Either way the client tries again.
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::autostart::start_server;
+use crate::autostart::STARTER;
 use crate::client::{Pipeline, Pool};
 use crate::retention::Retention;
 use crate::{Addr, BlockType, ReadDone, Result, Score, Venti, Writer};
@@ -16,7 +16,7 @@ pub struct Client(Pool);
 impl Client {
     /// A client of the Venti at `addr`. It connects when it is first used.
     pub fn new(addr: Addr) -> Arc<Client> {
-        Arc::new(Client(Pool::new(addr, Score::of, start_server)))
+        Arc::new(Client(Pool::new(addr, Score::of, STARTER)))
     }
 
     /// The address that the client was made with.

@@ -65,7 +65,7 @@ impl Peer {
 
     async fn probe(self: Arc<Peer>, request: Request<'static>) {
         let ask = async {
-            let mut connection = dial::once(&self.addr, self.starter).await?;
+            let mut connection = dial::once(&self.addr, &self.locator).await?;
             let mut out = Vec::new();
             request.encode(connection.version, 0, &mut out);
             send(&mut connection.stream, &out).await?;

@@ -5,6 +5,7 @@
 mod commands;
 mod dial;
 mod health;
+mod locator;
 mod pipeline;
 mod queue;
 
@@ -18,8 +19,9 @@ use crate::control::{Answer, Command, HexScore};
 use crate::proto::SyncTarget;
 use crate::retention::Retention;
 use crate::{Addr, BlockType, Error, MAX_BLOCK, ReadDone, Result, Score, Venti, Writer};
-pub(crate) use dial::Starter;
 use health::Health;
+use locator::Locator;
+pub(crate) use locator::Starter;
 pub(crate) use pipeline::Pipeline;
 pub(crate) use queue::Op;
 
@@ -46,7 +48,7 @@ struct Peer {
     addr: Addr,
     health: Health,
     hash: fn(&[u8]) -> Score,
-    starter: Starter,
+    locator: Locator,
 }
 
 impl Shared {
@@ -71,7 +73,12 @@ impl Shared {
 impl Pool {
     /// Connects only when it is first used. `hash` computes scores, and differs only in tests.
     pub fn new(addr: Addr, hash: fn(&[u8]) -> Score, starter: Starter) -> Pool {
-        let peer = Arc::new(Peer { addr, health: Health::default(), hash, starter });
+        let peer = Arc::new(Peer {
+            addr,
+            health: Health::default(),
+            hash,
+            locator: Locator::new(starter),
+        });
         let shared = Arc::new(Shared { peer, thread: OnceLock::new() });
         Pool { shared, readers: Mutex::default(), commands: Mutex::default() }
     }

@@ -3,6 +3,7 @@
 //! It has one connection at a time. That is opened when there is work, replaced when it breaks, and
 //! closed when it is idle.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -212,14 +213,15 @@ impl Driver {
     async fn connect_and_work(&mut self) -> Result<()> {
         let peer = self.peer.clone();
         if let AddrKind::Store(dir) = &peer.addr.0
-            && self.inner.queue.lock().only_reads()
-            && matches!(dir.try_exists(), Ok(false))
+            && self.inner.queue.lock().needs_existing_store()
+            && !peer.locator.is_bound()
+            && is_missing_or_empty(dir)
         {
-            // A mistyped directory should not become a new, empty store.
+            // A mistyped directory or an empty mount point should not become a new, empty store.
             return Err(Error::Unreachable(format!("there is no Venti store at {}", peer.addr)));
         }
         peer.check_reachable().await?;
-        let connection = dial::with_retries(&peer.addr, peer.starter).await;
+        let connection = dial::with_retries(&peer.addr, &peer.locator).await;
         let connection =
             connection.map_err(|cause| peer.mark_unreachable(&cause, Request::Ping))?;
         if !connection.ours && self.inner.queue.lock().has_remote_sync() {
@@ -301,11 +303,10 @@ impl Driver {
                         check_timeouts(&queue, silence, &mut oldest)?;
                         let writing = queue.oldest_read_or_ping().is_none();
                         if writing && silence >= WRITE_SILENCE && liveness.is_empty() {
-                            let addr = self.peer.addr.clone();
-                            let starter = self.peer.starter;
+                            let peer = self.peer.clone();
                             let asked = Instant::now();
                             liveness.spawn(async move {
-                                (asked, dial::once(&addr, starter).await.map(drop))
+                                (asked, dial::once(&peer.addr, &peer.locator).await.map(drop))
                             });
                         }
                     } else if queue.load() > 0 {
@@ -363,6 +364,13 @@ impl Driver {
             }
             op.finish(outcome);
         }
+    }
+}
+
+fn is_missing_or_empty(dir: &Path) -> bool {
+    match dir.read_dir() {
+        Ok(mut entries) => entries.next().is_none(),
+        Err(cause) => cause.kind() == std::io::ErrorKind::NotFound,
     }
 }
 

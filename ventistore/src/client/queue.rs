@@ -109,8 +109,9 @@ impl Queue {
         self.waiting.len() + self.held.len() + self.in_flight.len() - self.free_tags.len()
     }
 
-    pub fn only_reads(&self) -> bool {
-        self.waiting.iter().all(|(_, op)| matches!(op, Op::Read(..)))
+    /// Whether the operations all concern blocks that are already stored.
+    pub fn needs_existing_store(&self) -> bool {
+        self.waiting.iter().all(|(_, op)| matches!(op, Op::Read(..) | Op::Control(..)))
     }
 
     pub fn has_remote_sync(&self) -> bool {

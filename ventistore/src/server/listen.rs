@@ -36,11 +36,17 @@ pub(super) struct Listener {
 impl Listener {
     /// The socket in a store's directory.
     pub fn private(dir: &Path, access: Access) -> Result<Listener> {
-        Listener::unix(dir.join(socket::NAME), Allowed::OwnerAndRoot, access)
+        let bound = socket::bind_in_store(dir);
+        Listener::unix(bound, dir.join(socket::NAME), Allowed::OwnerAndRoot, access)
     }
 
-    fn unix(path: PathBuf, allowed: Allowed, access: Access) -> Result<Listener> {
-        let listener = socket::bind(&path, allowed).and_then(UnixListener::from_std);
+    fn unix(
+        bound: io::Result<std::os::unix::net::UnixListener>,
+        path: PathBuf,
+        allowed: Allowed,
+        access: Access,
+    ) -> Result<Listener> {
+        let listener = bound.and_then(UnixListener::from_std);
         let addr = Addr(AddrKind::Unix(path));
         let socket = Socket::Unix(listener.map_err(|cause| cannot_listen(&addr, cause))?, allowed);
         Ok(Listener { socket, acceptor: None, addr, access })
@@ -56,7 +62,9 @@ impl Listener {
             AddrKind::Tcp(host, port) => (host, *port, None),
             AddrKind::Tls(host, port) if acceptor.is_some() => (host, *port, acceptor),
             AddrKind::Unix(path) => {
-                return Ok(vec![Listener::unix(path.clone(), Allowed::ByPermissions, access)?]);
+                let allowed = Allowed::ByPermissions;
+                let bound = socket::bind(path, allowed);
+                return Ok(vec![Listener::unix(bound, path.clone(), allowed, access)?]);
             }
             _ => {
                 return Err(Error::Invalid(format!(

@@ -1,7 +1,8 @@
 //! Collisions, from the client to the store and back, under a hash that is weak on purpose.
 
 use super::*;
-use crate::client::Pool;
+use crate::autostart::STARTER;
+use crate::client::{Pool, Starter};
 use crate::{BlockType, Venti};
 
 /// Sees only the first byte.
@@ -9,12 +10,11 @@ fn weak(data: &[u8]) -> Score {
     Score::of(&data[..data.len().min(1)])
 }
 
-fn already_served(dir: &Path) -> Result<()> {
-    panic!("nothing listens in {}", dir.display())
-}
+const ALREADY_SERVED: Starter =
+    Starter { start: |dir| panic!("nothing listens in {}", dir.display()), ..STARTER };
 
 fn serve(dir: &Path, upstream: Option<&Path>) -> RunningServer {
-    let hooks = Hooks { hash: weak, start_upstream: already_served };
+    let hooks = Hooks { hash: weak, start_upstream: ALREADY_SERVED };
     let set_up = |_: &StoreDirs, settings: &mut Settings, _| {
         settings.upstream = upstream.map(|dir| format!("unix!{}/socket", dir.display()));
         Ok(())
@@ -33,7 +33,7 @@ fn a_collision_is_refused_and_all_else_is_stored() {
         let client = Pool::new(
             Addr(AddrKind::Store(if through_proxy { near } else { far })),
             weak,
-            already_served,
+            ALREADY_SERVED,
         );
         let mut writer = client.writer();
         let mut write = |blocks: &[&str]| {

@@ -11,6 +11,7 @@ use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise, renameat};
 use nix::sys::stat::{Mode, fstatat};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
+use super::anchor::{Anchor, Displaced};
 use crate::device::Device;
 use crate::{Error, Result};
 
@@ -48,6 +49,12 @@ pub(crate) trait StoreDir: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
+
+    /// Whether it, or files that are open in it, were deleted, moved or replaced by somebody else.
+    /// Only the directory of the arenas watches for that.
+    fn displaced(&self) -> Option<Displaced> {
+        None
+    }
 
     /// How many more bytes its file system takes, if that is known.
     fn free_space(&self) -> Option<u64> {
@@ -97,14 +104,14 @@ pub(crate) struct StoreDirs {
 
 impl StoreDirs {
     pub fn at(dir: &Path) -> StoreDirs {
-        let open = |path: PathBuf| -> Arc<dyn StoreDir> {
+        let open = |path: PathBuf, anchor| -> Arc<dyn StoreDir> {
             let dir = nix::fcntl::open(&path, DIRECTORY, Mode::empty()).map(File::from);
-            Arc::new(HostDir { dir, path })
+            Arc::new(HostDir { dir, path, anchor })
         };
         StoreDirs {
-            top: open(dir.into()),
-            arenas: open(dir.join("arenas")),
-            index: open(dir.join("index")),
+            top: open(dir.into(), None),
+            arenas: open(dir.join("arenas"), Anchor::new(dir, "arenas")),
+            index: open(dir.join("index"), None),
         }
     }
 }
@@ -116,6 +123,7 @@ const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_CLOEXEC);
 struct HostDir {
     dir: Result<File, Errno>,
     path: PathBuf,
+    anchor: Option<Anchor>,
 }
 
 impl HostDir {
@@ -124,8 +132,27 @@ impl HostDir {
     }
 
     fn open_with(&self, name: &str, flags: OFlag) -> io::Result<Arc<dyn StoreFile>> {
+        let open_files = self.anchor.as_ref().map(|anchor| anchor.open_files.lock());
         let fd = openat(self.fd()?, name, flags | OFlag::O_CLOEXEC, Mode::S_IRUSR | Mode::S_IWUSR)?;
-        Ok(Arc::new(File::from(fd)))
+        let file = Arc::new(File::from(fd));
+        if let Some(mut open_files) = open_files {
+            open_files.add(name, &file);
+        }
+        Ok(file)
+    }
+
+    /// Does `change`, after which `names` no longer lead to the files that were opened by them.
+    fn unlink(
+        &self,
+        names: &[&str],
+        change: impl FnOnce(&File) -> nix::Result<()>,
+    ) -> io::Result<()> {
+        let open_files = self.anchor.as_ref().map(|anchor| anchor.open_files.lock());
+        change(self.fd()?)?;
+        if let Some(mut open_files) = open_files {
+            names.iter().for_each(|name| open_files.forget(name));
+        }
+        Ok(())
     }
 }
 
@@ -161,11 +188,15 @@ impl StoreDir for HostDir {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(renameat(self.fd()?, from, self.fd()?, to)?)
+        self.unlink(&[from, to], |dir| renameat(dir, from, dir, to))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(unlinkat(self.fd()?, name, UnlinkatFlags::NoRemoveDir)?)
+        self.unlink(&[name], |dir| unlinkat(dir, name, UnlinkatFlags::NoRemoveDir))
+    }
+
+    fn displaced(&self) -> Option<Displaced> {
+        self.anchor.as_ref()?.displaced(self.fd().ok()?)
     }
 
     fn flush(&self) -> io::Result<()> {

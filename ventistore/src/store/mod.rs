@@ -6,6 +6,7 @@
 //! the index's `merging`, the log's `appender`, the log's `flushing`, the uploader's state, and then
 //! any one of the short-lived locks. The write buffer's lock is released before any of these is taken.
 
+mod anchor;
 pub(crate) mod arena;
 mod background;
 pub(crate) mod check;
@@ -40,6 +41,7 @@ use std::time::{Duration, SystemTime};
 use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::{Error, Result, Score};
+use anchor::Displaced;
 use arena::Position;
 use collect::{Collector, Safeguard};
 use dir::StoreDirs;
@@ -239,7 +241,11 @@ impl Store {
     /// Why writes are being refused, or uploads are failing.
     pub fn trouble(&self) -> Option<Error> {
         let uploads = || self.uploader.as_ref().and_then(Uploader::trouble);
-        self.log.poison().or_else(|| self.write_buffer.failure()).or_else(uploads)
+        self.require_in_place()
+            .err()
+            .or_else(|| self.log.poison())
+            .or_else(|| self.write_buffer.failure())
+            .or_else(uploads)
     }
 
     pub fn remote_requests(&self) -> u64 {
@@ -452,6 +458,27 @@ impl Store {
     /// Returns once every block taken so far is on the disk.
     pub fn sync(&self) -> Result<()> {
         self.write_buffer.drain(&|group, packed| self.commit(group, packed))?;
-        self.flush()
+        self.flush()?;
+        self.require_in_place()
+    }
+
+    /// Fails if arenas that the server relies on have been deleted, moved or replaced under it.
+    fn require_in_place(&self) -> Result<()> {
+        let path = match self.dirs.arenas.displaced() {
+            None => return Ok(()),
+            Some(Displaced::Directory) => self.dirs.top.path().to_path_buf(),
+            Some(Displaced::Files(names)) => {
+                let uploaded =
+                    self.uploader.as_ref().map_or(0, |_| self.watermarks().uploaded.arena);
+                let is_needed = |name: &&String| arena::number(name).is_some_and(|n| n >= uploaded);
+                let Some(name) = names.iter().find(is_needed) else { return Ok(()) };
+                self.dirs.arenas.path().join(name)
+            }
+        };
+        Err(Error::Refused(format!(
+            "{} was deleted, moved or replaced while its server ran, so nothing can be stored: put \
+             it back, or restart the server",
+            path.display()
+        )))
     }
 }
