@@ -34,6 +34,22 @@ pub fn start(foreground: bool) -> std::io::Result<Starting> {
     }
 }
 
+/// Runs `work` in a child process, so that this one keeps its single thread. If it fails, the child says why, and
+/// this process exits in the same way.
+pub fn in_child(work: impl FnOnce() -> anyhow::Result<()>) -> std::io::Result<()> {
+    // SAFETY: the process has one thread, so the child inherits no lock in a held state.
+    match unsafe { unistd::fork() }? {
+        ForkResult::Child => {
+            let outcome = work().inspect_err(|error| eprintln!("fossil: {error:#}"));
+            std::process::exit(outcome.is_err().into())
+        }
+        ForkResult::Parent { child } => match waitpid(child, None)? {
+            WaitStatus::Exited(_, 0) => Ok(()),
+            _ => std::process::exit(1),
+        },
+    }
+}
+
 impl Starting {
     /// Lets the command return with success, and leaves its terminal, directory and descriptors.
     pub fn ready(self) -> std::io::Result<()> {

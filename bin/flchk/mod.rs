@@ -56,7 +56,7 @@ pub fn main() -> ExitCode {
 fn run(args: Args) -> Result<ExitCode> {
     let image = Image::open(&image::locate(args.disk.as_deref())?, args.repair)?;
     let state = image::peek(&image.path)?;
-    let venti = values::venti(args.venti.as_deref(), &state.settings.venti)?;
+    let venti = values::venti_of(args.venti.as_deref(), &image.path, &state)?;
     // Even a fast repair needs Venti, for its copies of damaged blocks.
     let needed = state.needs_venti && (args.repair || !args.fast);
     let client = venti.client().filter(|_| needed);
@@ -91,11 +91,19 @@ fn run(args: Args) -> Result<ExitCode> {
         client.is_some() || !needed || !args.repair,
         "the disk has archives, so a repair needs their Venti, or with --venti-lost a new one; give it with -h"
     );
-    let report =
+    let mut report =
         if args.repair { fossil::repair(open, depth) } else { fossil::check(&open()?, depth) }?;
+    // Whoever says `-h none` knows that Venti is left out.
+    if state.needs_venti && venti.0.is_none() && args.venti.is_none() {
+        let what = "it needs a Venti for its archives and evicted files, and names none; give it with -h, and to `fossil mount` with --venti";
+        report.problems.push(Finding { path: image.name(), what: what.into() });
+    }
     if args.venti_lost {
         let address = venti.text()?;
-        open()?.configure(|settings| settings.venti = address)?;
+        open()?.configure(|settings| {
+            settings.venti = address;
+            settings.venti_is_default = venti.is_default();
+        })?;
     }
     if args.json { show::json(&report) } else { print(&report, args.repair) }?;
     Ok(if report.problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })

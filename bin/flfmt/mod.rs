@@ -70,8 +70,12 @@ fn run(args: Args) -> Result<ExitCode> {
         was.as_ref().map(|state| &state.settings.venti[..]).filter(|&venti| venti != "none");
     let mut origin = None;
     if args.venti.is_some() || score.is_some() {
-        let venti = values::venti(args.venti.as_deref(), remembered.unwrap_or_default())?;
+        let venti = match was.as_ref().filter(|_| remembered.is_some()) {
+            Some(was) => values::venti_of(args.venti.as_deref(), &path, was)?,
+            None => values::venti(args.venti.as_deref(), "")?,
+        };
         settings.venti = venti.text()?;
+        settings.venti_is_default = venti.is_default();
         let fetch = |score| {
             InitialArchive::fetch(venti.client().context("-v needs a Venti")?, score)
                 .context(settings.venti.clone())

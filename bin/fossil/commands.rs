@@ -13,7 +13,8 @@ use ventistore::text::{parse_size, show_size};
 
 use super::values::{self, OrNone};
 use super::{
-    diff, find, forget, history, mount, paths, restore, retention, show, snap, tiers, ui, usage,
+    diff, find, forget, history, mount, paths, recover, remote, restore, retention, safety, show,
+    snap, tiers, ui, unmount, usage,
 };
 
 /// A file system that remembers: work in /active, and find its past in /snapshot and /archive
@@ -56,9 +57,12 @@ enum Command {
     /// Mount a disk, making it if it does not exist
     #[command(after_help = "Examples:
   fossil mount ~/fs
+  fossil mount ~/fs --remote s3://bucket/laptop
   fossil mount /mnt/fs --disk /var/lib/work.disk --size 500G --venti backup.example
   fossil mount /mnt/fs --venti none --snap-every 10m --keep 2d")]
-    Mount(mount::Args),
+    Mount(Box<mount::Args>),
+    /// Bring a file system back from its second copy, and mount it
+    Recover(recover::Args),
     /// Unmount, and return once all is durable and the disk is released
     #[command(alias = "umount", after_help = "Example:\n  fossil unmount ~/fs")]
     Unmount(Which),
@@ -180,6 +184,10 @@ enum Command {
     Du(usage::DuArgs),
     /// Remove archives, or one path from every archive and snapshot
     Forget(forget::Args),
+    /// Check the disk, the store and a share of its remote, and heal each from the others
+    Scrub(safety::ScrubArgs),
+    /// Change the passphrase of the second copy
+    Passphrase(remote::PassphraseArgs),
     /// Make the disk larger
     #[command(after_help = "Example:\n  fossil grow 200G ~/fs")]
     Grow {
@@ -197,8 +205,9 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
     };
     let mut well = true;
     match command {
-        Command::Mount(args) => return mount::run(args),
-        Command::Unmount(which) => mount::unmount(which.path.as_deref())?,
+        Command::Mount(args) => return mount::run(*args),
+        Command::Recover(args) => return recover::run(args),
+        Command::Unmount(which) => unmount::run(which.path.as_deref())?,
         Command::Sync(which) => call(&which.mount()?, &Call::Sync)?,
         Command::Snap(args) => snap::run(args, json)?,
         Command::Snaps(which) => {
@@ -263,6 +272,8 @@ pub fn run(Args { json, command }: Args) -> Result<ExitCode> {
         Command::Ignored(args) => well = usage::ignored(args, json)?,
         Command::Du(args) => well = usage::du(args, json)?,
         Command::Forget(args) => well = forget::run(args, json)?,
+        Command::Scrub(args) => well = safety::scrub(args, json)?,
+        Command::Passphrase(args) => remote::change_passphrase(args)?,
         Command::Grow { size, which } => match call::<u64>(&which.mount()?, &Call::Grow(size))? {
             bytes if json => show::json(&json!({ "size": bytes }))?,
             bytes => eprintln!("The disk holds {}.", show_size(bytes)),

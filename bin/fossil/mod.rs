@@ -1,5 +1,6 @@
 //! The program `fossil`.
 
+mod alert;
 mod commands;
 mod diff;
 mod find;
@@ -10,12 +11,16 @@ mod lines;
 pub(crate) mod mount;
 mod patch;
 mod paths;
+mod recover;
+mod remote;
 mod restore;
 mod retention;
+mod safety;
 pub(crate) mod show;
 mod snap;
 mod tiers;
 mod ui;
+mod unmount;
 mod usage;
 pub(crate) mod values;
 mod when;

@@ -1,30 +1,29 @@
-//! `fossil mount` and `fossil unmount`.
+//! `fossil mount`.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::Parser;
 use fossil::Error;
 use fossil::FormatOptions;
 use fossil::Layout;
 use fossil::SystemClock;
-use fossil::control::{self, Call, Connection, Reschedule};
-use fossil::image::{self, Image};
+use fossil::control::Reschedule;
+use fossil::image::{self, DiskSummary, Image};
 use fossil::{Daemon, VENTI_PATIENCE};
 use fossil::{Flat, Fs, MountLayout, Options};
 use fossil::{Settings, WhenFull};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-use vacfs::mount::namespaces::{self, Process};
-use vacfs::mount::table::{self, Mounted};
+use vacfs::mount::table;
 use vacfs::mount::{self, Mount};
 use vacfs::volume::{Ino, Volume};
+use ventistore::Addr;
 use ventistore::text::parse_size;
 
-use super::paths;
+use super::alert::Notifier;
+use super::remote;
 use super::values::{self, OrNone};
 use crate::background;
 use crate::common::{self, Usage};
@@ -34,10 +33,16 @@ const DEFAULT_MEMORY: u64 = 224 << 20;
 const MIN_MEMORY: u64 = 16 << 20;
 /// How long a Venti that has just been named gets to answer.
 const NEW_VENTI_PATIENCE: Duration = Duration::from_secs(8);
-/// How long `unmount` waits for a daemon with nothing left to commit.
-const END_PATIENCE: Duration = Duration::from_secs(30);
 /// Flags that `-o` takes as `name=value`, for /etc/fstab.
-const AS_OPTIONS: [&str; 11] = [
+const AS_OPTIONS: &[&str] = &[
+    "label",
+    "notify",
+    "remote",
+    "passphrase-file",
+    "key-file",
+    "endpoint",
+    "profile",
+    "region",
     "size",
     "venti",
     "memory",
@@ -89,8 +94,16 @@ pub struct Args {
     /// Where the files and their past appear. The disk remembers it [at first: tree]
     #[arg(long, value_name = "tree|flat")]
     layout: Option<LayoutArg>,
+    /// The name by which `fossil recover` lists this file system [at first: the host's]
+    #[arg(long, value_name = "NAME", value_parser = values::label)]
+    label: Option<String>,
+    /// A shell command that gets a message when something needs attention, and when it is mended. It is remembered [at first: desktop]
+    #[arg(long, value_name = "COMMAND|desktop|none")]
+    notify: Option<String>,
     #[command(flatten)]
     retention: super::retention::Flags,
+    #[command(flatten)]
+    remote: remote::Flags,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -150,6 +163,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ))
         .into());
     }
+    let path = image::locate(args.disk.as_deref())?;
+    let writing = !options.read_only;
+    if args.remote.is_given() {
+        args.set_up_remote(&path, writing)?;
+    }
     let starting = background::start(args.foreground)?;
     let signals = mount::catch_signals()?;
     // A thread that panics may leave the trees half changed, and the disk has no need of a clean end.
@@ -160,16 +178,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
         std::process::abort();
     }));
 
-    let path = image::locate(args.disk.as_deref())?;
-    let writing = !options.read_only;
-    let existing =
-        (!writing || path.try_exists()?).then(|| Image::open(&path, writing)).transpose()?;
-    let remembered = existing
-        .as_ref()
-        .map(|_| image::peek(&path))
-        .transpose()?
-        .map(|state| state.settings.venti);
-    let venti = values::venti(args.venti.as_deref(), remembered.as_deref().unwrap_or_default())?;
+    let existing = open_if_there(&path, writing)?;
+    let summary = existing.as_ref().map(|_| image::peek(&path)).transpose()?;
+    let venti = args.venti(&path, summary.as_ref())?;
+    let remembered = summary.map(|summary| summary.settings.venti);
     let address = venti.text()?;
     let client = venti.client();
     let store = venti.0.as_ref().and_then(|addr| addr.local_path()).map(|store| ("store", store));
@@ -213,7 +225,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
             image.extend(size)?;
             fs.grow()?;
         }
-        fs.configure(|settings| args.configure(settings, &address))?;
+        fs.configure(|settings| {
+            args.configure(settings);
+            settings.venti = address.clone();
+            settings.venti_is_default = venti.is_default();
+        })?;
     } else {
         for flag in args.changes_to_the_disk() {
             eprintln!("fossil: warning: --{flag} has no effect with -o ro");
@@ -240,9 +256,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
             point.display()
         );
     }
+    let notifier = match image::peek(&path)?.id.filter(|_| writing) {
+        Some(id) => Notifier::choose(args.notify.as_deref(), &id)?,
+        None => Notifier::Nobody,
+    };
+    let shown = point.clone();
+    let alert = move |alert| notifier.tell(&shown, &alert);
     let mount = mount_in_layout(&fs, &image.name(), &point, &options)?;
-    let daemon =
-        Daemon::start(fs, image, &mount).inspect_err(|_| drop(mount::unmount(&point, true)))?;
+    let daemon = Daemon::start(fs, image, &mount, alert)
+        .inspect_err(|_| drop(mount::unmount(&point, true)))?;
     tracing::info!("mounted {} at {}", path.display(), point.display());
     let served = starting.ready().map_err(Into::into).and_then(|()| mount.wait(signals));
     let ended = daemon.stop().map_err(Into::into).and(served);
@@ -251,6 +273,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Err(error) => tracing::error!("unmounting {}: {error:#}", point.display()),
     }
     ended.map(|()| ExitCode::SUCCESS)
+}
+
+/// `None` if the disk is to be made.
+fn open_if_there(path: &Path, writing: bool) -> Result<Option<Image>> {
+    (!writing || path.try_exists()?).then(|| Image::open(path, writing)).transpose()
 }
 
 fn mount_in_layout(
@@ -275,6 +302,29 @@ fn mount_in_layout(
 }
 
 impl Args {
+    /// The Venti of the disk at `path`, which is new if there is no `summary`.
+    fn venti(&self, path: &Path, summary: Option<&DiskSummary>) -> Result<OrNone<Addr>> {
+        match summary {
+            Some(summary) => values::venti_of(self.venti.as_deref(), path, summary),
+            None => values::venti(self.venti.as_deref(), ""),
+        }
+    }
+
+    /// Gives the disk's store its remote. This comes before the daemon starts, as it may ask on the terminal.
+    fn set_up_remote(&self, path: &Path, writing: bool) -> Result<()> {
+        let summary = open_if_there(path, writing)?.map(|_| image::peek(path)).transpose()?;
+        let venti = self.venti(path, summary.as_ref())?;
+        let needs_venti = summary.is_some_and(|summary| summary.needs_venti);
+        if let Some((dir, url)) = self.remote.pending(venti.0.as_ref())? {
+            mount::prepare(&self.point, &[("disk", path), ("store", dir)])?;
+            if let Some(copy) = url.strip_prefix("file://") {
+                mount::prepare(&self.point, &[("remote", Path::new(copy))])?;
+            }
+            background::in_child(|| self.remote.set_up(dir, url, needs_venti))?;
+        }
+        Ok(())
+    }
+
     fn layout(&self) -> Option<MountLayout> {
         self.layout.map(|layout| match layout {
             LayoutArg::Tree => MountLayout::Tree,
@@ -291,6 +341,8 @@ impl Args {
             self.archive_at.map(|_| "archive-at"),
             self.keep.map(|_| "keep"),
             self.when_full.map(|_| "when-full"),
+            self.label.as_ref().map(|_| "label"),
+            self.notify.as_ref().map(|_| "notify"),
             retention.retain.map(|_| "retain"),
             retention.retain_snapshots.map(|_| "retain-snapshots"),
             retention.exclude_caches.map(|_| "exclude-caches"),
@@ -298,7 +350,7 @@ impl Args {
         flags.into_iter().flatten()
     }
 
-    fn configure(&self, settings: &mut Settings, venti: &str) {
+    fn configure(&self, settings: &mut Settings) {
         self.retention
             .add_to(reschedule(self.snap_every, self.archive_at, self.keep))
             .apply(&mut settings.schedule);
@@ -308,7 +360,9 @@ impl Args {
             None => {}
         }
         settings.layout = self.layout().unwrap_or(settings.layout);
-        settings.venti = venti.into();
+        if let Some(label) = &self.label {
+            settings.label = label.clone();
+        }
     }
 }
 
@@ -338,71 +392,4 @@ fn check_venti(fs: &Fs, address: &str, known: bool) -> Result<()> {
         }
         Err(error) => bail!("cannot use the Venti at {address}: {error}"),
     }
-}
-
-pub fn unmount(path: Option<&Path>) -> Result<()> {
-    let mount = paths::any_mount(path)?;
-    // This process must not be what keeps the mount busy.
-    std::env::set_current_dir("/")?;
-    if mount.program != "fossil" {
-        return mount::unmount(&mount.point, false);
-    }
-    let Some(end) = Connection::open(&mount)? else {
-        anyhow::ensure!(
-            mount.is_dead(),
-            "the daemon of {0} does not answer; try `umount {0}`",
-            mount.point.display()
-        );
-        eprintln!(
-            "fossil: the daemon of {} had died; the disk is as its last commit left it",
-            mount.point.display()
-        );
-        return mount::unmount(&mount.point, true);
-    };
-    let daemon = end.daemon().map(Process);
-    if daemon.is_some_and(Process::is_in_our_namespace) && mount.all_of_it()?.len() == 1 {
-        check_unused(&mount, &namespaces::elsewhere(&mount))?;
-    }
-    end.call::<()>(&Call::AwaitEnd)?;
-    // A disk that has failed must still be unmounted, and the failure then reported.
-    let synced = control::call::<()>(&mount, &Call::Sync);
-    mount::unmount(&mount.point, false)?;
-    if let Some(other) = mount.all_of_it()?.last() {
-        eprintln!("fossil: the disk is still mounted at {}", other.point.display());
-        return synced;
-    }
-    if let Some(daemon) = daemon {
-        if daemon.sees(&mount) {
-            eprintln!("fossil: the disk is still mounted in the namespace of its daemon, {daemon}");
-            return synced;
-        }
-        end_copies(&mount, daemon)?;
-    }
-    end.answer(Some(END_PATIENCE))
-}
-
-/// Fails if one of `others`, which are in other mount namespaces, uses `mount`.
-fn check_unused(mount: &Mounted, others: &[Process]) -> Result<()> {
-    match others.iter().find(|other| other.uses(mount)) {
-        Some(user) => bail!(
-            "{} is in use by {user}, in another mount namespace; end that first",
-            mount.point.display()
-        ),
-        None => Ok(()),
-    }
-}
-
-/// Ends the daemon of a mount that is left only in other namespaces, where it would keep the disk locked.
-fn end_copies(mount: &Mounted, daemon: Process) -> Result<()> {
-    let others = namespaces::elsewhere(mount);
-    let Some(other) = others.first() else { return Ok(()) };
-    check_unused(mount, &others).with_context(|| {
-        format!("it is unmounted here, but the disk stays locked until `kill {}`", daemon.0)
-    })?;
-    eprintln!(
-        "fossil: note: {other} has an unused copy of the mount in its namespace, which stops working now"
-    );
-    // This fails if the daemon has ended by itself meanwhile.
-    let _ = kill(Pid::from_raw(daemon.0), Signal::SIGTERM);
-    Ok(())
 }

@@ -57,7 +57,7 @@ pub fn span(secs: u64) -> String {
     format!("{}{name}", secs / unit)
 }
 
-fn ago(time: i64) -> String {
+pub fn ago(time: i64) -> String {
     let secs = SystemClock.now().secs.saturating_sub(time).max(0) as u64;
     let unit = [86_400, 3600, 60].into_iter().find(|unit| secs >= 2 * unit).unwrap_or(1);
     format!("{} ago", humantime::format_duration(Duration::from_secs(secs / unit * unit)))
@@ -101,8 +101,8 @@ pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> 
     if as_json {
         let object = |one: &SnapListing| {
             let kind = if one.archive { "archive" } else { "snapshot" };
-            let SnapListing { time, automatic, held, added, score, .. } = one;
-            let object = json!({"kind": kind, "state": state(one), "time": time, "automatic": automatic, "held": held, "added": added, "score": score});
+            let SnapListing { time, automatic, held, added, incomplete, score, .. } = one;
+            let object = json!({"kind": kind, "state": state(one), "time": time, "automatic": automatic, "held": held, "added": added, "incomplete": incomplete, "score": score});
             in_mount(object, mount, &one.path)
         };
         return json(&all.iter().map(object).collect::<Vec<_>>());
@@ -113,7 +113,9 @@ pub fn snaps(mount: &Mounted, all: &[SnapListing], as_json: bool) -> Result<()> 
     }
     line(&format!("{:19}  {:8}  {:>10}  PATH", "TIME", "STATE", "HELD/ADDED"), b"")?;
     for one in all {
-        let state = if one.archive {
+        let state = if one.incomplete {
+            "partial"
+        } else if one.archive {
             state(one)
         } else if one.automatic {
             "auto"
@@ -193,6 +195,7 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
             if status.label.is_empty() { String::new() } else { format!(" ({})", status.label) }
         ),
     )?;
+    row("name", format!("{}, identity {}", status.name, status.id))?;
     row("space", format!("{used} used of {size}, {available} available"))?;
     row(
         "pinned",
@@ -221,6 +224,18 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
     )?;
     if let Occurrences { count: count @ 1.., time } = status.early_archives {
         row("early", format!("{count} archive(s) made early for room, the last {}", ago(time)))?;
+    }
+    row("safe", super::safety::summary(status))?;
+    if let Some(copy) = status.second_copy.as_ref().filter(|copy| copy.behind_bytes > 0) {
+        row("uploading", format!("{} to go", show_size(copy.behind_bytes)))?;
+    }
+    if status.recovering {
+        row("recovering", "files are being fetched in the background".into())?;
+    }
+    match status.last_scrub_time {
+        _ if status.scrubbing => row("scrub", "under way".into())?,
+        Some(time) => row("scrub", ago(time))?,
+        None => {}
     }
     let health = if status.venti_error.is_some() { "NOT AVAILABLE" } else { "ok" };
     row("venti", status.venti.as_ref().map_or("none".into(), |addr| format!("{addr}, {health}")))?;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use fossil::control::{Call, call};
-use fossil::{Progress, SnapRequest};
+use fossil::{Progress, SnapRequest, Status};
 use serde_json::json;
 use vacfs::mount::table::Mounted;
 
-use super::{paths, show, when};
+use super::{paths, safety, show, when};
 use crate::common;
 
 #[derive(clap::Args)]
@@ -39,6 +39,9 @@ pub struct Args {
     /// Only queue the archive, and print its path
     #[arg(long, requires = "archive")]
     no_wait: bool,
+    /// Also wait until the second copy has the archive
+    #[arg(long, requires = "archive", conflicts_with = "no_wait")]
+    wait_remote: bool,
 }
 
 pub fn run(args: Args, json: bool) -> Result<()> {
@@ -68,7 +71,22 @@ pub fn run(args: Args, json: bool) -> Result<()> {
         _ if json => show::json(&show::in_mount(json!({ "score": score }), &mount, &path)),
         Some(score) => show::line(&score, b""),
         None => show::path(&paths::openable(&mount, &path)),
+    }?;
+    if args.wait_remote {
+        safety::wait_for_remote(&mount)?;
     }
+    if wait {
+        let status: Status = call(&mount, &Call::Status)?;
+        let incomplete = status
+            .attention
+            .iter()
+            .filter(|what| what.starts_with("the last archive is incomplete"));
+        for line in incomplete.map(|what| format!("warning: {what}")).chain(safety::behind(&status))
+        {
+            eprintln!("fossil: {line}");
+        }
+    }
+    Ok(())
 }
 
 fn follow_progress(mount: &Mounted, waiting: mpsc::Receiver<()>) {

@@ -1,10 +1,13 @@
 //! Values on command lines: ages, times of day, and which Venti is meant.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
 use fossil::MAX_ADDRESS;
-use ventistore::{Addr, Client, Venti};
+use fossil::image::DiskSummary;
+use ventistore::admin::store_addr;
+use ventistore::{Addr, BlockType, Client, Venti, backup};
 
 use crate::common::Usage;
 
@@ -30,6 +33,14 @@ pub fn interval(text: &str) -> Result<OrNone<u64>, String> {
     }
 }
 
+/// A disk's name.
+pub fn label(text: &str) -> Result<String, String> {
+    match text.len() <= fossil::MAX_LABEL && !text.contains(char::is_control) {
+        true => Ok(text.into()),
+        false => Err(format!("give one line of at most {} bytes", fossil::MAX_LABEL)),
+    }
+}
+
 /// The minute of the day.
 pub fn time_of_day(text: &str) -> Result<OrNone<u16>, String> {
     if ["none", "never"].contains(&text) {
@@ -51,10 +62,43 @@ pub fn venti(given: Option<&str>, remembered: &str) -> Result<OrNone<Addr>> {
     }))
 }
 
+/// As [`venti`], for the existing `disk` at `path`. It finds a default store that has moved with the disk.
+pub fn venti_of(given: Option<&str>, path: &Path, disk: &DiskSummary) -> Result<OrNone<Addr>> {
+    let remembered = venti(given, &disk.settings.venti)?;
+    let old = remembered.0.as_ref().and_then(Addr::store_dir).filter(|_| given.is_none());
+    if !old.is_some_and(|old| old.ends_with("venti") && !backup::is_store(old)) {
+        return Ok(remembered);
+    }
+    // A disk of format 1 does not say whether its store was the default one. It may be on a drive that is unplugged.
+    let is_right = |dir: &Path| {
+        let has = |last| Client::new(store_addr(dir)).read(last, BlockType::ROOT).is_ok();
+        backup::is_store(dir) && (disk.settings.venti_is_default || disk.last.is_some_and(has))
+    };
+    let default = ventistore::dirs::home().ok().map(|home| home.join("venti"));
+    let found = [Some(path.with_file_name("venti")), default.clone()]
+        .into_iter()
+        .flatten()
+        .find(|dir| is_right(dir));
+    let found = found.or(default.filter(|_| disk.settings.venti_is_default && !disk.needs_venti));
+    Ok(found.map_or(remembered, |dir| OrNone(Some(store_addr(&dir)))))
+}
+
 impl OrNone<Addr> {
+    /// Whether it is the default store.
+    pub fn is_default(&self) -> bool {
+        let default = ventistore::dirs::home().ok().map(|home| home.join("venti"));
+        self.0.as_ref().and_then(Addr::store_dir).is_some_and(|dir| Some(dir) == default.as_deref())
+    }
+
     /// As the disk remembers it.
     pub fn text(&self) -> Result<String> {
         let text = self.0.as_ref().map_or("none".into(), Addr::to_string);
+        let is_text =
+            self.0.as_ref().and_then(Addr::local_path).is_none_or(|path| path.to_str().is_some());
+        anyhow::ensure!(
+            is_text || self.is_default(),
+            "the disk cannot remember {text}, which is not UTF-8; give a symbolic link to it"
+        );
         anyhow::ensure!(
             text.len() <= MAX_ADDRESS,
             "the Venti's address is longer than {MAX_ADDRESS} bytes"

@@ -53,13 +53,6 @@ pub enum Event {
     NotReleased(Vec<Score>),
 }
 
-/// What a Venti that is well says of itself.
-#[derive(Default)]
-pub struct VentiReport {
-    /// The bytes that its store takes, if the server can say.
-    pub store_size: Option<u64>,
-}
-
 type Listener = Box<dyn Fn(Event) + Send + Sync>;
 
 /// A look-up of a live file, which is forgotten when this is dropped.
@@ -96,6 +89,8 @@ pub struct Engine {
     pub pin_wakeup: Wakeup,
     /// Woken when holds, releases or thinning may need work.
     pub forget_wakeup: Wakeup,
+    /// Woken when something may have come to need attention.
+    pub alert_wakeup: Wakeup,
     /// Shared by whoever copies pointers out of the past, and held alone by whoever forgets. So nothing comes to
     /// rely on a block while it is being given up.
     pub history: RwLock<()>,
@@ -123,6 +118,7 @@ impl Engine {
         live.unsaved = superblock.version < VERSION;
         if live.state.identity.id == 0 && !read_only {
             live.state.identity = Identity::new();
+            live.state.scrub.finished = clock.now().secs;
             live.unsaved = true;
         }
         match live.state.pins.map(|stream| PathSet::read(&*source, &stream)).transpose() {
@@ -140,6 +136,7 @@ impl Engine {
             reap_wakeup: Wakeup::default(),
             pin_wakeup: Wakeup::default(),
             forget_wakeup: Wakeup::default(),
+            alert_wakeup: Wakeup::default(),
             history: RwLock::default(),
             listener: OnceLock::new(),
             committer: Mutex::default(),
@@ -262,18 +259,11 @@ impl Engine {
         self.ask_venti(limit, |_| Ok(()))
     }
 
-    /// As [`Engine::probe_venti`], with what the Venti says of itself.
-    pub fn venti_report(self: &Arc<Engine>, limit: Duration) -> Result<VentiReport> {
-        self.ask_venti(limit, |venti| {
-            let store_size = venti.retention()?.and_then(|store| store.store_size().ok());
-            Ok(VentiReport { store_size })
-        })
-    }
-
-    fn ask_venti<T: Send + 'static>(
+    /// As [`Engine::probe_venti`], with a further question.
+    pub fn ask_venti<T: Send + 'static>(
         self: &Arc<Engine>,
         limit: Duration,
-        ask: fn(&dyn Venti) -> Result<T>,
+        ask: impl FnOnce(&dyn Venti) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (done, outcome) = mpsc::channel();
         let engine = self.clone();

@@ -7,7 +7,7 @@ use vacfs::format::{Archive, Dir, DirContext, Item, Kind, Qid, Reader, Record};
 use ventistore::device::Device;
 use ventistore::{BlockType, Score, Venti};
 
-use crate::archiver::ROOT_NAME;
+use crate::archiver::{ROOT_NAME, SETTINGS_SECTION};
 use crate::clock::{Clock, TrustedTime};
 use crate::disk::{Disk, Layout};
 use crate::engine::{Engine, Options};
@@ -15,6 +15,7 @@ use crate::error::{Errno, Error, Result};
 use crate::live::catalog::{IfTaken, MAX_DEPTH, SnapshotInfo};
 use crate::live::top;
 use crate::reliance;
+use crate::scrub::ScrubState;
 use crate::source::filtered_cache;
 use crate::state::{Identity, Settings, State, Task};
 
@@ -32,6 +33,10 @@ pub struct InitialArchive {
     /// Each with its names below `/archive`, oldest first.
     archives: Vec<(Vec<Vec<u8>>, Item)>,
     next_qid: u64,
+    /// The settings of the disk that wrote it, if it has them.
+    pub settings: Option<Settings>,
+    /// Whether the new disk is to fetch `/active` in the background.
+    pub fetch: bool,
 }
 
 /// What a new disk is to be.
@@ -62,6 +67,11 @@ impl InitialArchive {
             active: top.clone(),
             archives: Vec::new(),
             next_qid: FIRST_QID.max(used + 1),
+            settings: top
+                .record
+                .section(SETTINGS_SECTION)
+                .and_then(|bytes| Settings::decode_for_recovery(bytes).ok()),
+            fetch: false,
         };
 
         let context = DirContext::top(&top)?;
@@ -117,6 +127,12 @@ impl InitialArchive {
         Ok(())
     }
 
+    /// When the newest of its archives was taken, and whether that lacks damaged files.
+    pub fn newest(&self) -> Option<(i64, bool)> {
+        let infos = self.archives.iter().map(|(_, item)| SnapshotInfo::of(&item.record));
+        infos.rev().find(|info| info.score.is_none()).map(|info| (info.time, info.incomplete))
+    }
+
     /// What the new disk will have, in words.
     pub fn summary(&self) -> String {
         match self.archives.len() {
@@ -152,7 +168,7 @@ impl InitialArchive {
     fn install(self, engine: &Engine) -> Result<()> {
         engine.update_state(|state| state.next_qid = self.next_qid);
         self.list_archives(engine)?;
-        let InitialArchive { score, mut active, .. } = self;
+        let InitialArchive { score, mut active, fetch, .. } = self;
         let newest =
             engine.list(top::ARCHIVE)?.into_iter().rfind(|one| one.info.score == Some(score));
         let time = newest.map_or(engine.clock.now().secs, |newest| newest.info.time);
@@ -174,6 +190,7 @@ impl InitialArchive {
             active.assign_slots(|| 0);
             *top = active;
             state.last = Some((score, time));
+            state.unfinished.fetch = fetch;
         });
         engine.commit()
     }
@@ -204,6 +221,7 @@ pub fn format(
         archives: task,
         settings,
         identity: Identity::new(),
+        scrub: ScrubState { finished: now.secs, ..ScrubState::default() },
         ..State::default()
     };
     Disk::format(device.clone(), name, layout, size, state.encode())?;

@@ -79,6 +79,8 @@ pub fn mounted_at(path: &Path) -> Option<PathBuf> {
 pub struct DiskSummary {
     /// The disk's settings.
     pub settings: Settings,
+    /// Its identity in hex digits, once it has one.
+    pub id: Option<String>,
     /// The score of the last archive.
     pub last: Option<Score>,
     /// Whether the disk relies on a Venti for some of its blocks.
@@ -88,10 +90,11 @@ pub struct DiskSummary {
 /// Reads the newest superblock, whether or not the disk is mounted.
 pub fn peek(path: &Path) -> Result<DiskSummary> {
     let file = Image::open_file(path, false)?;
-    let State { settings, last, witness, .. } =
+    let State { settings, identity, last, witness, .. } =
         State::decode(&Disk::peek(Arc::new(file), &path.display().to_string())?.1.state)?;
     Ok(DiskSummary {
         settings,
+        id: (identity.id != 0).then(|| format!("{:016x}", identity.id)),
         last: last.map(|(score, _)| score),
         needs_venti: last.is_some() || witness.is_some(),
     })

@@ -6,6 +6,7 @@
 #![warn(missing_docs)]
 
 mod access;
+mod alerts;
 mod archiver;
 mod check;
 mod clock;
@@ -35,10 +36,13 @@ mod notify;
 mod path;
 mod readers;
 mod reclaim;
+pub mod recovery;
 mod reliance;
 mod restore;
 mod rights;
 mod schedule;
+mod scrub;
+mod second_copy;
 mod snapshots;
 mod source;
 mod state;
@@ -48,6 +52,7 @@ mod timeline;
 mod wakeup;
 mod walk;
 
+pub use alerts::Alert;
 pub use archiver::Progress;
 pub use check::{CheckDepth, Finding, Report, check, repair};
 pub use clock::{Clock, SystemClock};
@@ -67,6 +72,8 @@ pub use ignore::{IgnoredListing, LeftOut, Reason};
 pub use mount_layout::MountLayout;
 pub use path::top_names;
 pub use restore::{Destination, RestorePreview, RestoreRequest, Restored, Source};
+pub use scrub::ScrubReport;
+pub use second_copy::SecondCopy;
 pub use snapshots::{SnapListing, SnapRequest};
 pub use state::{MAX_ADDRESS, MAX_LABEL, Occurrences, Schedule, Settings, WhenFull};
 pub use timeline::{Moment, When};

@@ -52,6 +52,8 @@ pub struct SnapListing {
     pub held: u64,
     /// For a finished archive, the bytes that were new in it, if they were counted.
     pub added: Option<u64>,
+    /// Whether it is an archive that lacks files which were damaged on the disk.
+    pub incomplete: bool,
     /// The score of a finished archive.
     pub score: Option<String>,
 }
@@ -256,7 +258,8 @@ pub fn listings(engine: &Engine) -> Result<Vec<SnapListing>> {
     all.sort_by_key(|snapshot| (snapshot.info.time, snapshot.qid()));
     let held = engine.disk().holds(|holds| holds.held_by_each());
     let listing = |snapshot: Snapshot| {
-        let SnapshotInfo { time, automatic, pending, epoch, score, added, .. } = snapshot.info;
+        let SnapshotInfo { time, automatic, pending, epoch, score, added, incomplete, .. } =
+            snapshot.info;
         let blocks = match epoch {
             // Its job in the queue has a pin too.
             Some(epoch) if pending => engine.disk().holds(|holds| holds.held_only_by(&[epoch; 2])),
@@ -272,6 +275,7 @@ pub fn listings(engine: &Engine) -> Result<Vec<SnapListing>> {
             pending,
             held,
             added,
+            incomplete,
             score,
         }
     };
@@ -295,7 +299,12 @@ pub fn not_retained(
     now: i64,
     policy: Policy,
 ) -> Vec<Snapshot> {
-    all.retain(|one| one.info.automatic && !one.info.pending);
+    all.retain(|one| !one.info.pending);
+    // An earlier archive may have the last sound copy of a damaged file.
+    if all.last().is_some_and(|newest| newest.info.incomplete) {
+        return Vec::new();
+    }
+    all.retain(|one| one.info.automatic);
     let times: Vec<_> = all.iter().map(|one| engine.clock.local(one.info.time)).collect();
     let keep = policy.keep(&times, engine.clock.local(now));
     all.into_iter().zip(keep).filter(|(_, keep)| !keep).map(|(one, _)| one).collect()

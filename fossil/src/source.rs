@@ -57,6 +57,11 @@ impl BlockSource {
         self.damaged.lock().len()
     }
 
+    /// Says that a block which was damaged is sound again.
+    pub fn note_healed(&self, addr: BlockAddr) {
+        self.damaged.lock().remove(&addr);
+    }
+
     fn remote(&self) -> Result<&Cache> {
         self.remote.as_ref().ok_or_else(|| {
             ventistore::Error::Unreachable(

@@ -10,6 +10,7 @@ use ventistore::entry::Entry;
 use crate::clock::TrustedTime;
 use crate::error::{Error, Result};
 use crate::mount_layout::MountLayout;
+use crate::scrub::ScrubState;
 
 /// The number of trees; [`crate::live::top`] names them.
 pub const TOPS: usize = 6;
@@ -98,13 +99,15 @@ impl Identity {
     }
 }
 
-/// What is left to do after something has been forgotten. It outlasts a crash.
+/// What is left to do after something has been forgotten, or after a recovery. It outlasts a crash.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Unfinished {
     /// Venti has yet to be told of the roots that the catalog no longer lists.
     pub release: bool,
     /// The disk's free space has yet to be wiped.
     pub wipe: bool,
+    /// After a recovery, `/active` has yet to be fetched.
+    pub fetch: bool,
 }
 
 /// What a disk remembers of how it is to be used.
@@ -114,12 +117,46 @@ pub struct Settings {
     pub label: String,
     /// An address, `none`, or empty if none has been chosen yet.
     pub venti: String,
+    /// Whether that was the default store at the last mount. It is then looked for there if it has moved.
+    pub venti_is_default: bool,
     /// When snapshots and archives are taken.
     pub schedule: Schedule,
     /// What happens when the disk is full.
     pub when_full: WhenFull,
     /// How a mount arranges the present and the past.
     pub layout: MountLayout,
+}
+
+impl Settings {
+    fn encode_schedule(&self, out: &mut Vec<u8>) {
+        let Schedule { snap_every, archive_at, keep, .. } = self.schedule;
+        for field in [snap_every, archive_at.map(u64::from), keep] {
+            out.put_u64(field.unwrap_or(u64::MAX));
+        }
+        out.put_u8((self.when_full == WhenFull::Fail).into());
+    }
+
+    fn decode_schedule(&mut self, fields: &mut Fields) -> Result<()> {
+        let mut optional = || fields.u64().map(|value| (value != u64::MAX).then_some(value));
+        self.schedule.snap_every = optional()?;
+        self.schedule.archive_at = optional()?.map(|minute| (minute % (24 * 60)) as u16);
+        self.schedule.keep = optional()?;
+        self.when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
+        Ok(())
+    }
+
+    /// The settings in an archive. The label is the name that its disk had.
+    pub(crate) fn decode_for_recovery(bytes: &[u8]) -> Result<Settings> {
+        let mut fields = Fields::new(bytes, "the settings in an archive");
+        let mut settings = Settings::default();
+        settings.decode_schedule(&mut fields)?;
+        settings.schedule.decode_retention(&mut fields)?;
+        settings.layout = if fields.u8()? == 1 { MountLayout::Flat } else { MountLayout::Tree };
+        let name =
+            Some(fields.string()?).filter(|name| name.len() <= MAX_LABEL).unwrap_or_default();
+        settings.label = String::from_utf8(name.to_vec()).unwrap_or_default();
+        Ok(settings)
+    }
 }
 
 /// One of the schedule's two jobs.
@@ -153,6 +190,8 @@ mod section {
     pub const ROOM: u8 = 3;
     pub const IDENTITY: u8 = 4;
     pub const FORGETTING: u8 = 5;
+    pub const SCRUB: u8 = 6;
+    pub const DEFAULT_STORE: u8 = 7;
     /// A program may pass over a type from here on that it does not know. It keeps such a section as it is.
     pub const FIRST_OPTIONAL: u8 = 0x80;
     pub const LAYOUT: u8 = 0x90;
@@ -185,6 +224,7 @@ pub struct State {
     /// What `next_qid` was when `/active` last got scores other than from the archiver, or when the meaning of
     /// `CACHEDIR.TAG` changed. An archive with a smaller qid does not know whether there are rules under those scores.
     pub unexamined_since: u64,
+    pub scrub: ScrubState,
     /// The optional sections that this program does not know.
     pub unknown: Vec<(u8, Vec<u8>)>,
 }
@@ -193,6 +233,21 @@ impl State {
     /// See [`State::unexamined_since`].
     pub fn note_unexamined(&mut self) {
         self.unexamined_since = self.next_qid;
+    }
+
+    /// Whether some of the disk's files or archives are in a Venti.
+    pub fn needs_venti(&self) -> bool {
+        self.last.is_some() || self.witness.is_some()
+    }
+
+    /// The settings that an archive carries. [`Settings::decode_for_recovery`] reads them.
+    pub fn encode_for_recovery(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.settings.encode_schedule(&mut out);
+        self.settings.schedule.encode_retention(&mut out);
+        out.put_u8((self.settings.layout == MountLayout::Flat).into());
+        out.put_string(self.name().as_bytes());
+        out
     }
 
     /// What people know the file system by.
@@ -211,11 +266,8 @@ impl State {
             out.put_u64(task.time as u64);
             out.put_u8(task.changed.into());
         }
-        let Settings { label, venti, schedule, when_full, .. } = &self.settings;
-        for field in [schedule.snap_every, schedule.archive_at.map(u64::from), schedule.keep] {
-            out.put_u64(field.unwrap_or(u64::MAX));
-        }
-        out.put_u8((*when_full == WhenFull::Fail).into());
+        let Settings { label, venti, .. } = &self.settings;
+        self.settings.encode_schedule(&mut out);
         out.put_string(label.as_bytes());
         out.put_string(venti.as_bytes());
         for top in &self.tops {
@@ -247,15 +299,19 @@ impl State {
         put(section::ROOM, room.map(i64::to_be_bytes).as_flattened());
         let Identity { id, host } = &self.identity;
         put(section::IDENTITY, &[&id.to_be_bytes(), host.as_bytes()].concat());
-        let Unfinished { release, wipe } = self.unfinished;
-        let mut forgetting = vec![u8::from(release) | u8::from(wipe) << 1];
+        let Unfinished { release, wipe, fetch } = self.unfinished;
+        let mut forgetting = vec![u8::from(release) | u8::from(wipe) << 1 | u8::from(fetch) << 2];
         forgetting.put_u64(self.sent);
         forgetting.put_u64(self.unexamined_since);
         self.settings.schedule.encode_retention(&mut forgetting);
         forgetting.extend(self.unlisted_roots.iter().flat_map(Entry::encode));
         put(section::FORGETTING, &forgetting);
+        put(section::SCRUB, &self.scrub.encode());
         if self.settings.layout == MountLayout::Flat {
             put(section::LAYOUT, &[1]);
+        }
+        if self.settings.venti_is_default {
+            put(section::DEFAULT_STORE, &[]);
         }
         for (kind, data) in &self.unknown {
             put(*kind, data);
@@ -285,9 +341,15 @@ impl State {
                 self.identity =
                     Identity { id, host: String::from_utf8_lossy(fields.rest()).into() };
             }
+            section::SCRUB => self.scrub = ScrubState::decode(&mut fields)?,
+            section::DEFAULT_STORE => self.settings.venti_is_default = true,
             section::FORGETTING => {
                 let flags = fields.u8()?;
-                self.unfinished = Unfinished { release: flags & 1 != 0, wipe: flags & 2 != 0 };
+                self.unfinished = Unfinished {
+                    release: flags & 1 != 0,
+                    wipe: flags & 2 != 0,
+                    fetch: flags & 4 != 0,
+                };
                 self.sent = fields.u64()?;
                 self.unexamined_since = fields.u64()?;
                 self.settings.schedule.decode_retention(&mut fields)?;
@@ -315,16 +377,10 @@ impl State {
         for task in [&mut state.snapshots, &mut state.archives] {
             *task = Task { time: fields.u64()? as i64, changed: fields.u8()? != 0 };
         }
-        let mut optional = || fields.u64().map(|value| (value != u64::MAX).then_some(value));
-        let snap_every = optional()?;
-        let archive_at = optional()?;
-        let keep = optional()?;
-        let archive_at = archive_at.map(|minute| (minute % (24 * 60)) as u16);
-        let when_full = if fields.u8()? != 0 { WhenFull::Fail } else { WhenFull::Archive };
-        let mut text = || fields.string().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        let schedule = Schedule { snap_every, archive_at, keep, ..Schedule::default() };
-        state.settings =
-            Settings { label: text()?, venti: text()?, schedule, when_full, ..Settings::default() };
+        state.settings.decode_schedule(&mut fields)?;
+        for text in [&mut state.settings.label, &mut state.settings.venti] {
+            *text = String::from_utf8_lossy(fields.string()?).into_owned();
+        }
         for top in &mut state.tops {
             top.record = Record::decode(fields.string()?)?;
             for stream in &mut top.streams[..3] {

@@ -40,6 +40,11 @@ impl Wakeup {
         }
     }
 
+    /// Whether it has been woken since it was last reset.
+    pub fn is_woken(&self) -> bool {
+        self.level.load(Ordering::SeqCst) > 0
+    }
+
     /// To be called before the work that the thread was woken for.
     pub fn reset(&self) {
         self.level.store(0, Ordering::SeqCst);

@@ -44,6 +44,20 @@ impl Addr {
             AddrKind::Tcp(..) | AddrKind::Tls(..) => None,
         }
     }
+
+    /// Not stable. The store's directory, if the address is one.
+    pub fn store_dir(&self) -> Option<&Path> {
+        self.local_path().filter(|_| matches!(self.0, AddrKind::Store(_)))
+    }
+
+    /// Not stable. Whether the address names this machine, as far as its text shows.
+    pub fn is_this_machine(&self) -> bool {
+        let (AddrKind::Tcp(host, _) | AddrKind::Tls(host, _)) = &self.0 else { return true };
+        let own = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+        // Only an address of this machine can be bound.
+        host.parse::<std::net::IpAddr>().is_ok_and(|ip| std::net::UdpSocket::bind((ip, 0)).is_ok())
+            || ["localhost", "*", own.trim()].iter().any(|name| name.eq_ignore_ascii_case(host))
+    }
 }
 
 impl FromStr for Addr {

@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{Fields, Put};
+use crate::retention::RemoteState;
 use crate::retention::Scrubbed;
 use crate::{Error, Result, Score};
 
@@ -36,6 +37,7 @@ pub(crate) enum Command {
     BuildOn(WireBlock),
     Release(Vec<HexScore>),
     Size,
+    RemoteState(Vec<HexScore>),
     // The rest are for the store's owner alone.
     Unrelease(Vec<HexScore>),
     TrustHolds,
@@ -56,6 +58,7 @@ pub(crate) enum Answer {
     Forbidden(String),
     Released { grace: u64, automatic: bool },
     Size(u64),
+    RemoteState(Option<RemoteState>),
     Started(u64),
     Running(CollectProgress),
     Collected(CollectReport),

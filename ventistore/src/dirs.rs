@@ -2,7 +2,7 @@
 
 use std::fs::DirBuilder;
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use crate::{Error, Result};
@@ -23,6 +23,13 @@ pub fn home() -> Result<PathBuf> {
 pub(crate) fn is_default_store(dir: &Path) -> bool {
     let default = home().ok().and_then(|home| home.join("venti").canonicalize().ok());
     default.is_some() && default == dir.canonicalize().ok()
+}
+
+/// Whether the remote at `url` is a directory on the same device as `dir`. Neither need exist yet.
+pub fn is_on_the_same_device(url: &str, dir: &Path) -> bool {
+    let device =
+        |path: &Path| path.ancestors().find_map(|above| Some(above.metadata().ok()?.dev()));
+    url.strip_prefix("file://").is_some_and(|remote| device(Path::new(remote)) == device(dir))
 }
 
 /// Creates a directory, and its missing parents, for the owner alone. They survive a power cut.

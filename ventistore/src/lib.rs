@@ -70,6 +70,7 @@ mod default_client;
 
 // Operations on whole stores, and support for tests.
 pub mod admin;
+pub mod backup;
 pub mod bench;
 pub mod copy;
 #[cfg(any(test, feature = "fuzz"))]

@@ -45,6 +45,25 @@ pub struct Scrubbed {
     pub damaged: Vec<String>,
 }
 
+/// The state of a store's remote copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RemoteState {
+    /// Where the copy is.
+    pub url: String,
+    /// Whether it is encrypted.
+    pub encrypted: bool,
+    /// Whether it is a directory on the store's own device.
+    pub same_device: bool,
+    /// The bytes that are synced and not yet uploaded.
+    pub behind_bytes: u64,
+    /// For how long the oldest of those have waited.
+    pub behind_seconds: u64,
+    /// Why uploads fail, if they do.
+    pub trouble: Option<String>,
+    /// The position of the first of the roots that were asked about that the copy has, with all below it.
+    pub first_uploaded: Option<usize>,
+}
+
 /// The requests that a server which can collect takes. Each is durable when it returns.
 pub trait Retention: Send + Sync {
     /// Changes the hold called `name`. All of `blocks` must have been synced. It fails, and changes nothing, if
@@ -61,4 +80,9 @@ pub trait Retention: Send + Sync {
     /// read if `with_remote` is set, or if the local one is damaged. Blocks that stay damaged read as
     /// lost until a client writes them again. `None` if this client is not the store's owner.
     fn scrub(&self, arena: u32, with_remote: bool) -> Result<Option<Scrubbed>>;
+
+    /// The state of the remote copy, if there is one. If that lacks the first of `roots`, an upload starts at once.
+    fn remote_state(&self, _roots: &[Score]) -> Result<Option<RemoteState>> {
+        Ok(None)
+    }
 }

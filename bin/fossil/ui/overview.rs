@@ -10,7 +10,7 @@ use ventistore::text::show_size;
 use super::chart;
 use super::layout::{self, Section, count, icon, name, time};
 use super::site::{ACTIVE, Request, Site, below};
-use crate::fossil::{paths, show};
+use crate::fossil::{paths, safety, show};
 
 /// How many of the largest files are listed.
 const LARGEST: usize = 8;
@@ -48,11 +48,18 @@ fn verdict(site: &Site, status: &Status) -> Markup {
             "Nothing has been archived yet",
             html! { p { (message("Until then, your files are on this disk alone. `fossil snap -a` archives them now.")) } },
         ),
-        Some(archived) => (
-            "good",
-            "Your files are archived",
-            html! { p { "The last archive was finished " (ago(archived)) ". Later changes are on this disk alone until the next." } },
-        ),
+        Some(archived) => match (status.safe_until, &status.second_copy) {
+            (Some(safe), Some(copy)) => (
+                "good",
+                "Your files have a second copy",
+                html! { p { (copy.place) " has them as they were " (ago(safe)) ". Later changes are on this machine alone until the next archive is there." } },
+            ),
+            _ => (
+                "warn",
+                "Your files are archived, but only on this machine",
+                html! { p { "The last archive was finished " (ago(archived)) ". " (message(&safety::summary(status))) "." } },
+            ),
+        },
     };
     html! {
         section class={ "verdict " (class) } role="status" {

@@ -104,6 +104,10 @@ pub struct Copier<'a> {
     held: usize,
     /// The bytes of the blocks sent, by this try and by earlier ones.
     added: u64,
+    /// [`vacfs::view::View::generation`] at the start.
+    generation: u64,
+    /// What has been left out of the last tree because it is damaged, by its path from the top.
+    pub damaged: Vec<(Vec<u8>, Error)>,
 }
 
 impl<'a> Copier<'a> {
@@ -124,6 +128,8 @@ impl<'a> Copier<'a> {
             pace: Pace::new(engine.disk().block_size()),
             held: 0,
             added: engine.state(|state| state.sent),
+            generation: engine.view.generation(),
+            damaged: Vec::new(),
         }
     }
 
@@ -137,6 +143,11 @@ impl<'a> Copier<'a> {
     /// The bytes of files and directories that have been sent for this archive.
     pub fn added(&self) -> u64 {
         self.added
+    }
+
+    /// Whether `error` is for a bad block of the disk, and not for one that has left it since the copy began.
+    pub fn is_real_damage(&self, error: &Error) -> bool {
+        matches!(error, Error::Damaged(_)) && self.engine.view.generation() == self.generation
     }
 
     fn known(&self, score: Score) -> Option<Score> {

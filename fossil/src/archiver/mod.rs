@@ -29,7 +29,7 @@ use crate::reliance;
 use crate::snapshots::{self, SnapRequest};
 use crate::wakeup::{Urgency, Wakeup};
 
-pub use roots::{ROOT_NAME, RootWriter, write_directory_root};
+pub use roots::{ROOT_NAME, RootWriter, SETTINGS_SECTION, write_directory_root};
 
 /// How far the running archive has come.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -67,6 +67,8 @@ struct Failures {
     transient: Option<String>,
     /// Jobs that will fail until the disk is repaired. Later ones go ahead of them.
     permanent: BTreeMap<Qid, Error>,
+    /// The paths in `/active` that the last archive of this mount lacks, because they are damaged.
+    left_out: Vec<Vec<u8>>,
 }
 
 pub struct Archiver {
@@ -99,6 +101,7 @@ impl Drop for StepGuard<'_> {
     fn drop(&mut self) {
         self.0.control.steps.fetch_add(1, Ordering::SeqCst);
         self.0.engine.disk().space_wakeup.wake(Urgency::Now);
+        self.0.engine.alert_wakeup.wake(Urgency::Now);
     }
 }
 
@@ -185,6 +188,11 @@ impl Archiver {
         let bytes = self.control.bytes.load(Ordering::Relaxed);
         let bytes_per_second = (bytes as f64 / start.elapsed().as_secs_f64().max(1e-3)) as u64;
         Some(Progress { path, bytes, total: total.max(bytes), bytes_per_second })
+    }
+
+    /// The paths in `/active` that the last archive lacks because they are damaged, if this mount made it.
+    pub fn left_out(&self) -> Vec<Vec<u8>> {
+        self.failures.lock().left_out.clone()
     }
 
     pub fn failures(&self) -> Vec<String> {
@@ -361,7 +369,7 @@ impl Archiver {
             }
         };
 
-        let roots::Written { item: mut done, contents, root: score } = written;
+        let roots::Written { item: mut done, contents, root: score, damaged } = written;
         copied.outermost.push((score, BlockType::ROOT));
         reliance::add(&self.engine, &copied.outermost)?;
         SnapshotInfo { score: Some(score), ..SnapshotInfo::of(&done.record) }
@@ -379,6 +387,13 @@ impl Archiver {
         })?;
         self.engine.commit()?;
         *sent = copied.sent;
+        for (path, error) in &damaged {
+            tracing::error!(
+                "the archive lacks {}: {error}",
+                vacfs::text::escape(&crate::path::in_active(path))
+            );
+        }
+        self.failures.lock().left_out = damaged.into_iter().map(|(path, _)| path).collect();
         for (ptr, score) in copied.notes {
             self.engine.disk().set_score(ptr, Some(score))?;
         }

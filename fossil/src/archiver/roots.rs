@@ -12,10 +12,13 @@ use crate::error::{Error, Result};
 use crate::frozen::Frozen;
 use crate::ignore::{Filter, Selected, Selection, is_still_plain, select};
 use crate::live::catalog::{Contents, Snapshot, SnapshotInfo};
+use crate::live::pins::join;
 use crate::live::top;
 
 /// How the name in the root of a whole file system's archive starts, here as in Plan 9.
 pub const ROOT_NAME: &str = "fossil";
+/// The section of that archive's top that has the settings for a recovery.
+pub const SETTINGS_SECTION: u8 = 0x89;
 
 /// Archives, each under the records of the directories on the way to it.
 type Listed<'a> = Vec<(&'a [Record], &'a Item)>;
@@ -25,6 +28,8 @@ pub struct Written {
     pub item: Item,
     pub contents: Contents,
     pub root: Score,
+    /// What it lacks because that is damaged, by its path in `/active`.
+    pub damaged: Vec<(Vec<u8>, Error)>,
 }
 
 /// Writes roots of the whole file system. The disk notes each before Venti gets it. Otherwise a crash could leave
@@ -62,6 +67,7 @@ impl<'a> RootWriter<'a> {
         prev: Option<Score>,
         max_qid: u64,
     ) -> Result<Score> {
+        let settings = self.engine.state(|state| state.encode_for_recovery());
         let (tops, name) = self.engine.state(|state| {
             (state.tops.clone(), format!("{ROOT_NAME} {} {:016x}", state.name(), state.identity.id))
         });
@@ -79,7 +85,8 @@ impl<'a> RootWriter<'a> {
         let block_size = self.engine.disk().block_size();
         let snapshot =
             Item::directory(Record { nlink: 2, ..of(top::SNAPSHOT) }, Dir::empty(block_size));
-        let root = Record { name: b"/".into(), qid: Qid(1), ..snapshot.record.clone() };
+        let mut root = Record { name: b"/".into(), qid: Qid(1), ..snapshot.record.clone() };
+        root.set_section(SETTINGS_SECTION, Some(settings));
 
         let mut children = DirWriter::new(block_size);
         for child in [active, archive, snapshot] {
@@ -158,11 +165,25 @@ pub fn write_archive(
     let plain = was_plain && is_plain;
     let selection = &of_target.as_ref().unwrap_or(&of_active).selection;
     let mut item = copier.tree(target.item.clone(), selection)?;
+    let below_origin = |(path, error): (Vec<u8>, Error)| (join(origin, &path), error);
+    let mut damaged: Vec<_> = copier.damaged.drain(..).map(below_origin).collect();
     let active =
         if same { item.clone() } else { copier.tree(active.clone(), &of_active.selection)? };
+    damaged.append(&mut copier.damaged);
+    damaged.sort_by(|a, b| a.0.cmp(&b.0));
+    damaged.dedup_by(|a, b| a.0 == b.0);
+    let incomplete = !damaged.is_empty();
     let added = Some(copier.added());
-    SnapshotInfo { epoch: None, pending: false, filtered, plain, added, ..target.info.clone() }
-        .store(&mut item.record);
+    SnapshotInfo {
+        epoch: None,
+        pending: false,
+        filtered,
+        plain,
+        incomplete,
+        added,
+        ..target.info.clone()
+    }
+    .store(&mut item.record);
 
     let (max_qid, last) = engine.state(|state| (state.next_qid, state.last));
     let listed = earlier.iter().map(|snapshot| (&snapshot.above[..], &snapshot.item));
@@ -170,8 +191,8 @@ pub fn write_archive(
     let mut roots = RootWriter::new(engine, copier);
     roots.add(active, listed, last.map(|(score, _)| score), max_qid)?;
     let root = roots.finish()?[0];
-    let contents = if selection.omits() { Contents::Fewer } else { Contents::Same };
-    Ok(Written { item, contents, root })
+    let contents = if selection.omits() || incomplete { Contents::Fewer } else { Contents::Same };
+    Ok(Written { item, contents, root, damaged })
 }
 
 /// Makes a root for one archived directory. The path is from the mount's root.
@@ -203,6 +224,9 @@ pub fn write_directory_root(engine: &Engine, path: &[u8]) -> Result<Score> {
     let (children, top) = copier.open_tree(top, &Selection::Whole)?;
     let name = String::from_utf8_lossy(path).into_owned();
     let info = RootInfo { name, prev: None, max_qid: engine.state(|state| state.next_qid) };
+    if let Some((inside, error)) = copier.damaged.pop() {
+        return Err(error.at(&join(path, &inside)));
+    }
     let score = Archive::write(&mut copier, children, top, info)?;
     copier.finish().map(|_| score)
 }

@@ -3,6 +3,8 @@
 //!
 //! Each name of a linked file gets a full copy of its record and entry, for readers that know no link
 //! table. The archive's table only corrects the counts of files that have names elsewhere.
+//!
+//! A file with a damaged block is left out and named, so that it does not keep all others from being archived.
 
 use std::collections::BTreeMap;
 
@@ -12,6 +14,7 @@ use vacfs::format::{DirContext, DirWriter, Item, Qid, Record};
 use super::blocks::{Copier, CopyError};
 use crate::error::{Error, Result};
 use crate::ignore::Selection;
+use crate::live::pins::join;
 
 /// Linked files that have not been seen under all their names yet, with the number seen.
 type Links = BTreeMap<Qid, (Item, u32)>;
@@ -26,20 +29,21 @@ impl Copier<'_> {
         }
         if top.record.special_names() == 0
             && matches!(selection, Selection::Whole)
-            && let Some(copy) = self.verbatim(&bare, 0)?
+            && let Some(copy) = self.whole(&bare)?
         {
             return Ok(copy);
         }
         let (children, top) = self.open_tree(top, selection)?;
         let mut top = children.finish_item(self, top)?;
-        selection.stamp(&mut top)?;
+        if self.damaged.is_empty() { selection } else { &Selection::Whole }.stamp(&mut top)?;
         Ok(top)
     }
 
     /// The children of `top`, and `top` with its other streams in Venti.
     pub fn open_tree(&mut self, top: Item, selection: &Selection) -> Result<(DirWriter, Item)> {
         let mut links = Links::new();
-        let (children, mut top) = self.open(&DirContext::top(&top)?, top, selection, &mut links)?;
+        let (children, mut top) =
+            self.open(b"", &DirContext::top(&top)?, top, selection, &mut links)?;
         let mut table = DirWriter::new(self.engine.disk().block_size());
         for (key, (mut item, names)) in links {
             item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
@@ -62,8 +66,17 @@ impl Copier<'_> {
         Ok(Some(copy))
     }
 
+    /// As [`Copier::verbatim`], but `None` too for a directory with damage somewhere below it.
+    fn whole(&mut self, item: &Item) -> Result<Option<Item>> {
+        match self.verbatim(item, 0) {
+            Err(error) if item.record.is_dir() && self.is_real_damage(&error) => Ok(None),
+            other => other,
+        }
+    }
+
     fn open(
         &mut self,
+        path: &[u8],
         context: &DirContext,
         mut item: Item,
         selection: &Selection,
@@ -77,9 +90,15 @@ impl Copier<'_> {
             for record in reader.index(&context.dir)?.records(reader.blocks(), &context.dir) {
                 let record = record?;
                 let selection = selection.of(&record.name);
-                if !matches!(selection, Selection::Nothing) {
-                    let child = crate::deeper(|| self.child(context, record, selection, links))?;
-                    children.put_back(self, child)?;
+                let path = join(path, &record.name);
+                let child = match selection {
+                    Selection::Nothing => continue,
+                    Selection::Unreadable(error) => Err(error.clone()),
+                    _ => crate::deeper(|| self.child(&path, context, record, selection, links)),
+                };
+                match child {
+                    Err(error) if self.is_real_damage(&error) => self.damaged.push((path, error)),
+                    child => children.put_back(self, child?)?,
                 }
             }
         }
@@ -105,6 +124,7 @@ impl Copier<'_> {
 
     fn child(
         &mut self,
+        path: &[u8],
         context: &DirContext,
         record: Record,
         selection: &Selection,
@@ -117,10 +137,14 @@ impl Copier<'_> {
         }
         let plain = matches!(selection, Selection::Whole)
             && (!item.record.is_dir() || item.record.special_names() == 0);
-        let Some(copy) = plain.then(|| self.verbatim(&item, 0)).transpose()?.flatten() else {
-            let (children, item) = self.open(&context.enter(&item)?, item, selection, links)?;
+        let Some(copy) = plain.then(|| self.whole(&item)).transpose()?.flatten() else {
+            let damaged = self.damaged.len();
+            let (children, item) =
+                self.open(path, &context.enter(&item)?, item, selection, links)?;
             let mut copy = children.finish_item(self, item)?;
-            selection.stamp(&mut copy)?;
+            // A copy that lacks a damaged file must not be used again.
+            if self.damaged.len() == damaged { selection } else { &Selection::Whole }
+                .stamp(&mut copy)?;
             return Ok(copy);
         };
         if copy.record.linked {

@@ -98,6 +98,7 @@ pub fn repair_once(
         state.unlisted_roots.take_if(|_| roots_lost);
         state.tops = tops;
         state.note_unexamined();
+        state.scrub.last_unhealed = 0;
         state.snapshots.changed = true;
         state.archives.changed = true;
         state.witness.take_if(|_| distrust);

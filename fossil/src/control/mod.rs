@@ -129,6 +129,9 @@ pub enum Call {
     PreviewForget(crate::ForgetTarget),
     /// The answer is a [`crate::Forgotten`].
     Forget(crate::ForgetTarget),
+    /// Scrubs, or goes on with a scrub, and with `true` reads all of the remote. There are many answers, each a
+    /// [`crate::ScrubReport`] and whether more follow.
+    Scrub(bool),
     /// Makes the disk this many bytes long. The answer is the size of its blocks together.
     Grow(u64),
     /// Answered at once, and again when the disk has been released.

@@ -124,7 +124,7 @@ impl Layout {
     }
 
     /// The number of blocks that a disk of `size` bytes holds.
-    pub(crate) fn blocks_in(&self, size: u64) -> Result<u32> {
+    pub fn blocks_in(&self, size: u64) -> Result<u32> {
         let room = size.saturating_sub(FIRST_CHUNK);
         let stride = self.chunk(1) - FIRST_CHUNK;
         let last = (room % stride).saturating_sub(LABEL_BYTES) / self.block_size as u64;

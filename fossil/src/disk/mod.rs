@@ -17,6 +17,7 @@ mod read;
 mod recency;
 mod superblock;
 mod usage;
+mod verify;
 mod wipe;
 
 use std::sync::{Arc, OnceLock};
@@ -46,6 +47,7 @@ pub use label::{BlockAddr, Closed, Epoch, Label, Ptr, Tick, is_local, is_remote}
 pub use layout::{Layout, VERSION};
 pub use superblock::Superblock;
 pub use usage::DiskUsage;
+pub use verify::Verdict;
 
 /// The device, with errors that name it.
 pub struct Medium {
@@ -60,7 +62,7 @@ impl Medium {
         Medium { device, name: name.into(), layout, host_has_room: OnceLock::new() }
     }
 
-    fn host_has_room(&self) -> bool {
+    pub fn host_has_room(&self) -> bool {
         self.host_has_room.get().is_none_or(|has_room| has_room())
     }
 

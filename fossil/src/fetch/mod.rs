@@ -126,6 +126,37 @@ impl Fetcher {
         Ok(listings)
     }
 
+    /// After a recovery, fetches `/active` for as long as a quarter of the disk stays free, and the host has room.
+    pub fn fetch_recovered(&self) -> Result<()> {
+        let engine = &*self.engine;
+        let wanted = || engine.state(|state| state.unfinished.fetch);
+        if !wanted() {
+            return Ok(());
+        }
+        let mut report = |_| {
+            let usage = engine.disk().usage();
+            let fits =
+                usage.available > usage.capacity() / 4 && engine.disk().medium.host_has_room();
+            if fits && wanted() { Ok(()) } else { Err(Error::Interrupted) }
+        };
+        let mut run = Fetch {
+            engine,
+            reclaimer: &self.reclaimer,
+            progress: FetchProgress::default(),
+            report: &mut report,
+            passes_damage: true,
+        };
+        match run.path(b"/active") {
+            Ok(()) => tracing::info!("the recovered files have been fetched"),
+            Err(Error::Interrupted | Error::Full { .. }) => {
+                tracing::info!("the other recovered files stay in Venti")
+            }
+            Err(error) => return Err(error),
+        }
+        engine.update_state(|state| state.unfinished.fetch = false);
+        engine.commit()
+    }
+
     /// The pins, each with all that lies below it.
     pub fn pins(&self) -> Result<Vec<PinListing>> {
         let pins = self.engine.lock().pins.stored.clone();
@@ -226,6 +257,7 @@ impl Fetcher {
             reclaimer: &self.reclaimer,
             progress: FetchProgress { bytes: 0, total },
             report,
+            passes_damage: false,
         };
         for path in paths {
             fetch.path(path).map_err(|error| match error {
@@ -314,6 +346,7 @@ other => other.at(path),
             reclaimer: &self.reclaimer,
             progress: FetchProgress::default(),
             report: &mut |_| Ok(()),
+            passes_damage: false,
         };
         let mut outcome = Ok(());
         for path in pins.outermost().map(|path| in_active(path)) {

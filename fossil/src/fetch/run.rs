@@ -32,6 +32,8 @@ pub struct Fetch<'a> {
     pub reclaimer: &'a Reclaimer,
     pub progress: FetchProgress,
     pub report: Report<'a>,
+    /// Whether it goes on past a file that cannot be read, which is only logged.
+    pub passes_damage: bool,
 }
 
 impl Fetch<'_> {
@@ -112,7 +114,12 @@ impl Fetch<'_> {
                 }
             }
             for InodeRef { ino, .. } in &children {
-                crate::deeper(|| self.live_file(*ino))?;
+                match crate::deeper(|| self.live_file(*ino)) {
+                    Err(error) if error.is_damage() && self.passes_damage => {
+                        tracing::error!("cannot fetch {}: {error}", engine.lock().path(*ino));
+                    }
+                    other => other?,
+                }
             }
         }
     }

@@ -29,6 +29,8 @@ use crate::mount_layout::MountLayout;
 use crate::path::split;
 use crate::reclaim::{Effort, Reclaimer};
 use crate::schedule::{Actions, Scheduler};
+use crate::scrub::Scrubber;
+use crate::second_copy;
 use crate::snapshots::{self, SnapRequest};
 use crate::state::Settings;
 
@@ -42,6 +44,7 @@ pub struct Fs {
     reclaimer: Arc<Reclaimer>,
     fetcher: Fetcher,
     forgetter: Forgetter,
+    scrubber: Scrubber,
     scans: Scans,
     shortcuts: Shortcuts,
     scheduler: Scheduler,
@@ -57,6 +60,7 @@ impl Fs {
         let reclaimer = Arc::new(Reclaimer::new(engine.clone(), archiver.clone()));
         let fetcher = Fetcher::new(engine.clone(), reclaimer.clone());
         let forgetter = Forgetter::new(engine.clone(), archiver.clone(), reclaimer.clone());
+        let scrubber = Scrubber::new(engine.clone());
         let scheduler = Scheduler::new(&*engine.clock);
         Ok(Fs {
             engine,
@@ -64,6 +68,7 @@ impl Fs {
             reclaimer,
             fetcher,
             forgetter,
+            scrubber,
             scheduler,
             scans: Scans::new(),
             shortcuts: Shortcuts::default(),
@@ -89,6 +94,10 @@ impl Fs {
 
     pub(crate) fn fetcher(&self) -> &Fetcher {
         &self.fetcher
+    }
+
+    pub(crate) fn scrubber(&self) -> &Scrubber {
+        &self.scrubber
     }
 
     pub(crate) fn forgetter(&self) -> &Forgetter {
@@ -117,7 +126,7 @@ impl Fs {
 
     /// The status, after a look at the Venti that takes at most `limit`.
     pub(crate) fn probed_status(&self, limit: Duration) -> Status {
-        self.status(self.engine.source.venti().map(|_| self.engine.venti_report(limit)))
+        self.status(self.engine.source.venti().map(|_| second_copy::ask(&self.engine, limit)))
     }
 
     /// The settings.
@@ -174,6 +183,7 @@ impl Fs {
 
     /// Does what the schedule says is due, and returns the seconds until the next call.
     pub(crate) fn tick(&self, flush: &dyn Fn()) -> Result<u64> {
+        self.scrubber.start_if_due()?;
         self.scheduler.tick(
             &self.engine,
             &Actions {

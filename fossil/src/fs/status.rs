@@ -4,11 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use super::Fs;
 use crate::archiver::Progress;
-use crate::engine::VentiReport;
 use crate::error::Result;
 use crate::live::catalog::Snapshot;
 use crate::live::top;
+use crate::path::in_active;
+use crate::second_copy::{self, SecondCopy, VentiReport};
 use crate::state::{Occurrences, Schedule, State, WhenFull};
+
+/// An archive, or an upload, that has waited for this many seconds is overdue.
+const OVERDUE: u64 = 24 * 3600;
+/// How many damaged paths a message names.
+const NAMED: usize = 5;
 
 /// Sizes are in bytes and times in seconds since 1970. The field names are those of `--json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +23,22 @@ pub struct Status {
     pub disk: String,
     /// The name that was given to `flfmt`.
     pub label: String,
+    /// The name in its roots: the label, or else the host's.
+    pub name: String,
+    /// The disk's identity, in hex digits.
+    pub id: String,
+    /// Up to what moment the files are safe off this machine.
+    pub safe_until: Option<i64>,
+    /// Whether `/active` has changed since the last archive was asked for.
+    pub changed: bool,
+    /// Where the archives are besides this machine's store.
+    pub second_copy: Option<SecondCopy>,
+    /// When the last scrub ended.
+    pub last_scrub_time: Option<i64>,
+    /// Whether a scrub is under way.
+    pub scrubbing: bool,
+    /// Whether recovered files are still being fetched.
+    pub recovering: bool,
     /// Whether it is mounted read-only.
     pub read_only: bool,
     /// The size of one block.
@@ -72,11 +94,81 @@ pub struct Status {
 }
 
 impl Fs {
+    /// The reasons why the files are less safe than the user believes.
+    fn backup_problems(
+        &self,
+        state: &State,
+        archives: &[Snapshot],
+        copy: Option<&SecondCopy>,
+    ) -> Vec<String> {
+        let mut problems = Vec::new();
+        let now = self.engine.clock.now().secs;
+        let shown = |time| self.engine.clock.local(time).format("%Y-%m-%d %H:%M");
+        let has_venti = self.engine.source.venti().is_some();
+        if !has_venti && state.needs_venti() {
+            problems.push("the disk needs a Venti and has none; archives and evicted files cannot be read until you mount with --venti".into());
+        }
+        match copy {
+            Some(SecondCopy { error: Some(error), .. }) => {
+                problems.push(format!("uploads fail: {error}"))
+            }
+            Some(copy) if copy.behind_seconds > OVERDUE => {
+                let since = shown(now.saturating_sub_unsigned(copy.behind_seconds));
+                problems.push(format!(
+                    "uploads are overdue: {} has been behind since {since}",
+                    copy.place
+                ));
+            }
+            _ => {}
+        }
+        // The queue has `/active` as it was when each archive was asked for, and so the time of the asking.
+        let asked =
+            self.engine.list(top::QUEUE).unwrap_or_default().first().map(|job| job.info.time);
+        let missed =
+            (has_venti && state.archives.changed && state.settings.schedule.archive_at.is_some())
+                .then_some(state.archives.time.saturating_add_unsigned(OVERDUE));
+        if let Some(due) = asked
+            .into_iter()
+            .chain(missed)
+            .min()
+            .filter(|due| due.saturating_add_unsigned(OVERDUE) < now)
+        {
+            problems.push(format!("archives are overdue: one has been due since {}", shown(due)));
+        }
+        if archives
+            .iter()
+            .rfind(|one| !one.info.pending)
+            .is_some_and(|newest| newest.info.incomplete)
+        {
+            let paths = self.archiver.left_out();
+            let mut named: Vec<_> = paths
+                .iter()
+                .take(NAMED)
+                .map(|path| vacfs::text::escape(&in_active(path)))
+                .collect();
+            named.extend(
+                (paths.len() > NAMED || paths.is_empty())
+                    .then(|| "files that the log names".into()),
+            );
+            problems.push(format!(
+                "the last archive is incomplete: it lacks {} because of damage on the disk; delete or restore what is damaged, or run `flchk --repair`",
+                named.join(", ")
+            ));
+        }
+        if state.scrub.last_unhealed > 0 {
+            problems.push("the last scrub found damage that it could not heal; `fossil scrub` shows what remains".into());
+        }
+        problems
+    }
+
     /// `venti` is the outcome of a recent look at the Venti.
     pub(crate) fn status(&self, venti: Option<Result<VentiReport>>) -> Status {
         let store_size = venti.as_ref().and_then(|report| report.as_ref().ok()?.store_size);
+        let second_copy =
+            second_copy::of(&self.engine, venti.as_ref().and_then(|report| report.as_ref().ok()));
         let venti_error = venti.and_then(|report| Some(report.err()?.to_string()));
-        let State { settings, last, dropped, early_archives, .. } = self.engine.state(State::clone);
+        let state = self.engine.state(State::clone);
+        let State { settings, last, dropped, early_archives, scrub, .. } = state.clone();
         let usage = self.engine.disk().usage();
         let block_size = self.engine.disk().block_size() as u64;
         let mut attention: Vec<String> =
@@ -105,6 +197,7 @@ impl Fs {
         attention.extend(self.scheduler.failure());
         attention.extend(self.fetcher.failure());
         attention.extend(self.forgetter.failure());
+        attention.extend(self.backup_problems(&state, &archives, second_copy.as_ref()));
         if dropped.count > 0 {
             let time = self.engine.clock.local(dropped.time).format("%Y-%m-%d %H:%M");
             attention.push(format!("{} automatic snapshot(s) were dropped because the disk was full, the last at {time}; free some space or run `fossil grow`, then `fossil status --dismiss`", dropped.count));
@@ -142,6 +235,17 @@ impl Fs {
         Status {
             disk: self.engine.disk().medium.name.clone(),
             label: settings.label,
+            name: state.name().into(),
+            id: format!("{:016x}", state.identity.id),
+            safe_until: second_copy
+                .as_ref()
+                .filter(|copy| !copy.same_device)
+                .and_then(|copy| copy.complete_until),
+            changed: state.archives.changed,
+            second_copy,
+            last_scrub_time: (scrub.rounds > 0).then_some(scrub.finished),
+            scrubbing: self.scrubber.is_running(),
+            recovering: state.unfinished.fetch,
             read_only: self.engine.may_write().is_err(),
             block_size,
             size: usage.blocks * block_size,

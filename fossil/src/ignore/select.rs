@@ -28,6 +28,8 @@ const STAMP: u8 = 0x88;
 pub enum Selection {
     Whole,
     Nothing,
+    /// Nothing, because a block is damaged that may have had rules in it.
+    Unreadable(Error),
     /// The directory's contents are those of this one in the base.
     AsInBase(Box<Item>),
     /// The directory is written anew.
@@ -48,6 +50,14 @@ fn stamp(original: u128, copy: &Dir) -> Vec<u8> {
 }
 
 impl Selection {
+    fn unreadable(error: Error) -> Result<Selection> {
+        if matches!(error, Error::Damaged(_)) {
+            Ok(Selection::Unreadable(error))
+        } else {
+            Err(error)
+        }
+    }
+
     /// What is taken of the child called `name`.
     pub fn of(&self, name: &[u8]) -> &Selection {
         match self {
@@ -62,7 +72,7 @@ impl Selection {
     pub fn omits(&self) -> bool {
         match self {
             Selection::Whole => false,
-            Selection::Nothing | Selection::AsInBase(_) => true,
+            Selection::Nothing | Selection::Unreadable(_) | Selection::AsInBase(_) => true,
             Selection::Rewritten { children, .. } => {
                 children.values().any(|child| crate::deeper(|| child.omits()))
             }
@@ -280,9 +290,11 @@ impl Selector<'_> {
             self.links += u64::from(record.linked);
             let file = Located::load(engine, &dir.context, record)?;
             if !file.item.record.is_dir() {
-                if filter.reason(engine, &path, &file)?.is_some() {
-                    children.insert(name, Selection::Nothing);
-                }
+                let left_out = filter
+                    .reason(engine, &path, &file)
+                    .map(|reason| reason.map(|_| Selection::Nothing));
+                let left_out = left_out.or_else(|error| Selection::unreadable(error).map(Some))?;
+                children.extend(left_out.map(|selection| (name, selection)));
                 continue;
             }
             let then = base
@@ -308,10 +320,11 @@ impl Selector<'_> {
         }
         for (path, file, then) in subdirs {
             let inner = base.zip(then.as_ref()).map(|(base, dir)| Base { dir, ..base });
-            let selection = match filter.reason(engine, &path, &file)? {
-                Some(Reason::Cache) => Selection::Nothing,
-                _ => crate::deeper(|| self.directory(&path, &file, inner, &filter))?,
-            };
+            let selection = filter.reason(engine, &path, &file).and_then(|reason| match reason {
+                Some(Reason::Cache) => Ok(Selection::Nothing),
+                _ => crate::deeper(|| self.directory(&path, &file, inner, &filter)),
+            });
+            let selection = selection.or_else(Selection::unreadable)?;
             if !matches!(selection, Selection::Whole) {
                 children.insert(file.item.record.name, selection);
             }

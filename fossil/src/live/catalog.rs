@@ -22,6 +22,7 @@ const PENDING: u8 = 2;
 const FILTERED: u8 = 4;
 const WITHOUT_CACHES: u8 = 8;
 const PLAIN: u8 = 16;
+const INCOMPLETE: u8 = 32;
 /// How deep in the catalog a snapshot may be.
 pub const MAX_DEPTH: usize = 8;
 
@@ -41,6 +42,8 @@ pub struct SnapshotInfo {
     pub filtered: Option<bool>,
     /// For such an archive, whether `/active` had no rules and no marks.
     pub plain: bool,
+    /// For a finished archive, whether it lacks files that were damaged on the disk.
+    pub incomplete: bool,
     /// For a finished archive, the bytes that were new in it, if they were counted.
     pub added: Option<u64>,
 }
@@ -61,6 +64,7 @@ impl SnapshotInfo {
                 origin: fields.string()?.to_vec(),
                 filtered: (flags & FILTERED != 0).then_some(flags & WITHOUT_CACHES != 0),
                 plain: flags & PLAIN != 0,
+                incomplete: flags & INCOMPLETE != 0,
                 added: fields.u64().ok(),
             })
         };
@@ -76,6 +80,7 @@ impl SnapshotInfo {
             (self.filtered.is_some(), FILTERED),
             (self.filtered == Some(true), WITHOUT_CACHES),
             (self.plain, PLAIN),
+            (self.incomplete, INCOMPLETE),
         ];
         let mut out = vec![flags.iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum()];
         out.put_u64(self.time as u64);

@@ -10,8 +10,9 @@ use crate::error::Result;
 use crate::frozen::Frozen;
 use crate::ignore::Filter;
 
-/// About how many blocks an archive would make evictable, counted no further than `enough`.
-pub fn archivable(engine: &Engine, enough: u64) -> Result<u64> {
+/// About how many blocks an archive would make evictable, counted no further than `enough`. It cannot take the
+/// `damaged` paths.
+pub fn archivable(engine: &Engine, damaged: &[Vec<u8>], enough: u64) -> Result<u64> {
     let disk = engine.disk();
     let pins = engine.lock().pins.all();
     let mut links = HashSet::new();
@@ -30,6 +31,7 @@ pub fn archivable(engine: &Engine, enough: u64) -> Result<u64> {
             let unarchived = is_local(data.score) && disk.score_of(data.score).is_none();
             if blocks >= enough
                 || reason.is_some()
+                || damaged.iter().any(|one| one == path)
                 || pins.covering(path).is_some()
                 || !unarchived && record.special_below == 0
             {

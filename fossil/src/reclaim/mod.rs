@@ -286,7 +286,7 @@ impl Reclaimer {
         let since_last =
             engine.clock.now().secs.abs_diff(engine.state(|state| state.early_archives.time));
         let stuck = !engine.list(top::QUEUE)?.is_empty() && since_last < RETRY_AFTER_DAMAGE;
-        if stuck || archivable(engine, enough)? < enough {
+        if stuck || archivable(engine, &self.archiver.left_out(), enough)? < enough {
             attempts.futile_archive = Some((now, usage.unarchived));
             return Ok(Archiving::No);
         }
@@ -417,6 +417,8 @@ impl Reclaimer {
     /// number of blocks given up.
     pub fn evict(&self, only: Option<&[u8]>) -> Result<u64> {
         let mut attempts = self.lock_for_command()?;
+        // Whoever evicts no longer wants a recovery to fetch everything.
+        self.engine.note_state(|state| state.unfinished.fetch = false);
         let outcome = match only {
             Some(path) => attempts.evictor.evict_only(&self.engine, path),
             None => attempts.evictor.evict_all(&self.engine),

@@ -40,7 +40,7 @@ fn sample() -> (Rig, Vec<(String, TreeDump)>) {
     (rig, dumps.into())
 }
 
-fn flipped(rig: &Rig, offset: u64) -> Image {
+pub fn flipped(rig: &Rig, offset: u64) -> Image {
     let mut image = rig.device.image();
     image.flip_bit(offset, offset as u8 % 8);
     image
@@ -153,7 +153,7 @@ fn no_one_flip_in_the_header_or_a_superblock_loses_anything() {
     }
 }
 
-fn first_leaf(rig: &Rig, path: &str) -> Score {
+pub fn first_leaf(rig: &Rig, path: &str) -> Score {
     let data =
         rig.at(path, |ino| Ok(rig.fs.engine().access(|live| live.item(ino))?)).unwrap().data();
     ventistore::tree::pointer(&*rig.fs.engine().source, &data, 0, 0).unwrap()
@@ -169,25 +169,38 @@ fn with_damaged_file() -> Rig {
 }
 
 #[test]
-fn a_damaged_block_is_never_archived_and_holds_up_no_later_archive() {
+fn a_damaged_file_is_named_and_the_rest_archived() {
     let mut rig = with_damaged_file();
-    let stuck = rig.queue();
-    rig.fs.archiver().archive_pending().unwrap();
-    assert_eq!(rig.fs.last(), None);
-    assert!(rig.fs.status(None).attention.iter().any(|what| what.contains("cannot be finished")));
-    rig.remove("/active/bad").unwrap();
-    rig.write("/active/newer", b"newer");
-    rig.archive();
+    let incomplete = |rig: &Rig| {
+        let listed = crate::snapshots::listings(rig.fs.engine()).unwrap();
+        listed.iter().map(|one| one.incomplete).collect::<Vec<_>>()
+    };
+    let says = |rig: &Rig, words: &str| {
+        rig.fs.status(None).attention.iter().any(|what| what.contains(words))
+    };
+    assert_eq!(rig.names(&rig.archive().0), ["good"]);
+    rig.mkdir("/active/dir");
+    rig.rename("/active/bad", "/active/dir/bad");
+    rig.write("/active/dir/newer", b"newer");
+    for _ in 0..2 {
+        assert_eq!(rig.names(&format!("{}/dir", rig.archive().0)), ["newer"]);
+    }
+    assert!(says(&rig, "lacks /active/dir/bad"));
+    assert!(
+        through_vacfs(&rig, rig.fs.last().unwrap(), "active", true).0.contains_key("/dir/newer")
+    );
+    rig.remount();
+    assert!(says(&rig, "is incomplete"));
 
     rig.fs.close().unwrap();
     assert_eq!(rig.repair(false).problems, []);
-    rig.fs.archiver().archive_pending().unwrap();
-    assert_eq!(rig.names(&stuck), ["bad.damaged", "good"]);
+    let (path, _) = rig.archive();
     assert_eq!(
-        rig.read(&format!("{stuck}/bad.damaged")).unwrap(),
+        rig.read(&format!("{path}/dir/bad.damaged")).unwrap(),
         [&[0; 1024], &noise(1, 3000)[1024..]].concat()
     );
-    assert!(through_vacfs(&rig, rig.fs.last().unwrap(), "active", true).0.contains_key("/newer"));
+    assert_eq!(incomplete(&rig), [true, true, true, false]);
+    assert_eq!(rig.fs.status(None).attention, [""; 0]);
 }
 
 #[test]

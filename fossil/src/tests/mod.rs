@@ -18,6 +18,7 @@ mod power;
 mod restore;
 mod rig;
 mod room;
+mod safety;
 mod schedule;
 mod workload;
 mod years;

@@ -13,6 +13,7 @@ mod posix;
 mod privileges;
 mod programs;
 mod races;
+mod second_copy;
 mod tiers;
 mod time_travel;
 mod ui;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Op, Pipeline, Pool, wait_for};
 use crate::control::{Answer, Command, HexScore};
-use crate::retention::{HoldChange, Release, Retention, Scrubbed};
+use crate::retention::{HoldChange, Release, RemoteState, Retention, Scrubbed};
 use crate::text::printable;
 use crate::{BlockType, Error, Result, Score};
 
@@ -88,6 +88,18 @@ impl Retention for Pool {
             }
             None | Some(Answer::Forbidden(_)) => Ok(None),
             Some(other) => Err(self.unexpected(other)),
+        }
+    }
+
+    fn remote_state(&self, roots: &[Score]) -> Result<Option<RemoteState>> {
+        let shown = |state: RemoteState| RemoteState {
+            url: printable(&state.url),
+            trouble: state.trouble.as_deref().map(printable),
+            ..state
+        };
+        match self.command(&Command::RemoteState(HexScore::list(roots)))? {
+            Answer::RemoteState(state) => Ok(state.map(shown)),
+            other => Err(self.unexpected(other)),
         }
     }
 

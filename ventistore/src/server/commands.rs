@@ -22,7 +22,9 @@ fn forbidden(why: &str) -> Result<Answer> {
 
 impl Server {
     pub(super) fn obey(&self, command: Command, caller: &Caller, access: Access) -> Result<Answer> {
-        if access == Access::ReadOnly && !matches!(command, Command::Probe | Command::Size) {
+        if access == Access::ReadOnly
+            && !matches!(command, Command::Probe | Command::Size | Command::RemoteState(_))
+        {
             return forbidden("this connection is read-only");
         }
         if let Some(upstream) = &self.upstream {
@@ -36,6 +38,9 @@ impl Server {
         match command {
             Command::Probe => {}
             Command::Size => return Ok(Answer::Size(store.stats()?.bytes_stored)),
+            Command::RemoteState(roots) => {
+                return store.remote_state(&roots).map(Answer::RemoteState);
+            }
             Command::AddToHold(name, blocks) => hold(&name, blocks, HoldChange::Add)?,
             Command::ReplaceHold(name, blocks) => hold(&name, blocks, HoldChange::Replace)?,
             Command::BuildOn(block) => store.build_on(caller, key(block))?,
@@ -68,7 +73,7 @@ fn pass_on(upstream: &Upstream, command: Command, by: &Principal) -> Result<Answ
             return forbidden("the upstream takes no commands");
         }
         Command::Probe | Command::BuildOn(_) => return Ok(Answer::Done),
-        Command::Size => command,
+        Command::Size | Command::RemoteState(_) => command,
         Command::AddToHold(name, blocks) => Command::AddToHold(rename(name), blocks),
         Command::ReplaceHold(name, blocks) => Command::ReplaceHold(rename(name), blocks),
         _ => return forbidden("a proxy cannot forget: run `venti forget` on its upstream's store"),

@@ -26,6 +26,7 @@ mod notes;
 mod reader;
 pub(crate) mod record;
 pub(crate) mod remote;
+mod remote_state;
 mod scrub;
 pub(crate) mod settings;
 #[cfg(test)]

@@ -12,6 +12,8 @@ use crate::{Error, Result};
 
 const NAME: &str = "settings";
 const MAGIC: &Magic = b"Vset";
+/// The key file that a store keeps in its own directory, if its remote has a passphrase.
+pub(crate) const OWN_KEY_FILE: &str = "remote.key";
 const DEFAULT_GRACE: u64 = 7 * 24 * 3600;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,7 +122,18 @@ impl Settings {
                 dirs.top.path().join(NAME).display()
             ))
         };
-        Settings::decode(&bytes)?.ok_or_else(damaged).map(Some)
+        let mut settings = Settings::decode(&bytes)?.ok_or_else(damaged)?;
+        // That file moves with the store.
+        let own_key = dirs.top.path().join(OWN_KEY_FILE);
+        if settings
+            .key_file
+            .as_ref()
+            .is_some_and(|path| path.ends_with(OWN_KEY_FILE) && !path.exists())
+            && own_key.exists()
+        {
+            settings.key_file = Some(own_key);
+        }
+        Ok(Some(settings))
     }
 
     /// Fails if the settings file is missing. Going on with the defaults could end uploads without

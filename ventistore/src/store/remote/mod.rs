@@ -16,6 +16,7 @@ mod layout;
 mod link;
 pub(crate) mod location;
 mod pace;
+pub(crate) mod passphrase;
 mod profile;
 mod receipts;
 mod repair;
