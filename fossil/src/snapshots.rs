@@ -180,6 +180,14 @@ fn record(engine: &Engine, request: &SnapRequest, whole: bool) -> Result<Recorde
         let path = String::from_utf8_lossy(path);
         return Err(Error::invalid(format!("{path} is kept out of archives by {reason}")));
     }
+    if let Some(active) = active.as_ref().filter(|_| source.info.is_some())
+        && let Some((inside, reason)) = crate::ignore::only_left_out_then(engine, &source, active)?
+    {
+        return Err(Error::invalid(format!(
+            "{} was kept out of archives by {reason}, which /active no longer has; archive the whole snapshot, or put that rule back",
+            String::from_utf8_lossy(&inside)
+        )));
+    }
     let job = match &active {
         Some(active) => Some(marked(active, b"/active")?),
         None => request.archive.then(|| item.clone()),

@@ -19,6 +19,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::engine::Engine;
 use crate::error::{Errno, Error, Result};
+use crate::frozen::Frozen;
 use crate::live::pins::join;
 use crate::path::names;
 use crate::walk::Located;
@@ -241,6 +242,32 @@ pub struct Place {
     pub around: Filter,
     /// It, or the directory above it, that is left out, and why.
     pub left_out: Option<(Vec<u8>, Reason)>,
+}
+
+/// Something in the directory `past` of a snapshot that the rules above it left out, and that those of `active` do
+/// not. An archive of that directory alone would take it.
+pub fn only_left_out_then(
+    engine: &Engine,
+    past: &Frozen,
+    active: &Frozen,
+) -> Result<Option<(Vec<u8>, Reason)>> {
+    let Place { around, left_out: mut found } = Filter::along(engine, &past.top, &past.inside)?;
+    if found.is_some() || around.innermost.is_none() {
+        return Ok(found);
+    }
+    let now = Filter::along(engine, &active.top, &past.origin())?.around;
+    let origin = past.info.as_ref().map_or(&[][..], |info| &info.origin);
+    let own_rules = join(&past.inside, b"");
+    around.walk(engine, &past.inside, &past.open(&past.inside)?, &mut |path, file, reason| {
+        let from_above =
+            matches!(&reason, Some(Reason::Rule { file, .. }) if !file.starts_with(&own_rules));
+        let enter = reason.is_none();
+        if from_above && now.rule_for(&join(origin, path), file.item.record.is_dir()).is_none() {
+            found = reason.map(|reason| (path.to_vec(), reason));
+        }
+        Ok(enter && found.is_none())
+    })?;
+    Ok(found)
 }
 
 /// `None` if the path that was looked for does not exist.

@@ -351,3 +351,24 @@ fn the_hold_is_not_replaced_while_a_restore_copies_pointers() {
     crate::restore::restore(rig.fs.engine(), rig.fs.reclaimer(), &Caller::Owner, &request).unwrap();
     assert_eq!(*gave_way.lock(), [true]);
 }
+
+#[test]
+fn a_directory_of_a_snapshot_is_not_archived_without_the_rules_that_were_above_it() {
+    let rig = Rig::new(3000);
+    for dir in ["app", "app/src", "app/keys", "app/docs"] {
+        rig.mkdir(&format!("/active/{dir}"));
+    }
+    rig.write("/active/app/.fossilignore", b".env\nkeys/");
+    rig.write("/active/app/src/.env", b"secret");
+    let snapshot = rig.snap();
+    let archive = |dir: &str| {
+        let source = Some(format!("{snapshot}/app/{dir}").into());
+        rig.request(SnapRequest { archive: true, source, ..SnapRequest::default() })
+    };
+    archive("src").unwrap();
+    rig.rename("/active/app", "/active/moved");
+    for dir in ["src", "keys"] {
+        assert!(archive(dir).unwrap_err().to_string().contains("app/.fossilignore"));
+    }
+    archive("docs").unwrap();
+}
