@@ -6,7 +6,7 @@ use crate::servers::their_venti;
 use crate::table::{Table, US, drop_caches, is_selected, runs};
 use crate::{TREE, new_sandbox};
 
-const ENVIRONMENT: &str = "export RESTIC_REPOSITORY=store RESTIC_PASSWORD=bench RESTIC_CACHE_DIR=$PWD/cache BORG_BASE_DIR=$PWD/cache";
+const ENVIRONMENT: &str = "export RESTIC_REPOSITORY=store RESTIC_PASSWORD=bench RESTIC_CACHE_DIR=$PWD/cache RUSTIC_REPOSITORY=store RUSTIC_PASSWORD=bench RUSTIC_CACHE_DIR=$PWD/cache BORG_BASE_DIR=$PWD/cache";
 
 /// The scripts that make a store, archive `data` in it, and restore that in the working directory.
 fn scripts(who: &str, sandbox: &Sandbox, data: &str) -> [String; 3] {
@@ -20,6 +20,11 @@ fn scripts(who: &str, sandbox: &Sandbox, data: &str) -> [String; 3] {
             "restic init".into(),
             format!("restic backup -q {data}"),
             "restic restore -q latest -t out".into(),
+        ],
+        "rustic" => [
+            "rustic init 2> /dev/null".into(),
+            format!("rustic backup --no-progress {data} 2> /dev/null"),
+            "rustic restore --no-progress latest out 2> /dev/null".into(),
         ],
         "borg" => [
             "borg init -e none store".into(),
@@ -71,6 +76,10 @@ fn measure(table: &Table, who: &str, data: &Sandbox) {
         );
     }
     table.cold("unvac the tree", who, &sandbox, &restore);
+    if [US, "restic", "rustic"].contains(&who) {
+        let again = archive.replace("-f score", "-q -d score -f again");
+        table.cold("vac -q of the unchanged tree", who, &sandbox, &again);
+    }
     if [US, "restic"].contains(&who) {
         let top = browse(who, &sandbox);
         table.cold(
@@ -138,7 +147,9 @@ pub fn run(table: &Table) {
                 &data.path("binaries").display().to_string(),
             );
         }
-        for who in [US, "restic", "borg", "plan9"].into_iter().filter(|who| is_selected(who)) {
+        for who in
+            [US, "restic", "rustic", "borg", "plan9"].into_iter().filter(|who| is_selected(who))
+        {
             measure(table, who, &data);
         }
     }

@@ -1,12 +1,11 @@
 //! Our programs and their peers in turn, on the same data: `cargo bench --bench peers -- [PART...]`, as root.
 //!
-//! The parts are `files`, `archives`, `venti`, `distance`, `scale`, `find` and `tiers`. `FOSSIL_BENCH_RUNS` sets the number
-//! of runs (3 by default). `FOSSIL_BENCH_ONLY` is a comma-separated list of the systems to measure, such as
-//! `ours,restic`. The peers are Debian's fuse2fs, bindfs, btrfs-progs, restic and borgbackup, and plan9port
-//! if `PLAN9` is set. `docs/performance.md` has the method.
+//! `docs/performance.md` names the parts, the peers and the variables, and has the method.
 
 mod archives;
+mod costs;
 mod files;
+mod floor;
 #[path = "../../tests/system/harness/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 mod harness;
@@ -15,6 +14,7 @@ mod search;
 mod servers;
 mod table;
 mod tiers;
+mod workday;
 
 use harness::Sandbox;
 use table::Table;
@@ -34,8 +34,9 @@ fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     type Part = fn(&Table);
-    let parts: [(&str, Part); 7] = [
-        ("files", files::run),
+    let parts: [(&str, Part); 8] = [
+        ("files", workday::run),
+        ("costs", costs::run),
         ("archives", archives::run),
         ("venti", servers::venti),
         ("distance", servers::distance),

@@ -4,23 +4,17 @@ use std::cell::RefCell;
 use std::time::Instant;
 
 use crate::harness::{Sandbox, env_count};
+use crate::workday::{JOBS, WRITEBACK};
 
 pub const US: &str = "ours";
 
-const FUSE: &[&str] = &["fuse2fs", "bindfs"];
-const BACKUP: &[&str] = &["restic", "borg", "plan9"];
+const BACKUP: &[&str] = &["restic", "rustic", "borg", "plan9"];
 
 /// Each target has four parts: our row, the row of the peers (empty if it is the same), the peers whose
 /// best result counts, and the highest ratio that meets the target.
 const TARGETS: &[(&str, &str, &[&str], f64)] = &[
-    ("untar the tree", "", FUSE, 0.5),
-    ("read the tree, cold", "", FUSE, 0.5),
-    ("create 20,000 files", "", FUSE, 0.5),
-    ("remove all that", "", FUSE, 0.5),
-    ("four callers write 5,000 files each", "", FUSE, 1.0),
-    ("write 512 MiB", "", &["host"], 1.3),
-    ("read 512 MiB, cold", "", &["host"], 1.5),
-    ("500 random 4 KiB writes, each fsynced", "", &["btrfs"], 1.0),
+    (crate::costs::COPY, "", &[crate::costs::BY_HAND], 0.1),
+    ("vac -q of the unchanged tree", "", &["restic"], 0.2),
     ("snap", "", &["btrfs"], 1.0),
     ("snap, a million files", "snap", &["btrfs"], 1.0),
     ("snap, 1,000 snapshots", "snap", &["btrfs"], 1.0),
@@ -32,14 +26,12 @@ const TARGETS: &[(&str, &str, &[&str], f64)] = &[
     ("snap -a after one change, a million files", "snap -a after one change", &["restic"], 0.05),
     (crate::search::ROW, "", &[crate::search::WALK], 2.0),
     ("unvac the tree", "", BACKUP, 0.4),
-    ("read the tree through vacfs, cold", "", &["restic"], 0.2),
-    ("read 512 MiB through vacfs, cold", "", &["restic"], 0.2),
     ("store size for the tree, MB", "", &["restic"], 1.0),
-    ("Venti, 256 MiB of fresh writes", "", &["plan9"], 0.1),
-    ("Venti, 256 MiB of fresh writes", "", &["the slower of disk and SHA-1"], 1.0 / 0.7),
-    ("Venti, 256 MiB of duplicate writes", "", &["plan9"], 0.1),
-    ("Venti, 256 MiB of reads", "", &["plan9"], 0.1),
 ];
+
+/// The targets against btrfs: for each job of a working day, and for their geometric mean.
+const JOB_TARGET: f64 = 3.0;
+const MEAN_TARGET: f64 = 1.1;
 
 struct Sample {
     row: String,
@@ -136,6 +128,12 @@ impl Table {
         )
     }
 
+    fn mean_ratio(&self, who: &str) -> Option<f64> {
+        let value = |job, who| self.median(job, who, |s| Some(s.value));
+        let logs = JOBS.iter().map(|job| Some((value(job, who)? / value(job, "btrfs")?).ln()));
+        Some((logs.sum::<Option<f64>>()? / JOBS.len() as f64).exp())
+    }
+
     pub fn print(&self) {
         println!(
             "| work | ours: seconds (CPU) | peers | ratio | target |\n| --- | --- | --- | --- | --- |"
@@ -152,7 +150,8 @@ impl Table {
             let peers: Vec<_> = peers
                 .filter_map(|(_, one)| Some(format!("{} {}", one.who, self.cell(row, &one.who)?)))
                 .collect();
-            let compared = TARGETS.iter().filter(|target| target.0 == row).filter_map(
+            let jobs = JOBS.map(|job| (job, "", &["btrfs"][..], JOB_TARGET));
+            let compared = TARGETS.iter().chain(&jobs).filter(|target| target.0 == row).filter_map(
                 |&(_, other, against, most)| {
                     let value = |row, who| self.median(row, who, |s| Some(s.value));
                     let best = against
@@ -174,6 +173,13 @@ impl Table {
                 ratios.join("; "),
                 targets.join("; ")
             );
+        }
+        for who in [US, WRITEBACK, "bindfs", "juicefs"] {
+            if let Some(mean) = self.mean_ratio(who) {
+                println!(
+                    "| geometric mean against btrfs | | {who} | {mean:.2} | {MEAN_TARGET:.2} |"
+                );
+            }
         }
     }
 }

@@ -73,7 +73,7 @@ pub struct Args {
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
-    /// Mount options: ro, suid, dev, noexec, sync, allow_other, allow_root
+    /// Mount options: ro, suid, dev, noexec, sync, writeback, allow_other, allow_root
     #[arg(short, long, value_name = "OPT,...", value_delimiter = ',')]
     options: Vec<String>,
     /// The bound on caches and unwritten data [default: 224M]
@@ -236,6 +236,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     }
     fs.name_venti(address);
+    if options.writeback {
+        fs.use_writeback_cache();
+    }
     if let Some(layout) = args.layout() {
         fs.use_layout(layout);
     }

@@ -205,6 +205,10 @@ pub fn run(args: Args) -> Result<std::process::ExitCode> {
     }
     if let Some(remote) = backup::remembered(&dir)? {
         eprintln!("This machine uploads to {} from now on. No other may.", remote.url);
+        eprintln!(
+            "What you forget stays there until `venti gc {}`, as the old machine might still need it.",
+            dir.display()
+        );
     }
     // A daemon has to start from a process with one thread.
     let mut mount = std::process::Command::new(std::env::current_exe()?);

@@ -1,17 +1,22 @@
 //! `fossil diff`: the differences between two trees, path by path.
 
+use std::cell::OnceCell;
+
 use serde::{Deserialize, Serialize};
 use vacfs::format::{Item, Record};
 use ventistore::entry::Entry;
 use ventistore::tree;
 
 use crate::compare::{Comparer, Links, alike};
+use crate::disk::Epoch;
 use crate::engine::Engine;
 use crate::error::{Errno, Error, Result};
 use crate::frozen::Frozen;
+use crate::links::ChangedLinks;
 use crate::live::pins::join;
 use crate::path::in_active;
 use crate::rights::{Caller, denied};
+use crate::stamps::{self, Stamp, fingerprint};
 use crate::walk::Located;
 
 const PIECE: usize = 1 << 20;
@@ -64,6 +69,9 @@ pub struct Comparison {
 struct Differ<'a> {
     engine: &'a Engine,
     caller: &'a Caller,
+    /// The epoch of the earlier tree, if that is an archive of which the other is a later version.
+    archived_in: Option<Epoch>,
+    changed_links: OnceCell<ChangedLinks>,
     found: Vec<Difference>,
 }
 
@@ -97,7 +105,11 @@ pub fn diff(engine: &Engine, caller: &Caller, request: &DiffRequest) -> Result<C
     } else if before.is_none() && !from_may_lack {
         return Err(Error::from(Errno::ENOENT).at(from));
     }
-    Ok(Comparison { to, differences: differences(engine, caller, before, after)? })
+    let archived_in = stamps::epoch(engine, &old.top).filter(|&then| new.epoch() >= Some(then));
+    Ok(Comparison {
+        to,
+        differences: Differ { archived_in, ..Differ::new(engine, caller) }.run(before, after)?,
+    })
 }
 
 /// Sorted by path. What lies in a directory that the caller may not read is left out.
@@ -107,13 +119,46 @@ pub fn differences(
     before: Option<Located>,
     after: Option<Located>,
 ) -> Result<Vec<Difference>> {
-    let mut differ = Differ { engine, caller, found: Vec::new() };
-    differ.files(b"", before, after)?;
-    differ.found.sort();
-    Ok(differ.found)
+    Differ::new(engine, caller).run(before, after)
 }
 
-impl Differ<'_> {
+impl<'a> Differ<'a> {
+    fn new(engine: &'a Engine, caller: &'a Caller) -> Differ<'a> {
+        Differ {
+            engine,
+            caller,
+            archived_in: None,
+            changed_links: OnceCell::new(),
+            found: Vec::new(),
+        }
+    }
+
+    fn run(mut self, before: Option<Located>, after: Option<Located>) -> Result<Vec<Difference>> {
+        self.files(b"", before, after)?;
+        self.found.sort();
+        Ok(self.found)
+    }
+
+    /// Which hard-linked files need a look in two directories. `None` if nothing in them does.
+    fn links_to_compare(&self, a: &Located, b: &Located) -> Option<Links> {
+        if b.item.record.special_below == 0 || a.context.offset != b.context.offset {
+            return Some(Links::ByTable);
+        }
+        let engine = self.engine;
+        let changed = || {
+            self.changed_links.get_or_init(|| match self.archived_in {
+                Some(epoch) => ChangedLinks::since(engine, b.context.links, epoch),
+                None => ChangedLinks::between(engine, [a.context.links, b.context.links]),
+            })
+        };
+        let is_copy = || Stamp::Complete.fits(&a.item, || fingerprint(engine, &b.context));
+        match self.archived_in {
+            Some(_) if is_copy() && !changed().concerns(engine, b) => None,
+            None if !changed().concerns(engine, b) => Some(Links::Ignored),
+            _ => Some(Links::ByTable),
+        }
+    }
+
     fn content_differs(&self, a: &Entry, b: &Entry) -> Result<bool> {
         let blocks = &*self.engine.source;
         let differs = |offset, len| {
@@ -178,7 +223,12 @@ impl Differ<'_> {
             }
         }
         let engine = self.engine;
-        Comparer(engine).names(dirs, Links::ByTable, &mut |name, [a, b]| {
+        let links = match dirs {
+            [Some(a), Some(b)] => self.links_to_compare(a, b),
+            _ => Some(Links::ByTable),
+        };
+        let Some(links) = links else { return Ok(()) };
+        Comparer(engine).names(dirs, links, &mut |name, [a, b]| {
             let path = join(path, name);
             let load = |record: Option<Record>, dir: Option<&Located>| {
                 let side = record

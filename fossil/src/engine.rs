@@ -7,6 +7,7 @@
 //! the live lock, and then the view's, the caches' and the disk's, which are never held together. Only the first four
 //! are held while Venti is waited for. None is held while the kernel is told of a change.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -16,13 +17,16 @@ use vacfs::format::{Item, Reader};
 use vacfs::view::View;
 use vacfs::volume::{Ino, Volume};
 use ventistore::device::Device;
+use ventistore::lru::ByteLru;
 use ventistore::tree::Blocks;
 use ventistore::{BlockType, Score, Venti, interrupt, nowait};
 
 use crate::clock::Clock;
 use crate::disk::{Batch, Disk, VERSION};
 use crate::error::{Errno, Error, Result};
+use crate::linked_keys::LinkedKeys;
 use crate::live::catalog::Snapshot;
+use crate::live::listing::Listing;
 use crate::live::pins::PathSet;
 use crate::live::{Invalidation, Live, top};
 use crate::readers::Readers;
@@ -75,11 +79,15 @@ impl Drop for InodeRef<'_> {
 }
 
 pub struct Engine {
+    /// The disk's identity.
+    pub id: u64,
     pub source: Arc<BlockSource>,
     /// Reads frozen trees by path.
     pub reader: Arc<Reader>,
     /// Reads frozen trees by inode number, for the mount.
     pub view: View,
+    /// By the fingerprints of frozen directories.
+    pub linked_keys: Mutex<ByteLru<u128, Arc<LinkedKeys>>>,
     pub clock: Arc<dyn Clock>,
     /// Which snapshots programs are reading.
     pub readers: Readers,
@@ -94,6 +102,8 @@ pub struct Engine {
     /// Shared by whoever copies pointers out of the past, and held alone by whoever forgets. So nothing comes to
     /// rely on a block while it is being given up.
     pub history: RwLock<()>,
+    /// Whether the kernel has the writeback cache. It then takes no notice of a file's new size or time from us.
+    pub writeback: AtomicBool,
     listener: OnceLock<Listener>,
     /// Held for the length of a commit. It keeps a batch that the host had no room for.
     committer: Mutex<Option<Batch>>,
@@ -127,6 +137,8 @@ impl Engine {
         }
         live.pins.incomplete = live.state.pins.is_some() && !read_only;
         let engine = Engine {
+            id: live.state.identity.id,
+            linked_keys: Mutex::new(ByteLru::new(eighth / 2)),
             live: Mutex::new(live),
             view: View::new(reader.clone(), 2 * eighth),
             source,
@@ -138,6 +150,7 @@ impl Engine {
             forget_wakeup: Wakeup::default(),
             alert_wakeup: Wakeup::default(),
             history: RwLock::default(),
+            writeback: AtomicBool::new(false),
             listener: OnceLock::new(),
             committer: Mutex::default(),
             max_backlog: eighth,
@@ -239,7 +252,11 @@ impl Engine {
                 (score, BlockType::ROOT, format!("the disk's last archive, vac:{score}"))
             }),
             witness.map(|score| {
-                (score, BlockType::DATA, "the blocks of the disk's unfinished archive".into())
+                (
+                    score,
+                    BlockType::DATA,
+                    "blocks that the disk needs beyond its last archive".into(),
+                )
             }),
         ];
         for (score, kind, what) in wanted.into_iter().flatten() {
@@ -306,7 +323,25 @@ impl Engine {
 
     /// All that the catalog lists under `top`, oldest first.
     pub fn list(&self, top: Ino) -> Result<Vec<Snapshot>> {
-        self.access(|live| live.catalog().list(top))
+        Ok(self.list_and(&[top], |_, _| Ok(()))?.0)
+    }
+
+    /// Lists `tops`, and makes `call` at a moment when the list is right.
+    pub fn list_and<T>(
+        &self,
+        tops: &[Ino],
+        mut call: impl FnMut(&mut Live, &mut dyn Iterator<Item = &Snapshot>) -> Result<T>,
+    ) -> Result<(Vec<Snapshot>, T)> {
+        let mut listings: Vec<_> = tops.iter().copied().map(Listing::new).collect();
+        let outcome = self.access(|live| {
+            for listing in &mut listings {
+                while !listing.step(live)? {
+                    nowait::may_wait()?;
+                }
+            }
+            call(live, &mut listings.iter().flat_map(|listing| &listing.found))
+        })?;
+        Ok((listings.into_iter().flat_map(|listing| listing.found).collect(), outcome))
     }
 
     /// The live trees, for a call that reads no block and so cannot have to wait.
@@ -327,7 +362,12 @@ impl Engine {
                 self.pin_wakeup.wake(Urgency::Soon);
             }
             let invalidations = std::mem::take(&mut live.invalidations);
-            drop(live);
+            if matches!(result, Err(Error::WouldBlock(_))) {
+                // The call may have stopped only to let others in.
+                MutexGuard::unlock_fair(live);
+            } else {
+                drop(live);
+            }
             for invalidation in invalidations {
                 self.notify(Event::Changed(invalidation));
             }

@@ -39,16 +39,14 @@ pub fn pinned_if<'a>(
     tops: &[Ino],
     wanted: impl Fn(&Snapshot) -> bool,
 ) -> Result<(Vec<Snapshot>, Vec<EpochPin<'a>>)> {
-    engine.access(|live| {
-        let mut listed = Vec::new();
-        for &top in tops {
-            listed.extend(live.catalog().list(top)?.into_iter().filter(&wanted));
-        }
-        let epochs = listed.iter().filter_map(|snapshot| snapshot.info.epoch);
+    let (mut listed, pins) = engine.list_and(tops, |_, listed| {
+        let epochs =
+            listed.filter(|snapshot| wanted(snapshot)).filter_map(|snapshot| snapshot.info.epoch);
         let pins = epochs.inspect(|&epoch| engine.disk().pin_reader(epoch));
-        let pins = pins.map(|epoch| EpochPin(engine.disk(), epoch)).collect();
-        Ok((listed, pins))
-    })
+        Ok(pins.map(|epoch| EpochPin(engine.disk(), epoch)).collect())
+    })?;
+    listed.retain(wanted);
+    Ok((listed, pins))
 }
 
 /// A tree that stays as it is while this lives.

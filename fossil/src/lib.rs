@@ -30,6 +30,8 @@ pub mod fuzz;
 mod history;
 mod ignore;
 pub mod image;
+mod linked_keys;
+mod links;
 mod live;
 mod mount_layout;
 mod notify;
@@ -45,6 +47,7 @@ mod scrub;
 mod second_copy;
 mod snapshots;
 mod source;
+mod stamps;
 mod state;
 #[cfg(test)]
 mod tests;

@@ -120,11 +120,8 @@ pub fn refresh(engine: &Engine) -> Result<()> {
         return Ok(());
     }
     let disk = engine.disk();
-    let (trees, blocks, _pins) = engine.access(|live| {
-        let mut listed = Vec::new();
-        for top in [top::ARCHIVE, top::SNAPSHOT, top::QUEUE] {
-            listed.append(&mut live.catalog().list(top)?);
-        }
+    let tops = [top::ARCHIVE, top::SNAPSHOT, top::QUEUE];
+    let (listed, (mut trees, blocks, _pins)) = engine.list_and(&tops, |live, listed| {
         let mut trees = vec![live.item(top::ORPHANS)?];
         let (active, epoch) = live.freeze()?;
         trees.push(active);
@@ -134,13 +131,13 @@ pub fn refresh(engine: &Engine) -> Result<()> {
             let epoch = snapshot.info.epoch.inspect(|&epoch| disk.pin_reader(epoch));
             pins.extend(epoch.map(|epoch| EpochPin::adopt(disk, epoch)));
             roots.extend(snapshot.info.score);
-            trees.push(snapshot.item);
         }
         let mut blocks: Vec<Block> =
             roots.into_iter().map(|root| (root, BlockType::ROOT)).collect();
         blocks.extend(live.state.witness.map(|witness| (witness, BlockType::DATA)));
         Ok((trees, blocks, pins))
     })?;
+    trees.extend(listed.into_iter().map(|snapshot| snapshot.item));
     // What is let go of now must not come back with a crash.
     engine.commit()?;
     let replace = |verify| {

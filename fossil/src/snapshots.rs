@@ -14,6 +14,7 @@ use crate::error::{Errno, Error, Result};
 use crate::frozen::{EpochPin, Frozen, as_top};
 use crate::ignore::Filter;
 use crate::live::catalog::{IfTaken, MAX_DEPTH, Recorded, Snapshot, SnapshotInfo};
+use crate::live::listing::Listing;
 use crate::live::{Live, top};
 use crate::path::{names, split};
 use crate::rights::Caller;
@@ -87,7 +88,8 @@ pub fn usual_path(engine: &Engine, top: Ino, time: i64) -> Vec<u8> {
 /// Drops the snapshot in `taken`, if there is one.
 pub fn take_back(engine: &Engine, live: &mut Live, taken: &mut Option<Recorded>) -> Result<()> {
     if let Some(Recorded { qid, .. }) = *taken {
-        for snapshot in live.catalog().list(top::SNAPSHOT)?.iter().filter(|one| one.qid() == qid) {
+        for snapshot in Listing::at_once(live, top::SNAPSHOT)?.iter().filter(|one| one.qid() == qid)
+        {
             drop_within(engine, live, snapshot)?;
         }
         *taken = None;

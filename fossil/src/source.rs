@@ -174,7 +174,10 @@ impl Blocks for BlockSource {
 
     fn fill(&self, scores: &[Score], size: usize, out: &mut [u8]) -> Result<()> {
         let mut rest: Vec<usize> = if size == self.disk.block_size() {
-            let ptrs: Vec<_> = scores.iter().map(|&score| Ptr::of(score)).collect();
+            let ptrs = match Access::current() {
+                Access::Check => scores.iter().map(|&score| Ptr::of(score)).collect(),
+                _ => self.disk.local_leaves(scores),
+            };
             self.disk.read_data(&ptrs, Access::current().local_reuse(), out)
         } else {
             (0..scores.len()).collect()

@@ -224,12 +224,20 @@ pub struct State {
     /// What `next_qid` was when `/active` last got scores other than from the archiver, or when the meaning of
     /// `CACHEDIR.TAG` changed. An archive with a smaller qid does not know whether there are rules under those scores.
     pub unexamined_since: u64,
+    /// What `next_qid` was at the last restore, repair or purge. Those change trees as no system call does.
+    pub rewritten_since: u64,
     pub scrub: ScrubState,
     /// The optional sections that this program does not know.
     pub unknown: Vec<(u8, Vec<u8>)>,
 }
 
 impl State {
+    /// See [`State::rewritten_since`].
+    pub fn note_rewritten(&mut self) {
+        self.rewritten_since = self.next_qid;
+        self.note_unexamined();
+    }
+
     /// See [`State::unexamined_since`].
     pub fn note_unexamined(&mut self) {
         self.unexamined_since = self.next_qid;
@@ -303,6 +311,7 @@ impl State {
         let mut forgetting = vec![u8::from(release) | u8::from(wipe) << 1 | u8::from(fetch) << 2];
         forgetting.put_u64(self.sent);
         forgetting.put_u64(self.unexamined_since);
+        forgetting.put_u64(self.rewritten_since);
         self.settings.schedule.encode_retention(&mut forgetting);
         forgetting.extend(self.unlisted_roots.iter().flat_map(Entry::encode));
         put(section::FORGETTING, &forgetting);
@@ -352,6 +361,7 @@ impl State {
                 };
                 self.sent = fields.u64()?;
                 self.unexamined_since = fields.u64()?;
+                self.rewritten_since = fields.u64()?;
                 self.settings.schedule.decode_retention(&mut fields)?;
                 self.unlisted_roots = Entry::decode(fields.rest(), 0)?;
             }

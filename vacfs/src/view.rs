@@ -180,6 +180,11 @@ impl View {
         }
     }
 
+    /// The stream with a file's content.
+    pub fn data(&self, ino: Ino) -> Result<Entry> {
+        self.retry_if_replaced(|| Ok(self.item(ino)?.data()))
+    }
+
     /// The directories above `ino`, in the form that [`ReadAhead::note_file`] takes.
     fn ancestors(&self, ino: Ino) -> Vec<(Entry, u32)> {
         let nodes = std::iter::successors(self.node(ino).ok(), |node| self.node(node.parent).ok());

@@ -329,6 +329,11 @@ pub trait Volume: Send + Sync + 'static {
         read_only()
     }
 
+    /// Copies up to `len` bytes, and returns how many. Each side is a file and an offset in it.
+    fn copy(&self, _from: (Ino, u64), _to: (Ino, u64), _len: u64) -> Result<u64> {
+        read_only()
+    }
+
     /// `fallocate`: makes the range read as zeros if `zero`, and lie within the file if `extend`.
     fn allocate(
         &self,

@@ -108,6 +108,8 @@ pub struct Copier<'a> {
     generation: u64,
     /// What has been left out of the last tree because it is damaged, by its path from the top.
     pub damaged: Vec<(Vec<u8>, Error)>,
+    /// Its directories that have the only name of a file in the link table.
+    pub with_lone_links: Vec<Vec<u8>>,
 }
 
 impl<'a> Copier<'a> {
@@ -130,6 +132,7 @@ impl<'a> Copier<'a> {
             added: engine.state(|state| state.sent),
             generation: engine.view.generation(),
             damaged: Vec::new(),
+            with_lone_links: Vec::new(),
         }
     }
 

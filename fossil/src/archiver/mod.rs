@@ -4,6 +4,7 @@
 //! Venti has synced all that lies under it.
 
 mod blocks;
+mod link_table;
 mod pace;
 mod roots;
 mod trees;
@@ -369,7 +370,8 @@ impl Archiver {
             }
         };
 
-        let roots::Written { item: mut done, contents, root: score, damaged } = written;
+        let roots::Written { item: mut done, contents, root: score, damaged, with_lone_links } =
+            written;
         copied.outermost.push((score, BlockType::ROOT));
         reliance::add(&self.engine, &copied.outermost)?;
         SnapshotInfo { score: Some(score), ..SnapshotInfo::of(&done.record) }
@@ -379,7 +381,9 @@ impl Archiver {
             live.catalog().replace(target, Some((&done, contents)))?;
             self.engine.view.replace(target.qid(), Some(done.clone()));
             live.state.last = Some((score, live.now().secs));
-            live.state.witness.take_if(|_| alone);
+            // An archive that was queued before a restore does not lead to what that brought.
+            let has_all = alone && target.qid().0 >= live.state.rewritten_since;
+            live.state.witness.take_if(|_| has_all);
             live.state.sent = 0;
             // A root that stays in that list does no harm, as long as the catalog has it.
             let _ = live.change_unlisted_roots(|roots| roots.retain(|root| *root != score));
@@ -401,6 +405,20 @@ impl Archiver {
         tracing::info!("archived {} as vac:{score}", String::from_utf8_lossy(&path));
         self.engine.notify(Event::Archived { path, score });
         self.engine.forget_wakeup.wake(Urgency::Soon);
+        // If this fails, the next archive finds those files again.
+        let _ = with_lone_links.iter().try_for_each(|path| self.settle_links(path));
+        Ok(())
+    }
+
+    /// Takes the files that have their only name in the directory at `path` out of the link table. The next archive
+    /// can then copy the directory as it is, and it can be evicted.
+    fn settle_links(&self, path: &[u8]) -> Result<()> {
+        let Some(dir) = self.engine.find(top::ACTIVE, &names(path))? else { return Ok(()) };
+        let mut next = Some(0);
+        while let Some(from) = next {
+            interrupt::check()?;
+            next = self.engine.modify(|live| live.settle_links(dir.ino, from))?;
+        }
         Ok(())
     }
 }

@@ -7,13 +7,16 @@ use vacfs::format::{Archive, Dir, DirWriter, Item, Qid, Record};
 use ventistore::{BlockType, Score, Writer};
 
 use super::blocks::{Control, Copier, SentBlocks};
+use super::link_table::KeptNames;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 use crate::frozen::Frozen;
-use crate::ignore::{Filter, Selected, Selection, is_still_plain, select};
+use crate::ignore::{Earlier, Filter, Selected, Selection, is_still_plain, select};
+use crate::links::ChangedLinks;
 use crate::live::catalog::{Contents, Snapshot, SnapshotInfo};
 use crate::live::pins::join;
 use crate::live::top;
+use crate::stamps;
 
 /// How the name in the root of a whole file system's archive starts, here as in Plan 9.
 pub const ROOT_NAME: &str = "fossil";
@@ -30,6 +33,8 @@ pub struct Written {
     pub root: Score,
     /// What it lacks because that is damaged, by its path in `/active`.
     pub damaged: Vec<(Vec<u8>, Error)>,
+    /// The directories of `/active` that have the only name of a file in the link table.
+    pub with_lone_links: Vec<Vec<u8>>,
 }
 
 /// Writes roots of the whole file system. The disk notes each before Venti gets it. Otherwise a crash could leave
@@ -144,17 +149,32 @@ pub fn write_archive(
         base.qid().0 >= engine.state(|state| state.unexamined_since)
             && earlier.iter().all(|one| one.qid() <= base.qid() || one.info.plain)
     });
-    let base = base.map(|base| &base.item);
+    let base = base.map(|base| Earlier {
+        top: &base.item,
+        believed: base.qid().0 >= engine.state(|state| state.rewritten_since),
+        epoch: stamps::epoch(engine, &base.item),
+    });
+    let without_epoch = base.map(|base| Earlier { epoch: None, ..base });
 
     let around = Filter::new(filter.excludes_caches());
-    let of_active = if was_plain && examined && is_still_plain(engine, &around, active)? {
-        Selected { selection: Selection::Whole, plain: true }
+    let has_links = active.record.special_below > 0;
+    let may_be_plain = was_plain && examined && !has_links;
+    let of_active = if may_be_plain && is_still_plain(engine, &around, active)? {
+        Selected { selection: Selection::Whole, plain: true, changed_links: ChangedLinks::All }
     } else {
         select(engine, active, b"", &around, base)?
     };
+    let afresh;
+    let (of_active, kept) = match KeptNames::count(engine, &of_active, base.map(|base| base.top)) {
+        Err(error) if error.is_damage() => {
+            afresh = select(engine, active, b"", &around, without_epoch)?;
+            (&afresh, KeptNames::None)
+        }
+        kept => (&of_active, kept?),
+    };
     let same =
         active.streams == target.item.streams && SnapshotInfo::of(&active.record) == target.info;
-    let base = base.filter(|_| origin.is_empty());
+    let base = without_epoch.filter(|_| origin.is_empty());
     let of_target =
         (!same).then(|| select(engine, &target.item, origin, &filter, base)).transpose()?;
     let is_plain = of_active.plain && of_target.as_ref().is_none_or(|target| target.plain);
@@ -163,16 +183,27 @@ pub fn write_archive(
         engine.update_state(|state| state.note_unexamined());
     }
     let plain = was_plain && is_plain;
-    let selection = &of_target.as_ref().unwrap_or(&of_active).selection;
-    let mut item = copier.tree(target.item.clone(), selection)?;
+    let selection = &of_target.as_ref().unwrap_or(of_active).selection;
+    let mut item =
+        copier.tree(target.item.clone(), selection, if same { &kept } else { &KeptNames::None })?;
     let below_origin = |(path, error): (Vec<u8>, Error)| (join(origin, &path), error);
     let mut damaged: Vec<_> = copier.damaged.drain(..).map(below_origin).collect();
-    let active =
-        if same { item.clone() } else { copier.tree(active.clone(), &of_active.selection)? };
+    let active = if same {
+        item.clone()
+    } else {
+        copier.with_lone_links.clear();
+        copier.tree(active.clone(), &of_active.selection, &kept)?
+    };
+    let with_lone_links = std::mem::take(&mut copier.with_lone_links);
     damaged.append(&mut copier.damaged);
     damaged.sort_by(|a, b| a.0.cmp(&b.0));
     damaged.dedup_by(|a, b| a.0 == b.0);
     let incomplete = !damaged.is_empty();
+    stamps::set_epoch(
+        engine,
+        &mut item,
+        target.info.epoch.filter(|_| has_links && same && !incomplete),
+    );
     let added = Some(copier.added());
     SnapshotInfo {
         epoch: None,
@@ -192,7 +223,7 @@ pub fn write_archive(
     roots.add(active, listed, last.map(|(score, _)| score), max_qid)?;
     let root = roots.finish()?[0];
     let contents = if selection.omits() || incomplete { Contents::Fewer } else { Contents::Same };
-    Ok(Written { item, contents, root, damaged })
+    Ok(Written { item, contents, root, damaged, with_lone_links })
 }
 
 /// Makes a root for one archived directory. The path is from the mount's root.
@@ -221,7 +252,7 @@ pub fn write_directory_root(engine: &Engine, path: &[u8]) -> Result<Score> {
     let avoid = HashSet::new();
     let control = Control::default();
     let mut copier = Copier::new(engine, &control, venti.writer(), &sent, &avoid);
-    let (children, top) = copier.open_tree(top, &Selection::Whole)?;
+    let (children, top) = copier.open_tree(top, &Selection::Whole, &KeptNames::None)?;
     let name = String::from_utf8_lossy(path).into_owned();
     let info = RootInfo { name, prev: None, max_qid: engine.state(|state| state.next_qid) };
     if let Some((inside, error)) = copier.damaged.pop() {

@@ -2,30 +2,28 @@
 //! something that is left out. They are written anew, and so stay on the disk.
 //!
 //! Each name of a linked file gets a full copy of its record and entry, for readers that know no link
-//! table. The archive's table only corrects the counts of files that have names elsewhere.
+//! table.
 //!
 //! A file with a damaged block is left out and named, so that it does not keep all others from being archived.
 
-use std::collections::BTreeMap;
-
 use vacfs::format::record::part;
-use vacfs::format::{DirContext, DirWriter, Item, Qid, Record};
+use vacfs::format::{DirContext, DirWriter, Item, Record};
 
 use super::blocks::{Copier, CopyError};
+use super::link_table::{Counted, KeptNames};
 use crate::error::{Error, Result};
 use crate::ignore::Selection;
 use crate::live::pins::join;
 
-/// Linked files that have not been seen under all their names yet, with the number seen.
-type Links = BTreeMap<Qid, (Item, u32)>;
-
 impl Copier<'_> {
     /// What `selection` takes of the tree under `top`, as it is in Venti.
-    pub fn tree(&mut self, top: Item, selection: &Selection) -> Result<Item> {
+    pub fn tree(&mut self, top: Item, selection: &Selection, kept: &KeptNames) -> Result<Item> {
         let mut bare = top.clone();
         bare.set_links(None);
         if let Selection::AsInBase(base) = selection {
-            return self.as_in_base(bare, selection, base);
+            let mut copy = self.as_in_base(bare, selection, base)?;
+            copy.set_links(base.links());
+            return Ok(copy);
         }
         if top.record.special_names() == 0
             && matches!(selection, Selection::Whole)
@@ -33,24 +31,35 @@ impl Copier<'_> {
         {
             return Ok(copy);
         }
-        let (children, top) = self.open_tree(top, selection)?;
+        let flaws = self.flaws();
+        let (children, top) = self.open_tree(top, selection, kept)?;
         let mut top = children.finish_item(self, top)?;
-        if self.damaged.is_empty() { selection } else { &Selection::Whole }.stamp(&mut top)?;
+        self.stamp(&mut top, selection, flaws);
         Ok(top)
     }
 
     /// The children of `top`, and `top` with its other streams in Venti.
-    pub fn open_tree(&mut self, top: Item, selection: &Selection) -> Result<(DirWriter, Item)> {
-        let mut links = Links::new();
+    pub fn open_tree(
+        &mut self,
+        top: Item,
+        selection: &Selection,
+        kept: &KeptNames,
+    ) -> Result<(DirWriter, Item)> {
+        let mut links = Counted::new();
         let (children, mut top) =
             self.open(b"", &DirContext::top(&top)?, top, selection, &mut links)?;
-        let mut table = DirWriter::new(self.engine.disk().block_size());
-        for (key, (mut item, names)) in links {
-            item.record = Record { name: key.table_name(), qid: key, nlink: names, ..item.record };
-            table.add(self, item)?;
-        }
-        top.set_links(Some(table.finish(self, Record::default())?.dir()?));
+        top.set_links(self.link_table(links, kept)?);
         Ok((children, top))
+    }
+
+    /// Counts the reasons for the next archive to look at a directory again.
+    fn flaws(&self) -> usize {
+        self.damaged.len() + self.with_lone_links.len()
+    }
+
+    /// Stamps `copy`, unless there have come to be more than those `flaws` since it was begun.
+    fn stamp(&self, copy: &mut Item, selection: &Selection, flaws: usize) {
+        if self.flaws() == flaws { selection } else { &Selection::Whole }.stamp(copy);
     }
 
     /// `item` with its streams from part `first` on copied block by block, unless they hold a stub.
@@ -80,12 +89,13 @@ impl Copier<'_> {
         context: &DirContext,
         mut item: Item,
         selection: &Selection,
-        links: &mut Links,
+        links: &mut Counted,
     ) -> Result<(DirWriter, Item)> {
         let reader = &self.engine.reader;
         let block_size = self.engine.disk().block_size();
         let slots = context.dir.entries.slots().try_into().unwrap_or(u32::MAX);
         let mut children = DirWriter::keeping_slots(block_size, slots);
+        let mut has_lone_link = false;
         if !item.record.no_archive {
             for record in reader.index(&context.dir)?.records(reader.blocks(), &context.dir) {
                 let record = record?;
@@ -98,10 +108,15 @@ impl Copier<'_> {
                 };
                 match child {
                     Err(error) if self.is_real_damage(&error) => self.damaged.push((path, error)),
-                    child => children.put_back(self, child?)?,
+                    child => {
+                        let child = child?;
+                        has_lone_link |= child.record.linked && child.record.nlink == 1;
+                        children.put_back(self, child)?;
+                    }
                 }
             }
         }
+        self.with_lone_links.extend(has_lone_link.then(|| path.to_vec()));
         item.set_links(None);
         Ok((children, self.with_xattrs(&item)?))
     }
@@ -118,7 +133,7 @@ impl Copier<'_> {
         copy.set_dir(base.dir()?);
         copy.record.special_below = base.record.special_below;
         copy.record.nlink = base.record.nlink;
-        selection.stamp(&mut copy)?;
+        selection.stamp(&mut copy);
         Ok(copy)
     }
 
@@ -128,7 +143,7 @@ impl Copier<'_> {
         context: &DirContext,
         record: Record,
         selection: &Selection,
-        links: &mut Links,
+        links: &mut Counted,
     ) -> Result<Item> {
         let key = context.key(&record);
         let item = self.engine.reader.load(context, record)?;
@@ -138,13 +153,11 @@ impl Copier<'_> {
         let plain = matches!(selection, Selection::Whole)
             && (!item.record.is_dir() || item.record.special_names() == 0);
         let Some(copy) = plain.then(|| self.whole(&item)).transpose()?.flatten() else {
-            let damaged = self.damaged.len();
+            let flaws = self.flaws();
             let (children, item) =
                 self.open(path, &context.enter(&item)?, item, selection, links)?;
             let mut copy = children.finish_item(self, item)?;
-            // A copy that lacks a damaged file must not be used again.
-            if self.damaged.len() == damaged { selection } else { &Selection::Whole }
-                .stamp(&mut copy)?;
+            self.stamp(&mut copy, selection, flaws);
             return Ok(copy);
         };
         if copy.record.linked {

@@ -143,7 +143,7 @@ fn resend_cached(engine: &Engine, depth: CheckDepth) -> Result<usize> {
     };
     let mut sent = HashSet::new();
     // A block that comes back may lead to more that are lost.
-    while engine.disk().usage().cached > 0 {
+    while engine.disk().usage().cached > 0 || engine.disk().has_shared() {
         let before = sent.len();
         let mut out = venti.writer();
         for (score, kind) in NameCheck::run(engine, depth)?.block_check.lost {

@@ -97,7 +97,7 @@ pub fn repair_once(
         state.pins.take_if(|_| pins_lost);
         state.unlisted_roots.take_if(|_| roots_lost);
         state.tops = tops;
-        state.note_unexamined();
+        state.note_rewritten();
         state.scrub.last_unhealed = 0;
         state.snapshots.changed = true;
         state.archives.changed = true;

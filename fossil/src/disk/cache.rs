@@ -148,17 +148,17 @@ impl Inner {
 }
 
 impl Disk {
-    /// Whether the cache has the block. With [`Reuse::Likely`], that counts as a use of it.
+    /// Whether the cache has the block, or it is shared. With [`Reuse::Likely`], that counts as a use of it.
     pub fn is_cached(&self, score: Score, kind: BlockType, reuse: Reuse) -> bool {
         let inner = &mut *self.inner.lock();
         let found = inner.find_cached(score, kind, 0);
         if let Some((addr, label)) = found.filter(|_| reuse == Reuse::Likely) {
             inner.note_cached_use(addr, label);
         }
-        found.is_some()
+        found.is_some() || inner.find_shared(score, kind).is_some()
     }
 
-    /// The cache's copy of a block. It stays in memory too if it is `hot`.
+    /// The cache's copy of a block, or a shared one. It stays in memory too if it is `hot`.
     pub fn read_cached(
         &self,
         score: Score,
@@ -166,7 +166,10 @@ impl Disk {
         reuse: Reuse,
         hot: bool,
     ) -> Option<Block> {
-        let (first, len) = self.read_piece(score, kind, 0, reuse, hot)?;
+        let Some((first, len)) = self.read_piece(score, kind, 0, reuse, hot) else {
+            let ptr = self.inner.lock().find_shared(score, kind)?;
+            return Some(kind.truncate(&self.read(ptr, kind).ok()?).into());
+        };
         if len == first.len() {
             return Some(first);
         }

@@ -17,6 +17,7 @@ const CLOSED: u8 = 2;
 const ARCHIVED: u8 = 4;
 const REOPENED: u8 = 8;
 const CACHED: u8 = 16;
+const SHARED: u8 = 32;
 /// A local pointer starts with this many zeros.
 const PREFIX: usize = 12;
 
@@ -111,6 +112,8 @@ pub struct Label {
     pub checksum: u64,
     /// Venti has this block, and all below it, under this score.
     pub score: Option<Score>,
+    /// Whether a copy of its file has that score, and is to be read from this block.
+    pub shared: bool,
 }
 
 /// The label of a block that holds a copy of a block in Venti, or a piece of one that is larger than the
@@ -216,12 +219,23 @@ impl Label {
             used,
             checksum,
             score: has(ARCHIVED).then_some(Score(score)),
+            shared: has(SHARED),
         }))
     }
 
     pub fn encode(addr: BlockAddr, label: Option<&Label>) -> [u8; Label::LEN] {
-        let Some(&Label { kind, tag, epoch, commit, closed, reopened, used, checksum, score }) =
-            label
+        let Some(&Label {
+            kind,
+            tag,
+            epoch,
+            commit,
+            closed,
+            reopened,
+            used,
+            checksum,
+            score,
+            shared,
+        }) = label
         else {
             return Stored::default().encode(addr);
         };
@@ -230,7 +244,8 @@ impl Label {
             state: USED
                 | closed.map_or(0, |_| CLOSED)
                 | score.map_or(0, |_| ARCHIVED)
-                | reopened.map_or(0, |_| REOPENED),
+                | reopened.map_or(0, |_| REOPENED)
+                | if shared { SHARED } else { 0 },
             kind: kind.number(),
             used,
             epochs: [epoch.0, end.map_or(0, |end| end.0)],

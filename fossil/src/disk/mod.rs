@@ -15,6 +15,7 @@ mod layout;
 mod open;
 mod read;
 mod recency;
+mod shared;
 mod superblock;
 mod usage;
 mod verify;
@@ -28,6 +29,7 @@ use hashbrown::HashMap;
 use holds::Holds;
 use parking_lot::Mutex;
 use recency::UseClock;
+use shared::SharedIndex;
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
@@ -129,6 +131,7 @@ struct Inner {
     space: Allocator,
     holds: Holds,
     cache: CacheIndex,
+    shared: SharedIndex,
     forwards: ForwardTable,
     clock: UseClock,
     /// The blocks of the open batch, and of the one being written.
@@ -266,6 +269,7 @@ impl Inner {
             used,
             checksum: 0,
             score,
+            shared: false,
         };
         self.labels.set(addr, Some(&label))?;
         self.closed.extend(label.epochs().map(|epochs| (addr, epochs)));

@@ -87,6 +87,7 @@ impl Disk {
             writing: Default::default(),
             holds: Default::default(),
             cache: Default::default(),
+            shared: Default::default(),
             forwards: Default::default(),
             clock: UseClock::new(),
             memory: ByteLru::new(memory / 4 * 3),
@@ -163,6 +164,9 @@ impl Inner {
                 }
                 Some(Label { kind: PAGE_TYPE, tag, .. }) => pages.push(Ptr { addr, tag }),
                 Some(_) => {}
+            }
+            if let Some(Label { score: Some(score), shared: true, .. }) = label {
+                self.shared.add(score, addr);
             }
             empty &= label.is_none_or(|label| label.closed.is_some());
         }

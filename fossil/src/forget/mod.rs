@@ -162,6 +162,9 @@ impl Forgetter {
         engine.update_state(|state| {
             state.unfinished.release = true;
             state.unfinished.wipe |= wipe == Wipe::Yes;
+            if matches!(selected, Selected::Path(_)) {
+                state.note_rewritten();
+            }
         });
         engine.reap_and_commit()?;
         paused.forget_sent();

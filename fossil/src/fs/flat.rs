@@ -154,6 +154,10 @@ impl Volume for Flat {
         self.0.write(own(ino), offset, data)
     }
 
+    fn copy(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> Result<u64> {
+        self.0.copy((own(from.0), from.1), (own(to.0), to.1), len)
+    }
+
     fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> Result<()> {
         self.0.allocate(own(ino), range, zero, extend)
     }

@@ -2,6 +2,7 @@
 //!
 //! It starts no lasting thread. [`crate::daemon`] does, and tests call the same steps by hand.
 
+mod copy;
 mod flat;
 mod scans;
 mod shortcuts;
@@ -147,6 +148,11 @@ impl Fs {
     /// Sets the layout for this mount. It does not commit, so it works on a read-only disk.
     pub fn use_layout(&self, layout: MountLayout) {
         self.engine.note_state(|state| state.settings.layout = layout);
+    }
+
+    /// Says that the mount uses the kernel's writeback cache.
+    pub fn use_writeback_cache(&self) {
+        self.engine.writeback.store(true, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// Makes use of a device that has become larger.

@@ -10,9 +10,10 @@ use vacfs::format::Kind;
 use vacfs::volume::{Ino, Stat};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::engine::Engine;
 use crate::error::Result;
 use crate::live::catalog::Snapshot;
-use crate::live::{Live, top};
+use crate::live::top;
 use crate::timeline::{LATEST, name_of};
 
 struct Link {
@@ -27,7 +28,7 @@ pub struct Shortcuts(Mutex<HashMap<Ino, Link>>);
 
 impl Shortcuts {
     /// Looks up a `name` that `dir` does not have.
-    pub fn look_up(&self, live: &mut Live, dir: Ino, name: &[u8]) -> Result<Option<Stat>> {
+    pub fn look_up(&self, engine: &Engine, dir: Ino, name: &[u8]) -> Result<Option<Stat>> {
         if dir != top::SNAPSHOT && dir != top::ARCHIVE {
             return Ok(None);
         }
@@ -35,14 +36,14 @@ impl Shortcuts {
             LATEST => one.info.origin.is_empty() && !one.info.pending,
             _ => name_of(one) == Some(name),
         };
-        let meant = live.catalog().list(dir)?.into_iter().filter(is_meant);
+        let meant = engine.list(dir)?.into_iter().filter(is_meant);
         let Some(snapshot) = meant.max_by_key(|one| (one.info.time, one.qid())) else {
             return Ok(None);
         };
         let target = snapshot.names().join(&b'/');
         let ino = Ino(Ino::FROZEN | xxh3_64_with_seed(name, snapshot.qid().0) >> 2);
         let size = target.len() as u64;
-        let like = live.stat(dir)?;
+        let like = engine.access(|live| live.stat(dir))?;
         let stat = Stat { ino, kind: Kind::Symlink, perm: 0o777, nlink: 1, size, used: 0, ..like };
         self.0.lock().entry(ino).or_insert(Link { stat, target, lookups: 0 }).lookups += 1;
         Ok(Some(stat))

@@ -54,7 +54,7 @@ impl Fs {
 
     /// As [`Fs::alter`], for a change that can fail half done. The kernel then assumes that
     /// nothing was done, so it is told to drop what it has cached.
-    fn alter_content<T>(
+    pub(super) fn alter_content<T>(
         &self,
         ino: Ino,
         call: impl FnMut(&mut Live) -> Result<T>,
@@ -133,17 +133,19 @@ impl Volume for Fs {
         if dir.is_frozen() {
             return self.frozen(dir).lookup(dir, name);
         }
-        self.query(|live| match dir {
+        let found = self.query(|live| match dir {
             Ino::ROOT => {
                 let at = top::NAMES[..top::VISIBLE].iter().position(|top| top.as_bytes() == name);
                 at.map(|at| live.stat(top::ALL[at])).transpose()
             }
             _ if live.orphans().is_deleted(dir)? => Ok(None),
-            _ => match live.find(dir, name)? {
-                Some(record) => self.look_up(live, dir, record).map(Some),
-                None => self.shortcuts.look_up(live, dir, name),
-            },
-        })
+            _ => live.find(dir, name)?.map(|record| self.look_up(live, dir, record)).transpose(),
+        })?;
+        if found.is_some() {
+            Ok(found)
+        } else {
+            Ok(self.shortcuts.look_up(&self.engine, dir, name)?)
+        }
     }
 
     fn forget(&self, ino: Ino, lookups: u64) {
@@ -349,6 +351,10 @@ impl Volume for Fs {
     fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> VolumeResult<()> {
         self.reclaimer.throttle(data.len())?;
         self.alter_content(ino, |live| live.write(ino, offset, data))
+    }
+
+    fn copy(&self, from: (Ino, u64), to: (Ino, u64), len: u64) -> VolumeResult<u64> {
+        self.copy_range(from, to, len)
     }
 
     fn allocate(&self, ino: Ino, range: Range<u64>, zero: bool, extend: bool) -> VolumeResult<()> {

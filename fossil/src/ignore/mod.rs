@@ -26,7 +26,7 @@ use crate::walk::Located;
 
 pub use list::{IgnoredListing, LeftOut, list};
 pub use plain::is_still_plain;
-pub use select::{Selected, Selection, select};
+pub use select::{Earlier, Selected, Selection, select};
 
 /// The most of a `.fossilignore` file that is read.
 const MAX_RULES: usize = 1 << 20;

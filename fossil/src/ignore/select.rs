@@ -3,26 +3,25 @@
 //! An earlier archive, the *base*, says what need not be looked at. It has nothing that its rules leave out. So
 //! where the rules are still the same, all that is equal to the base can be taken whole.
 //!
-//! A directory that had to be written anew is not equal to its copy in the base. That copy's record has a *stamp*
-//! instead: a hash of the original, of the rules, and of the copy. If the stamp still fits, the copy is used again.
+//! A directory that had to be written anew is not equal to its copy in the base. That copy is used again if its
+//! [stamp](crate::stamps) still fits, and if no hard-linked file below it has changed.
 
 use hashbrown::{HashMap, HashSet};
 use vacfs::format::{Dir, Item, Record};
 use vacfs::ignore::{IGNORE_FILE, Rules};
 use ventistore::tree::Blocks;
 use ventistore::{Score, interrupt};
-use xxhash_rust::xxh3::Xxh3;
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Filter, Reason, child, rule_text};
 use crate::compare::{Comparer, Links};
-use crate::disk::Ptr;
+use crate::disk::{Epoch, Ptr};
 use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::links::ChangedLinks;
 use crate::live::pins::join;
+use crate::stamps::{Stamp, fingerprint};
 use crate::walk::Located;
-
-/// The section of a directory's record that has its stamp.
-const STAMP: u8 = 0x88;
 
 /// What an archive takes of one file or directory.
 pub enum Selection {
@@ -36,17 +35,10 @@ pub enum Selection {
     Rewritten {
         /// The names that are not taken whole.
         children: HashMap<Vec<u8>, Selection>,
-        /// What its stamp is made from. `None` if a change in the link table could outdate the copy.
-        original: Option<u128>,
+        /// What its stamps are made from. It has the second only if it lacks nothing.
+        filtered: u128,
+        complete: Option<u128>,
     },
-}
-
-fn stamp(original: u128, copy: &Dir) -> Vec<u8> {
-    let mut hash = Xxh3::new();
-    for part in [&original.to_be_bytes()[..], &copy.entries.encode(), &copy.meta.encode()] {
-        hash.update(part);
-    }
-    hash.digest128().to_be_bytes().into()
 }
 
 impl Selection {
@@ -71,26 +63,47 @@ impl Selection {
     /// Whether some names may be left out, other than those in marked directories.
     pub fn omits(&self) -> bool {
         match self {
-            Selection::Whole => false,
-            Selection::Nothing | Selection::Unreadable(_) | Selection::AsInBase(_) => true,
+            _ if self.is_complete() => false,
             Selection::Rewritten { children, .. } => {
                 children.values().any(|child| crate::deeper(|| child.omits()))
             }
+            _ => true,
         }
     }
 
-    /// Gives `copy`, which has been written by this selection, its stamp.
-    pub fn stamp(&self, copy: &mut Item) -> Result<()> {
-        let new = match self {
-            Selection::Rewritten { original: Some(original), .. } => {
-                Some(stamp(*original, &copy.dir()?))
-            }
-            Selection::AsInBase(base) => base.record.section(STAMP).map(<[u8]>::to_vec),
-            _ => None,
-        };
-        copy.record.set_section(STAMP, new);
-        Ok(())
+    /// Whether nothing is left out, provided that the directory itself is not marked.
+    pub fn is_complete(&self) -> bool {
+        match self {
+            Selection::Whole => true,
+            Selection::Nothing | Selection::Unreadable(_) => false,
+            Selection::AsInBase(base) => Stamp::Complete.is_on(base),
+            Selection::Rewritten { complete, .. } => complete.is_some(),
+        }
     }
+
+    /// Gives `copy`, which has been written by this selection, its stamps.
+    pub fn stamp(&self, copy: &mut Item) {
+        let originals = match *self {
+            Selection::Rewritten { filtered, complete, .. } => [Some(filtered), complete],
+            _ => [None; 2],
+        };
+        for (stamp, original) in [Stamp::Filtered, Stamp::Complete].into_iter().zip(originals) {
+            match self {
+                Selection::AsInBase(base) => stamp.take_over(copy, base),
+                _ => stamp.set(copy, original),
+            }
+        }
+    }
+}
+
+/// The base.
+#[derive(Clone, Copy)]
+pub struct Earlier<'a> {
+    pub top: &'a Item,
+    /// Whether its stamps are believed, which they are not after a restore, a repair or a purge.
+    pub believed: bool,
+    /// Its epoch, if the tree is a later version of it.
+    pub epoch: Option<Epoch>,
 }
 
 /// A directory of the base.
@@ -103,11 +116,12 @@ struct Base<'a> {
 
 struct Selector<'a> {
     engine: &'a Engine,
-    disk_id: u64,
+    believes_stamps: bool,
+    changed_links: ChangedLinks,
     /// Directories that are taken whole where no rule comes from above. A tree may have one at many places.
     whole: HashSet<Dir>,
-    /// How many hard-linked files have been looked at.
-    links: u64,
+    /// How many marked directories have been met.
+    marks: u64,
     /// Whether no rule file has been met, and nothing that is left out.
     plain: bool,
 }
@@ -117,6 +131,8 @@ pub struct Selected {
     pub selection: Selection,
     /// Whether there are no rules and no marks in the part that is not as in the base.
     pub plain: bool,
+    /// The hard-linked files that may be other than in the base.
+    pub changed_links: ChangedLinks,
 }
 
 /// What an archive takes of the tree under `top`. That lies at `origin` in `/active`, where `filter` is around it.
@@ -125,14 +141,29 @@ pub fn select(
     top: &Item,
     origin: &[u8],
     filter: &Filter,
-    base: Option<&Item>,
+    base: Option<Earlier>,
 ) -> Result<Selected> {
-    let disk_id = engine.state(|state| state.identity.id);
-    let mut selector = Selector { engine, disk_id, whole: HashSet::new(), links: 0, plain: true };
-    let base = base.map(|base| Located::find(engine, base, b"")).transpose()?;
+    let changed_links = match base.and_then(|base| base.epoch) {
+        Some(epoch) => ChangedLinks::since(engine, top.links(), epoch),
+        None => ChangedLinks::All,
+    };
+    let believes_stamps = base.is_some_and(|base| base.believed);
+    let mut selector = Selector {
+        engine,
+        believes_stamps,
+        changed_links,
+        whole: HashSet::new(),
+        marks: 0,
+        plain: true,
+    };
+    let base = base.map(|base| Located::find(engine, base.top, b"")).transpose()?;
     let base = base.as_ref().map(|dir| Base { dir, same_rules: true });
     let selection = selector.directory(origin, &Located::find(engine, top, b"")?, base, filter)?;
-    Ok(Selected { plain: selector.plain && !selection.omits(), selection })
+    Ok(Selected {
+        plain: selector.plain && !selection.omits(),
+        selection,
+        changed_links: selector.changed_links,
+    })
 }
 
 /// Whether trying again later may help.
@@ -150,18 +181,9 @@ fn from_base<T>(read: Result<T>) -> Result<Option<T>> {
 
 impl Selector<'_> {
     /// A hash that is the same for two directories only if they, and the rules around them, are.
-    fn original(&self, path: &[u8], dir: &Dir, filter: &Filter) -> u128 {
-        let disk = self.engine.disk();
-        let mut hash = Xxh3::with_seed(self.disk_id);
-        hash.update(&filter.hash_at(path).to_be_bytes());
-        for stream in [dir.entries, dir.meta] {
-            let score = disk.score_of(stream.score).unwrap_or(stream.score);
-            hash.update(&ventistore::entry::Entry { score, ..stream }.encode());
-            // An address and a tag can come again, but not in the same commit.
-            let label = Ptr::of(score).and_then(|ptr| disk.label(ptr).ok());
-            hash.update(&label.map_or(0, |label| label.commit).to_be_bytes());
-        }
-        hash.digest128()
+    fn filtered(&self, path: &[u8], dir: &Located, filter: &Filter) -> u128 {
+        let original = fingerprint(self.engine, &dir.context);
+        xxh3_128(&[&filter.hash_at(path).to_be_bytes()[..], &original.to_be_bytes()].concat())
     }
 
     fn in_venti(&self, dir: &Dir) -> Option<[Score; 2]> {
@@ -169,7 +191,7 @@ impl Selector<'_> {
         Some([disk.score_of(dir.entries.score)?, disk.score_of(dir.meta.score)?])
     }
 
-    /// Whether the base says all about `dir`, with no block of either being read.
+    /// Whether the base says all about `dir`.
     fn known(&self, path: &[u8], dir: &Located, base: Base, filter: &Filter) -> Option<Selection> {
         let now = &dir.context.dir;
         let then = &base.dir.context.dir;
@@ -179,9 +201,11 @@ impl Selector<'_> {
         {
             return Some(Selection::Whole);
         }
-        let found = base.dir.item.record.section(STAMP)?;
-        (found == stamp(self.original(path, now, filter), then))
-            .then(|| Selection::AsInBase(base.dir.item.clone().into()))
+        let copy = &base.dir.item;
+        let is_current = self.believes_stamps
+            && Stamp::Filtered.fits(copy, || self.filtered(path, dir, filter))
+            && !self.changed_links.concerns(self.engine, dir);
+        is_current.then(|| Selection::AsInBase(copy.clone().into()))
     }
 
     fn directory(
@@ -195,13 +219,14 @@ impl Selector<'_> {
         let streams = &dir.context.dir;
         let plain = filter.innermost.is_none() && dir.item.record.special_below == 0;
         self.plain &= !dir.item.record.no_archive;
+        self.marks += u64::from(dir.item.record.no_archive);
         if dir.item.record.no_archive || plain && self.whole.contains(streams) {
             return Ok(Selection::Whole);
         }
         if let Some(known) = base.and_then(|base| self.known(path, dir, base, filter)) {
             return Ok(known);
         }
-        let links = self.links;
+        let marks = self.marks;
         let children = match self.children(path, dir, base, filter) {
             // Venti had it, so leaving it as it is gives away nothing new.
             Err(error) if !is_transient(&error) && self.in_venti(streams).is_some() => {
@@ -217,8 +242,9 @@ impl Selector<'_> {
             }
             return Ok(Selection::Whole);
         }
-        let original = (self.links == links).then(|| self.original(path, streams, filter));
-        Ok(Selection::Rewritten { children, original })
+        let is_complete = self.marks == marks && children.values().all(Selection::is_complete);
+        let complete = is_complete.then(|| fingerprint(self.engine, &dir.context));
+        Ok(Selection::Rewritten { children, filtered: self.filtered(path, dir, filter), complete })
     }
 
     /// The names in `dir` that need a look, each with its record in the base.
@@ -287,7 +313,6 @@ impl Selector<'_> {
                 children.insert(name, Selection::Nothing);
                 continue;
             }
-            self.links += u64::from(record.linked);
             let file = Located::load(engine, &dir.context, record)?;
             if !file.item.record.is_dir() {
                 let left_out = filter

@@ -165,42 +165,6 @@ impl Live {
 }
 
 impl Catalog<'_> {
-    /// All under a top, oldest first.
-    pub fn list(&mut self, top: Ino) -> Result<Vec<Snapshot>> {
-        let mut all = Vec::new();
-        self.gather(top, top, &mut Vec::new(), &mut all)?;
-        all.sort_by_key(Snapshot::qid);
-        Ok(all)
-    }
-
-    fn gather(
-        &mut self,
-        top: Ino,
-        dir: Ino,
-        above: &mut Vec<Record>,
-        all: &mut Vec<Snapshot>,
-    ) -> Result<()> {
-        let (index, blocks, streams) = self.live.index(dir)?;
-        for record in index.records(blocks, &streams).collect::<Result<Vec<_>, _>>()? {
-            if record.snapshot {
-                let info = SnapshotInfo::of(&record);
-                all.push(Snapshot {
-                    top,
-                    above: above.clone(),
-                    item: self.live.load(dir, record)?,
-                    info,
-                });
-            } else {
-                above.push(record.clone());
-                self.live.with(dir, record, |live, stat| {
-                    live.catalog().gather(top, stat.ino, above, all)
-                })?;
-                above.pop();
-            }
-        }
-        Ok(())
-    }
-
     /// Runs `work` on the catalog directory at `names` below `dir`. With a priority in `making`, missing ones are made;
     /// those that `work` leaves empty are removed.
     fn in_dir<T>(

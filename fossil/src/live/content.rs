@@ -85,6 +85,26 @@ impl Content<'_> {
         self.cow.replace(&mut self.data, level, leaf, |_| Ok(score)).map(drop)
     }
 
+    /// Sets whole leaves from `first` on to holes, or to blocks that are in Venti.
+    pub fn put_leaves(&mut self, first: u64, scores: &[Score]) -> Result<()> {
+        self.cow
+            .source
+            .disk
+            .ensure(scores.len() as u64 / self.data.fanout() + 8, self.cow.priority)?;
+        for (leaf, &score) in (first..).zip(scores) {
+            if score.is_zero() {
+                self.leaves -= self.cow.punch(&mut self.data, leaf..leaf + 1)? as i64;
+            } else {
+                debug_assert!(is_remote(score));
+                let old = self.cow.replace(&mut self.data, 0, leaf, |_| Ok(score))?;
+                self.cow.release(old);
+                self.leaves += i64::from(old.is_zero());
+            }
+            self.extend((leaf + 1) * self.dsize())?;
+        }
+        Ok(())
+    }
+
     /// Fills the hole at `leaf` with `original`, a block of a snapshot, if that can be reopened. Otherwise it
     /// gets a copy of `bytes`, which are that block's. The count of leaves is left to the caller.
     pub fn put_original(&mut self, leaf: u64, original: Ptr, bytes: &[u8]) -> Result<()> {

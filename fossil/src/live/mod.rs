@@ -15,6 +15,7 @@ mod evict;
 mod fetch;
 mod inodes;
 mod last_changed;
+pub mod listing;
 mod names;
 mod orphans;
 pub mod pins;
@@ -30,9 +31,9 @@ use lru::LruCache;
 use vacfs::format::record::MAX_NAME;
 use vacfs::format::{Dir, Index, Item, Qid, Record, Time};
 use vacfs::volume::{Change, Ino, Stat};
-use ventistore::Score;
 use ventistore::entry::Entry;
 use ventistore::tree::Blocks;
+use ventistore::{Score, nowait};
 
 use crate::clock::Clock;
 use crate::cow::{CowWriter, Purpose};
@@ -49,6 +50,9 @@ pub use acl::Acl;
 pub use content::Content;
 pub use edit::stub;
 pub use evict::{Cutoff, Eviction};
+
+/// How many blocks of a directory are indexed under one hold of the lock.
+const INDEX_STEP: u32 = 32;
 
 /// The tops of the trees. Their records are in the superblock, in this order.
 pub mod top {
@@ -119,6 +123,8 @@ pub struct Live {
     calls: u64,
     /// Counts the rounds. A round ends when the blocks that were touched can no longer be changed in place.
     round: u64,
+    /// Raised with each change to the catalog.
+    catalog_version: u64,
     last_changed: Option<last_changed::LastChanged>,
     /// The slots of orphans that nobody has open.
     to_free: VecDeque<u32>,
@@ -144,6 +150,7 @@ impl Live {
             index_budget,
             calls: 0,
             round: 1,
+            catalog_version: 0,
             last_changed: None,
             to_free: VecDeque::new(),
             invalidations: Vec::new(),
@@ -200,7 +207,15 @@ impl Live {
     fn index(&mut self, dir: Ino) -> Result<(&mut Index, &dyn Blocks, Dir)> {
         let streams = self.inodes.dir(dir)?.streams;
         let index = self.indexes.get_or_insert_mut(dir, Index::default);
-        index.complete(&*self.source, &streams)?;
+        // These two are always on the disk, and their callers count on not having to wait for them.
+        let at_once = dir == top::ORPHANS || self.inodes.is_catalog(dir);
+        while !index.read_some(
+            &*self.source,
+            &streams,
+            if at_once { u32::MAX } else { INDEX_STEP },
+        )? {
+            nowait::may_wait()?;
+        }
         Ok((index, &*self.source, streams))
     }
 

@@ -15,6 +15,9 @@ use crate::cow::DiskWriter;
 use crate::disk::Priority;
 use crate::error::{Errno, Result};
 
+/// How many names [`Live::settle_links`] looks at in one call.
+const SETTLED_AT_ONCE: usize = 32;
+
 /// A name that is being moved or removed, and the file that it names.
 struct NamedFile {
     dir: Ino,
@@ -193,6 +196,24 @@ impl Live {
             }
         }
         Ok(())
+    }
+
+    /// Moves out of the link table some files whose only name is in `dir`, from slot `from` on. Returns the slot to go
+    /// on from.
+    pub fn settle_links(&mut self, dir: Ino, from: u64) -> Result<Option<u64>> {
+        if self.closing || self.inodes.dir(dir).is_err() {
+            return Ok(None);
+        }
+        let page = self.page(dir, from, SETTLED_AT_ONCE)?;
+        let next = page.last().map(|record| u64::from(record.slot()) + 1);
+        for record in page.into_iter().filter(|record| record.linked) {
+            if self.with(dir, record.clone(), |_, stat| Ok(stat.nlink == 1))? {
+                // This can wait, so it does not reach into the reserve.
+                self.source.disk.ensure(SETTLED_AT_ONCE as u64, Priority::Write)?;
+                self.with_named(dir, record, |_, _| Ok(()))?;
+            }
+        }
+        Ok(next)
     }
 
     /// Gives a file one more name, and looks it up.

@@ -194,6 +194,7 @@ impl Plan {
             live.state.snapshots.changed = true;
             live.state.archives.changed = true;
         }
+        live.catalog_version += u64::from(changed.is_some_and(|ino| live.inodes.is_catalog(ino)));
         let slot = match &new {
             Some((item, slot)) if dir == Ino::ROOT => {
                 live.state.tops[*slot as usize] = item.clone();

@@ -276,7 +276,7 @@ impl<'a> Restore<'a> {
             if replaces(self, live)? {
                 snapshots::snap_within(self.engine, live, self.caller, &mut self.snapshot)?;
             }
-            change(live).inspect(|()| live.state.note_unexamined())
+            change(live).inspect(|()| live.state.note_rewritten())
         })
     }
 

@@ -3,6 +3,8 @@
 //! Whatever cannot be compared, because it is damaged or in a Venti that is away, is replaced whole. What the
 //! caller may not read is compared by its metadata alone.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use hashbrown::HashSet;
 use vacfs::format::{Item, Qid, Record};
 
@@ -190,7 +192,10 @@ impl Planner<'_> {
         {
             return Ok(Outcome::Kept);
         }
-        if link.is_some() || !self.caller.owns(&present.item.record) {
+        if link.is_some()
+            || !self.caller.owns(&present.item.record)
+            || self.engine.writeback.load(Relaxed)
+        {
             return Ok(Outcome::Replaced);
         }
         let action =

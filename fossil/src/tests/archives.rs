@@ -137,7 +137,7 @@ fn another_venti_is_not_trusted_to_have_what_the_labels_note() {
             .archive_pending()
             .unwrap_err()
             .to_string()
-            .contains("unfinished archive")
+            .contains("beyond its last archive")
     );
     assert!(other.fs.reclaimer().evict(None).is_err());
 

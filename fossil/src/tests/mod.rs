@@ -2,6 +2,7 @@
 
 mod archives;
 mod cache;
+mod copies;
 mod damage;
 mod dump;
 mod find;
@@ -10,6 +11,7 @@ mod forget_model;
 mod forget_safety;
 mod full;
 mod ignore;
+mod links;
 mod model;
 mod parsers;
 mod past;

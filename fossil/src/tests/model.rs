@@ -26,7 +26,7 @@ pub fn through_vacfs(rig: &Rig, score: Score, path: &str, table: bool) -> TreeDu
     TreeDump::take(&View::of(reader, top), Ino::ROOT).unwrap()
 }
 
-fn assert_diff(rig: &Rig, path: &str, then: &TreeDump, now: &TreeDump) {
+pub fn assert_diff(rig: &Rig, path: &str, then: &TreeDump, now: &TreeDump) {
     let mut expected = Vec::new();
     for name in then.0.keys().chain(now.0.keys().filter(|name| !then.0.contains_key(*name))) {
         let how = match (then.0.get(name), now.0.get(name)) {
@@ -76,7 +76,7 @@ fn assert_pins_are_local(rig: &Rig) {
 }
 
 fn run(seed: u64) {
-    let small = seed % 3 > 0;
+    let small = !seed.is_multiple_of(3);
     let mut rig = Rig::new(if small { SMALL_DISK } else { 60_000 });
     let mut work = Workload::new(seed, 70_000, 20 + seed as usize % 4 * 30);
     let mut past: BTreeMap<String, (Model, TreeDump)> = BTreeMap::new();

@@ -23,12 +23,12 @@ proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn labels_read_back(addr: u32, kind in 0..16u8, tag: u32, epochs: [u32; 2], commits in [0..1u64 << 48, 0..1u64 << 48], checksum: u64, [closed, reopened] in any::<[bool; 2]>(), used in 0..=Tick::LATEST.0, score: Option<[u8; 20]>) {
+    fn labels_read_back(addr: u32, kind in 0..16u8, tag: u32, epochs: [u32; 2], commits in [0..1u64 << 48, 0..1u64 << 48], checksum: u64, [closed, reopened, shared] in any::<[bool; 3]>(), used in 0..=Tick::LATEST.0, score: Option<[u8; 20]>) {
         let closed = closed.then_some(Closed { epoch: Epoch(epochs[1]), commit: commits[1] });
         let reopened = reopened.then_some(Epoch(epochs[1]));
         let kind = BlockType::from_number(kind).unwrap();
         let score = score.map(Score);
-        let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, reopened, used: Tick(used), checksum, score };
+        let label = Label { kind, tag, epoch: Epoch(epochs[0]), commit: commits[0], closed, reopened, used: Tick(used), checksum, score, shared };
         let bytes = Label::encode(BlockAddr(addr), Some(&label));
         prop_assert_eq!(Label::decode(BlockAddr(addr), &bytes), Ok(Some(label)));
         prop_assert!(Label::decode(BlockAddr(addr ^ 1), &bytes).is_err());

@@ -55,7 +55,7 @@ fn a_scrub_is_monthly_and_goes_on_after_a_restart() {
     assert!(whole > 4 << 20);
     for (days, due) in [(29, false), (2, true)] {
         rig.clock.advance(days * DAY);
-        rig.tick();
+        rig.fs.tick(&|| {}).unwrap();
         assert_eq!(rig.fs.status(None).scrubbing, due);
     }
     while rig.fs.scrubber().step().unwrap().0.disk_bytes < whole / 2 {}

@@ -247,7 +247,8 @@ impl Workload {
                 agree(actual, self.model.remove(&path, is_dir), &format!("remove {path}"));
             }
             7..10 => self.rename(rig),
-            10..16 => self.edit(rig),
+            10..15 => self.edit(rig),
+            15 => self.copy(rig),
             16..18 => self.describe(rig),
             _ => {
                 if let Some((ino, id)) = self.hold(rig, |_| true) {
@@ -366,6 +367,28 @@ impl Workload {
                 content.resize(content.len().max(end), 0);
                 content[start..end].copy_from_slice(&data);
             }
+        }
+    }
+
+    fn copy(&mut self, rig: &Rig) {
+        let mut file = || self.hold(rig, |file| file.kind == Kind::File);
+        let Some((from, to)) = file().zip(file()).filter(|(from, to)| from != to) else { return };
+        let source = self.model.files[&from.1].content.clone();
+        let mut offset = |most: usize| match self.rng.u8(..4) {
+            0 => self.rng.usize(..=most),
+            1 => self.rng.usize(..=most) / BLOCK * BLOCK,
+            _ => 0,
+        };
+        let start = offset(source.len());
+        let at = offset(64 * BLOCK);
+        let len = (source.len() - start).min(2 * self.reach);
+        let copied =
+            rig.fs.copy((from.0, start as u64), (to.0, at as u64), 2 * self.reach as u64).unwrap();
+        assert_eq!(copied, len as u64);
+        let content = &mut self.model.files.get_mut(&to.1).unwrap().content;
+        if len > 0 {
+            content.resize(content.len().max(at + len), 0);
+            content[at..][..len].copy_from_slice(&source[start..][..len]);
         }
     }
 

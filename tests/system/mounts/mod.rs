@@ -19,3 +19,4 @@ mod time_travel;
 mod ui;
 mod users;
 mod watchers;
+mod writeback;

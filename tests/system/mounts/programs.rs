@@ -37,6 +37,16 @@ fn pjdfstest_has_no_failure() {
 #[test]
 #[ignore = "needs fsx"]
 fn fsx_finds_nothing() {
+    fsx_with("");
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_finds_nothing_with_the_writeback_cache() {
+    fsx_with("-o writeback");
+}
+
+fn fsx_with(flags: &str) {
     let sandbox = Sandbox::with_time_limit(7200);
     let operations = env_count("FOSSIL_FSX_OPERATIONS", 20_000);
     let weights = [
@@ -58,7 +68,7 @@ fn fsx_finds_nothing() {
         format!("flen = 1000000\nnomsyncafterwrite = true\n[weights]\n{weights}mapread = {mapread}\nfsync = 0.05\nfdatasync = 0.05\n"),
     )
     .unwrap();
-    sandbox.sh("fossil mount m");
+    sandbox.sh(&format!("fossil mount m {flags}"));
     assert!(
         run_during_snapshots(
             &sandbox,

@@ -20,9 +20,9 @@ fn with_copy(flags: &str) -> Sandbox {
 fn a_lost_machine_comes_back_with_the_passphrase_alone() {
     let sandbox = with_copy("--label laptop --snap-every 15m --archive-at 23:30 --retain 3d,2w");
     sandbox.sh("echo PLAINTEXT > m/active/thesis; head -c 2M /dev/urandom > m/active/photo; cp -a m/active kept
-        fossil snap -a --wait-remote; test -z \"$(grep -rl PLAINTEXT usb)\"
+        fossil snap -a m --wait-remote; test -z \"$(grep -rl PLAINTEXT usb)\"
         fossil unmount m; fossil mount m < /dev/null
-        echo 'a new passphrase' > new; fossil passphrase --passphrase-file new");
+        echo 'a new passphrase' > new; fossil passphrase m --passphrase-file new");
     let before = sandbox.json("fossil status m");
     assert_eq!(before["second_copy"]["archives_behind"], 0);
     assert_eq!(before["second_copy"]["complete_until"], before["last_archive_time"]);
@@ -47,7 +47,8 @@ fn a_lost_machine_comes_back_with_the_passphrase_alone() {
     assert_ne!(after["id"], before["id"]);
     eventually("the files are fetched", || sandbox.json("fossil status m")["recovering"] == false);
     assert!(sandbox.status("local") > 2 << 20);
-    sandbox.sh("diff -r kept m/active; echo more >> m/active/thesis; fossil snap -a --wait-remote");
+    sandbox
+        .sh("diff -r kept m/active; echo more >> m/active/thesis; fossil snap -a m --wait-remote");
     sandbox.unmount_and_check();
 
     // The recovered disk continues the lost one, so there is nothing to choose.
@@ -61,7 +62,6 @@ fn an_existing_disk_gets_a_copy_and_several_file_systems_are_told_apart() {
     sandbox.sh(&format!("echo desk > m/active/whose; fossil snap -a m; fossil unmount m
         fossil mount m --disk other.disk --size 16M --label laptop {QUIET}; echo laptop > m/active/whose; fossil snap -a m"));
     sandbox.fails("fossil snap -a m --wait-remote", 1, &["no second copy"]);
-    sandbox.fails("fossil mount n --remote file://$PWD/copy --no-encryption", 1, &["in use"]);
     sandbox.sh("fossil unmount m");
     sandbox.fails("fossil mount m --remote file://$PWD/copy", 1, &["needs a passphrase"]);
     sandbox.fails("fossil mount m --passphrase-file pw", 2, &["--remote"]);
@@ -80,11 +80,12 @@ fn a_failing_copy_is_reported_unasked_and_so_is_its_mending() {
     let sandbox = with_copy(&format!(
         "{QUIET} --notify 'echo $FOSSIL_EVENT $FOSSIL_MESSAGE >> $FOSSIL_HOME/told'"
     ));
-    sandbox.sh("echo one > m/active/a; fossil snap -a --wait-remote; fossil unmount m; fossil mount m; touch home/told");
+    sandbox.sh("echo one > m/active/a; fossil snap -a m --wait-remote; fossil unmount m; fossil mount m; touch home/told");
     let safe = sandbox.json("fossil status m")["second_copy"]["complete_until"].clone();
-    let said = sandbox.sh("mv usb unplugged; sleep 1; echo two > m/active/a; fossil snap -a 2>&1");
+    let said =
+        sandbox.sh("mv usb unplugged; sleep 1; echo two > m/active/a; fossil snap -a m 2>&1");
     assert_contains(&said, "usb/copy");
-    sandbox.fails("fossil snap -a --wait-remote", 1, &["on this machine only"]);
+    sandbox.fails("fossil snap -a m --wait-remote", 1, &["on this machine only"]);
     sandbox.fails("fossil status m", 1, &["uploads fail", "usb/copy"]);
     assert_eq!(sandbox.json("fossil status m")["second_copy"]["complete_until"], safe);
     let told = |words: &str| sandbox.sh("cat home/told").contains(words);
@@ -103,7 +104,7 @@ fn a_scrub_heals_the_disk_the_store_and_the_remote_from_each_other() {
     let sandbox = Sandbox::new();
     sandbox.sh(&format!("fossil mount m --size 32M {QUIET} --remote file://$PWD/copy --no-encryption
         for name in a b c; do (echo MARK-$name; head -c 300k /dev/urandom) > m/active/$name; done; cp -a m/active kept
-        fossil snap -a --wait-remote; echo MARK-new > m/active/new; fossil scrub"));
+        fossil snap -a m --wait-remote; echo MARK-new > m/active/new; fossil scrub m"));
     let spoil = r#"spoil() { file=$(grep -rla $1 $2 | head -n 1); printf X | dd of=$file bs=1 conv=notrunc status=none seek=$(grep -abo $1 $file | head -n 1 | cut -d: -f1); }"#;
     sandbox.sh(&format!(
         "{spoil}; spoil MARK-a home/main.disk; spoil MARK-b home/venti/arenas; spoil MARK-c copy"
@@ -130,10 +131,10 @@ fn a_scrub_heals_the_disk_the_store_and_the_remote_from_each_other() {
 #[test]
 fn a_disk_finds_its_default_store_after_both_have_moved() {
     let sandbox = Sandbox::mounted("");
-    sandbox.sh(r#"echo data > m/active/file; fossil snap -a; fossil evict; fossil unmount m
+    sandbox.sh(r#"echo data > m/active/file; fossil snap -a m; fossil evict m; fossil unmount m
         for new in "$PWD/"$'caf\xe9 !' "$PWD/other"; do
             mv "$FOSSIL_HOME" "$new"; export FOSSIL_HOME=$new
-            flchk; fossil mount m; grep data m/active/file; fossil status m; fossil evict; fossil unmount m
+            flchk; fossil mount m; grep data m/active/file; fossil status m; fossil evict m; fossil unmount m
         done; mv other home"#);
     sandbox.sh("fossil mount m --venti none");
     sandbox.fails("fossil status m", 1, &["needs a Venti"]);

@@ -116,7 +116,10 @@ fn copying_from_a_snapshot_onto_a_full_disk_cannot_lose_it() {
     eventually("there is a snapshot", || sandbox.status("snapshots") == 1);
     sandbox.sh("fossil snaptime m -s none; rm -r m/active/photos");
     sandbox.fails("cp -r m/snapshot/*/*/*/photos m/active", 1, &["No space left"]);
+    sandbox.fails("dd if=/dev/urandom of=m/active/photos/rest bs=8k", 1, &["No space left"]);
     sandbox.fails("fossil restore --force m/snapshot/*/*/*/photos", 1, &["nothing was changed"]);
-    sandbox.sh("rm -r m/active/photos; fossil restore m/snapshot/*/*/*/photos; diff -r photos m/active/photos");
+    sandbox.sh("rm -r m/active/photos");
+    eventually("the copies are freed", || sandbox.status("available") > 4 << 20);
+    sandbox.sh("fossil restore m/snapshot/*/*/*/photos; diff -r photos m/active/photos");
     sandbox.unmount_and_check();
 }

@@ -40,6 +40,7 @@ pub struct Index {
     with_room: RangeSet<u32>,
     /// How many blocks have been read or skipped.
     scanned: u32,
+    visited: Option<Box<Visited>>,
     complete: bool,
     first_damage: Option<Error>,
     damage_count: u32,
@@ -72,13 +73,35 @@ impl Index {
 
     /// Reads what has not been read yet. After an error, a further call goes on from there.
     pub fn complete(&mut self, blocks: &dyn Blocks, dir: &Dir) -> Result<()> {
-        let mut visited = Visited::default();
-        while !self.complete
-            && self.scanned < dir.meta_blocks()?
-            && self.damage_count < MAX_DAMAGE_COUNT
-        {
-            let step = self.skip(blocks, dir, &mut visited).and_then(|skipped| match skipped {
-                0 => self.scan(blocks, dir, &mut visited).map(|()| 1),
+        self.read_some(blocks, dir, u32::MAX).map(drop)
+    }
+
+    /// As [`Index::complete`], but it stops after reading `most` blocks. True once there are no more.
+    pub fn read_some(&mut self, blocks: &dyn Blocks, dir: &Dir, most: u32) -> Result<bool> {
+        if !self.complete {
+            let mut visited = self.visited.take().unwrap_or_default();
+            let outcome = self.read_on(blocks, dir, most, &mut visited);
+            self.complete = matches!(outcome, Ok(true));
+            self.visited = (!self.complete).then_some(visited);
+            outcome?;
+        }
+        Ok(self.complete)
+    }
+
+    fn read_on(
+        &mut self,
+        blocks: &dyn Blocks,
+        dir: &Dir,
+        most: u32,
+        visited: &mut Visited,
+    ) -> Result<bool> {
+        let mut steps = 0..most;
+        while self.scanned < dir.meta_blocks()? && self.damage_count < MAX_DAMAGE_COUNT {
+            if steps.next().is_none() {
+                return Ok(false);
+            }
+            let step = self.skip(blocks, dir, visited).and_then(|skipped| match skipped {
+                0 => self.scan(blocks, dir, visited).map(|()| 1),
                 skipped => Ok(skipped),
             });
             match step {
@@ -89,8 +112,7 @@ impl Index {
                 step => self.scanned += step?,
             }
         }
-        self.complete = true;
-        Ok(())
+        Ok(true)
     }
 
     /// Skips a hole, or a block that this scan has seen before. So the work depends on the blocks

@@ -5,9 +5,10 @@ use fuser::{InitFlags, KernelConfig};
 const MAX_TRANSFER: u32 = 1 << 20;
 
 /// Turns on the features that we use. Returns all that the kernel offers.
-pub(super) fn negotiate(config: &mut KernelConfig) -> std::io::Result<InitFlags> {
-    let needed =
+pub(super) fn negotiate(config: &mut KernelConfig, writeback: bool) -> std::io::Result<InitFlags> {
+    let mut needed =
         InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
+    needed.set(InitFlags::FUSE_WRITEBACK_CACHE, writeback);
     let wanted = InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2

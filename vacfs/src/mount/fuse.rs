@@ -1,6 +1,6 @@
 //! Translates FUSE requests into calls on a [`Volume`], and nothing else.
 //!
-//! Locks, `copy_file_range` and permission checks are left to the kernel, which does them itself for
+//! Locks and permission checks are left to the kernel, which does them itself for
 //! a file system that declines.
 
 use std::ffi::OsStr;
@@ -33,6 +33,8 @@ use crate::volume::{Ino, NewFile, Rename, SetAttr, Space, Stat, Volume, XattrCha
 
 /// Larger reads are the kernel's read-ahead, and are served side by side.
 const SMALL_READ: u32 = 128 << 10;
+/// The most that one request copies. The file is locked meanwhile.
+const MAX_COPY: u64 = 64 << 20;
 /// The size of a listing's entry with a short name.
 const DIRENT_SIZE: usize = 160;
 
@@ -91,7 +93,7 @@ impl<V: Volume> Fuse<V> {
 
 impl<V: Volume> Filesystem for Fuse<V> {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        self.capabilities = capabilities::negotiate(config)?;
+        self.capabilities = capabilities::negotiate(config, self.handles.writeback)?;
         Ok(())
     }
 
@@ -662,17 +664,32 @@ impl<V: Volume> Filesystem for Fuse<V> {
     fn copy_file_range(
         &self,
         request: &Request,
-        ino: INodeNo,
+        from: INodeNo,
         _: FileHandle,
-        _: u64,
-        _: INodeNo,
+        offset: u64,
+        to: INodeNo,
         _: FileHandle,
-        _: u64,
-        _: u64,
+        at: u64,
+        len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _span = begin_request("copy_file_range", request, ino);
-        reply.error(Errno::ENOSYS);
+        let _span = begin_request("copy_file_range", request, to);
+        let to = Ino(to.0);
+        let handles = self.handles.clone();
+        let caller = Caller::of(request);
+        let call = move |v: &V| {
+            handles.drop_privileges(v, to, caller, Cause::Content)?;
+            v.copy((Ino(from.0), offset), (to, at), len.min(MAX_COPY))
+        };
+        let answer = |_: &V, outcome: Outcome<u64>| match outcome {
+            Ok(copied) => reply.written(copied as u32),
+            Err(errno) => reply.error(errno),
+        };
+        if len <= SMALL_READ.into() {
+            self.dispatch.serve(to, call, answer);
+        } else {
+            self.dispatch.serve_in_pool(to, call, answer);
+        }
     }
 }

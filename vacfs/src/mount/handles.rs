@@ -13,11 +13,13 @@ use super::watchers::Replay;
 use crate::error::Result;
 use crate::volume::{Ino, SetAttr, Volume};
 
-/// The handle of a file that is open to read and write, and so can be mapped for writing.
+/// The handle of a file that can have dirty pages in the kernel. Without the writeback cache, it must be open to read
+/// and write for that, so that it can be mapped.
 const MAPPABLE: FileHandle = FileHandle(1);
 const WRITE_ONLY: FileHandle = FileHandle(2);
 
 pub(super) struct Handles {
+    pub(super) writeback: bool,
     pub(super) mappings: Arc<Mappings>,
     pub(super) preload: Preload,
     pub(super) writers: Writers,
@@ -26,8 +28,9 @@ pub(super) struct Handles {
 }
 
 impl Handles {
-    pub(super) fn new() -> Handles {
+    pub(super) fn new(writeback: bool) -> Handles {
         Handles {
+            writeback,
             mappings: Arc::default(),
             preload: Preload::new(),
             writers: Writers::default(),
@@ -42,7 +45,7 @@ impl Handles {
         let access = flags & libc::O_ACCMODE;
         if access != libc::O_RDONLY {
             self.writers.opened(ino);
-            if access != libc::O_RDWR {
+            if access != libc::O_RDWR && !self.writeback {
                 return (WRITE_ONLY, false);
             }
             self.mappings.opened();

@@ -1,10 +1,12 @@
 //! Fetching from the kernel what programs wrote through shared mappings.
 //!
-//! `write(2)` reaches the daemon before it returns, as the mounts use no writeback cache. Mapped pages
-//! are the only data that can be dirty in the kernel, and only while a file is open to read and write.
+//! Without the writeback cache, `write(2)` reaches the daemon before it returns. Mapped pages are then the only data
+//! that can be dirty in the kernel, and only while a file is open to read and write. With that cache, any file that is
+//! open for writing can have dirty pages. Closing it writes them.
 
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -13,6 +15,9 @@ use super::table::Mounted;
 /// A flush gives up after this many rounds, so that a program that never stops dirtying pages
 /// cannot delay a snapshot for ever.
 const MAX_ROUNDS: usize = 16;
+
+/// How often the writeback cache is emptied. With the delay of a commit, that stays under 5 seconds.
+const WRITEBACK_DELAY: Duration = Duration::from_millis(1500);
 
 #[derive(Default)]
 struct Counts {
@@ -31,6 +36,7 @@ pub(super) struct Mappings {
 impl Mappings {
     pub(super) fn opened(&self) {
         self.counts.lock().mappable_files += 1;
+        self.progress.notify_all();
     }
 
     pub(super) fn closed(&self) {
@@ -53,9 +59,24 @@ impl Mappings {
         self.progress.notify_all();
     }
 
+    /// Has the kernel pass on its dirty pages again and again, while there can be any. It never returns.
+    pub(super) fn keep_flushing(&self, mount: &Mounted) {
+        loop {
+            self.progress.wait_while(&mut self.counts.lock(), |counts| counts.mappable_files == 0);
+            std::thread::sleep(WRITEBACK_DELAY);
+            if let Err(error) = self.flush_within(1, mount) {
+                tracing::warn!("cannot empty the writeback cache: {error}");
+            }
+        }
+    }
+
     /// Returns once the pages that were dirty at the call have been written to the volume.
     pub(super) fn flush(&self, mount: &Mounted) -> std::io::Result<()> {
-        for _ in 0..MAX_ROUNDS {
+        self.flush_within(MAX_ROUNDS, mount)
+    }
+
+    fn flush_within(&self, rounds: usize, mount: &Mounted) -> std::io::Result<()> {
+        for _ in 0..rounds {
             let mut counts = self.counts.lock();
             self.progress.wait_while(&mut counts, |counts| counts.deferred_writes > 0);
             let before = counts.mapped_writes;

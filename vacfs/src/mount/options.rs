@@ -8,6 +8,8 @@ use nix::unistd::Uid;
 pub struct Options {
     /// The kernel refuses every change.
     pub read_only: bool,
+    /// The kernel collects writes, and passes them on later.
+    pub writeback: bool,
     access: Option<SessionACL>,
     suid: bool,
     dev: bool,
@@ -24,6 +26,7 @@ impl Options {
             "dev" | "nodev" => self.dev = option == "dev",
             "exec" | "noexec" => self.no_exec = option == "noexec",
             "sync" | "async" => self.sync = option == "sync",
+            "writeback" | "nowriteback" => self.writeback = option == "writeback",
             "allow_other" => self.access = Some(SessionACL::All),
             "allow_root" => self.access = Some(SessionACL::RootAndOwner),
             // These ask for what we always do, or are meant for mount(8) or systemd.
@@ -43,7 +46,7 @@ impl Options {
             _ if option.starts_with("x-") || option.starts_with("comment=") => {}
             _ => {
                 return Err(format!(
-                    "unknown mount option {option:?}; there are ro, suid, dev, noexec, sync, \
+                    "unknown mount option {option:?}; there are ro, suid, dev, noexec, sync, writeback, \
                      allow_other and allow_root"
                 ));
             }

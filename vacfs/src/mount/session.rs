@@ -108,7 +108,7 @@ fn is_ignored(signal: Signal) -> bool {
 #[derive(Clone)]
 pub struct Kernel {
     notifier: Notifier,
-    handles: Arc<Handles>,
+    pub(super) handles: Arc<Handles>,
     volume: Arc<dyn Volume>,
     pub(super) mounted: table::Mounted,
 }
@@ -167,7 +167,7 @@ impl Mount {
         options: &Options,
     ) -> Result<Mount> {
         let device = Arc::new(OnceLock::new());
-        let handles = Arc::new(Handles::new());
+        let handles = Arc::new(Handles::new(options.writeback && !options.read_only));
         let fuse = Fuse {
             dispatch: Dispatch::new(volume.clone(), device.clone()),
             handles: handles.clone(),
@@ -193,6 +193,13 @@ impl Mount {
             READ_AHEAD_KB,
         );
 
+        if handles.writeback {
+            let mappings = handles.mappings.clone();
+            let mounted = mounted.clone();
+            std::thread::Builder::new()
+                .name("writeback".into())
+                .spawn(move || mappings.keep_flushing(&mounted))?;
+        }
         let ends = mpsc::channel();
         let end = ends.0.clone();
         std::thread::Builder::new().spawn(move || end.send(End::Unmounted(session.run())))?;

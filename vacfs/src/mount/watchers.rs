@@ -39,6 +39,8 @@ enum Call {
     Create(Kind),
     /// Sets the time of modification, and opens the file for writing.
     Write,
+    /// Only opens it for writing. With the writeback cache, the kernel would keep a time that was set.
+    Open,
     /// Sets both times.
     Touch,
 }
@@ -93,7 +95,7 @@ impl Replay {
                 Some(stand_in(kind))
             }
             Call::Create(_) => Some(Stat::default()),
-            Call::Write | Call::Touch => None,
+            Call::Write | Call::Open | Call::Touch => None,
         }
     }
 
@@ -247,7 +249,7 @@ fn replay(
             let Some(new) = present(volume, change) else { return };
             with_stand_in(Call::Create(new.kind));
             if new.kind == Kind::File {
-                let _ = make(Call::Write);
+                let _ = make(if kernel.handles.writeback { Call::Open } else { Call::Write });
             }
         }
     }
@@ -272,9 +274,10 @@ fn make(call: Call, dir: &OwnedFd, name: &[u8]) -> Result<()> {
         Call::Create(Kind::Directory) => fs::mkdirat(dir, name, Mode::empty()),
         Call::Create(_) => fs::mknodat(dir, name, FileType::RegularFile, Mode::empty(), 0),
         Call::Touch => set_times(&open(dir, name, OFlags::PATH)?, fs::UTIME_NOW),
-        Call::Write => {
+        Call::Write | Call::Open => {
             let file = open(dir, name, OFlags::PATH)?;
-            let modified = set_times(&file, fs::UTIME_OMIT);
+            let modified =
+                if call == Call::Write { set_times(&file, fs::UTIME_OMIT) } else { Ok(()) };
             // The name may have passed to a device or a pipe, and opening one of those has effects.
             if FileType::from_raw_mode(fs::fstat(&file)?.st_mode) == FileType::RegularFile {
                 let path = format!("/proc/thread-self/fd/{}", file.as_raw_fd());

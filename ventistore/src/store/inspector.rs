@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::arena::Directory;
 use super::arena::{self, Position};
 use super::dir::StoreDirs;
 use super::index::{self, run::Run};
@@ -21,6 +22,7 @@ use crate::control::HexScore;
 use crate::root::Root;
 use crate::text::show_size;
 use crate::{Error, Result, Score};
+use std::sync::OnceLock;
 
 /// Where an [`Inspector`] looks for arenas.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -291,53 +293,60 @@ impl Inspector {
 
     /// All roots, the oldest first, and the errors for arenas that could not be searched.
     pub fn roots(&self) -> Result<(Vec<FoundRoot>, Vec<Error>)> {
-        let mut roots = Vec::<FoundRoot>::new();
         let mut missed = Vec::new();
-        let mut known = HashMap::new();
-        let mut remote_away = false;
         let ledger =
             if self.settings.format.is_some() { self.ledger() } else { Ok(Ledger::default()) };
         let ledger = ledger.map_err(|error| missed.push(error)).unwrap_or_default();
-        for number in self.arenas.clone().filter(|number| !ledger.retired.contains(number)) {
-            if remote_away && self.reader.local.size(number)?.is_none() {
-                continue;
+        let missing = |number| Error::Damaged(format!("arena {} is missing", arena::name(number)));
+        let numbers: Vec<u32> =
+            self.arenas.clone().filter(|number| !ledger.retired.contains(number)).collect();
+        // It goes on without a remote that is away. The local arenas are the newest, so they hold the roots that are
+        // most likely wanted.
+        let remote_error = OnceLock::new();
+        let directories = self.reader.map_reads(&numbers, |&number| {
+            if remote_error.get().is_some() && self.reader.local.size(number)?.is_none() {
+                return Ok(Directory::default());
             }
-            let missing = || Error::Damaged(format!("arena {} is missing", arena::name(number)));
-            let directory = match self.reader.directory(Position::start_of(number)) {
-                Ok(Some(directory)) => directory,
+            match self.reader.directory(Position::start_of(number)) {
                 Err(error @ (Error::Unreachable(_) | Error::Invalid(_))) => {
-                    // Go on without the remote. The local arenas are the newest, so they hold the
-                    // roots that are most likely wanted.
-                    missed.push(error);
-                    remote_away = true;
-                    continue;
+                    let _ = remote_error.set(error);
+                    Ok(Directory::default())
                 }
-                outcome => {
-                    missed.push(outcome.err().unwrap_or_else(missing));
-                    continue;
-                }
-            };
-            for record in directory.records() {
+                outcome => outcome?.ok_or_else(|| missing(number)),
+            }
+        });
+        let mut places = Vec::new();
+        for (&number, directory) in numbers.iter().zip(directories) {
+            for record in
+                directory.map_err(|error| missed.push(error)).unwrap_or_default().records()
+            {
                 let position = Position { arena: number, offset: record.offset };
                 for (row, (key, _)) in record.table.rows().enumerate() {
-                    if !key.is_root() || ledger.has_removed(position, row) {
-                        continue;
-                    }
-                    let released = ledger.released.get(&HexScore(key.score.0)).copied();
-                    let root = self.reader.group(position, Freshness::Any).and_then(|group| {
-                        Root::decode(group.as_ref().and_then(|g| g.find(key)).ok_or_else(missing)?)
-                    });
-                    let at = *known.entry(key.score).or_insert(roots.len());
-                    match roots.get_mut(at) {
-                        Some(first) => first.root = first.root.clone().or(root),
-                        None => roots.push(FoundRoot {
-                            score: key.score,
-                            time: record.time,
-                            root,
-                            released,
-                        }),
+                    if key.is_root() && !ledger.has_removed(position, row) {
+                        places.push((key, position, record.time));
                     }
                 }
+            }
+        }
+        missed.extend(remote_error.into_inner());
+
+        let mut roots = Vec::<FoundRoot>::new();
+        let mut known = HashMap::new();
+        let decoded = self.reader.map_reads(&places, |&(key, position, _)| {
+            let group = self.reader.group(position, Freshness::Any)?;
+            Root::decode(
+                group
+                    .as_ref()
+                    .and_then(|group| group.find(key))
+                    .ok_or_else(|| missing(position.arena))?,
+            )
+        });
+        for (&(key, _, time), root) in places.iter().zip(decoded) {
+            let released = ledger.released.get(&HexScore(key.score.0)).copied();
+            let at = *known.entry(key.score).or_insert(roots.len());
+            match roots.get_mut(at) {
+                Some(first) => first.root = first.root.clone().or(root),
+                None => roots.push(FoundRoot { score: key.score, time, root, released }),
             }
         }
         if !ledger.retired.is_empty() {

@@ -24,6 +24,9 @@ const READ_AHEAD: u32 = 8 << 20;
 /// For how long a cached record counts as proof that the stored one is sound.
 const VERIFIED_FOR: Duration = Duration::from_secs(1);
 
+/// How many reads of a remote [`ArenaReader::map_reads`] has under way.
+const READS_AT_ONCE: usize = 16;
+
 /// Somewhere that an arena can be read from.
 pub(crate) trait ArenaSource: Send + Sync {
     /// `None` if the arena is not here.
@@ -251,6 +254,32 @@ impl ArenaReader {
     pub fn remember(&self, position: Position, group: Arc<Group>) {
         let bytes = group.memory();
         self.cache.lock().insert(position, (group, Instant::now()), bytes);
+    }
+
+    /// Calls `read` for each of `items`, and yields the outcomes in order. With a remote, several calls are made at
+    /// once, as each mostly waits.
+    pub fn map_reads<'a, T: Sync, U: Send + 'a>(
+        &self,
+        items: &'a [T],
+        read: impl Fn(&T) -> U + Sync + 'a,
+    ) -> impl Iterator<Item = U> + 'a {
+        let at_once = if self.remote.is_some() { READS_AT_ONCE } else { 1 };
+        items.chunks(at_once).flat_map(move |group| {
+            let read = &read;
+            std::thread::scope(|scope| {
+                let start =
+                    |item| std::thread::Builder::new().spawn_scoped(scope, move || read(item));
+                let others: Vec<_> = group[1..].iter().map(|item| (item, start(item))).collect();
+                let mut outcomes = vec![read(&group[0])];
+                outcomes.extend(others.into_iter().map(|(item, thread)| match thread {
+                    Ok(thread) => {
+                        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+                    }
+                    Err(_) => read(item),
+                }));
+                outcomes
+            })
+        })
     }
 
     /// A directory with at least the records of an arena from `from` on. For a sealed arena this

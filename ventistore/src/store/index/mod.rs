@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::arena::{Id, Position};
+use super::arena::{Directory, Id, Position};
 use super::dir::{StoreDir, UNFINISHED};
 use super::reader::ArenaReader;
 use super::record::{Key, Table};
@@ -200,27 +200,29 @@ impl Index {
 
     /// Indexes the log from where the runs end up to `end`, in the last arena.
     pub fn catch_up(&self, end: Position) -> Result<()> {
-        for arena in self.covered().arena.max(self.first_live_arena.load(Relaxed))..=end.arena {
-            let start = self.covered().max(Position::start_of(arena));
-            if start >= end {
-                break;
-            }
+        let arenas = self.covered().arena.max(self.first_live_arena.load(Relaxed))..=end.arena;
+        let starts = arenas.map(|arena| self.covered().max(Position::start_of(arena)));
+        let starts: Vec<Position> = starts.take_while(|&start| start < end).collect();
+        let directories = self.reader.map_reads(&starts, |&start| self.reader.directory(start));
+        for (&start, directory) in starts.iter().zip(directories) {
             if start.offset == 0 && self.wants_checkpoint() {
                 // On a full disk the entries stay in memory, and reads still work.
                 let _ = self.checkpoint(start).and_then(|()| self.merge(&AtomicBool::new(false)));
             }
-            self.each_record(start..end, |position, table| self.insert(position, table))?;
+            self.each_record(start..end, directory?, |position, table| {
+                self.insert(position, table)
+            })?;
         }
         Ok(())
     }
 
-    /// Visits the records of `range` that lie in its first arena.
+    /// Visits the records of `range` that lie in its first arena, which has that `directory`.
     fn each_record(
         &self,
         range: Range<Position>,
+        directory: Option<Directory>,
         mut visit: impl FnMut(Position, Table),
     ) -> Result<()> {
-        let directory = self.reader.directory(range.start)?;
         if directory.is_none() && range.start.arena >= self.first_live_arena.load(Relaxed) {
             let name = super::arena::name(range.start.arena);
             tracing::error!("arena {name} is missing; once it is back, run `venti rebuild-index`");
@@ -468,10 +470,16 @@ impl Index {
         let mut entries = Vec::new();
         let mut span = Span { log: start..start, ..Span::default() };
         while span.log.end < end {
-            self.each_record(span.log.end..end, |position, table| {
-                entries.extend(table.rows().map(|(key, _)| (self.reader.id.digest(key), position)));
-                span.bytes += table.bytes() as u64;
-            })?;
+            self.each_record(
+                span.log.end..end,
+                self.reader.directory(span.log.end)?,
+                |position, table| {
+                    entries.extend(
+                        table.rows().map(|(key, _)| (self.reader.id.digest(key), position)),
+                    );
+                    span.bytes += table.bytes() as u64;
+                },
+            )?;
             let next = span.log.end.arena.checked_add(1).map(Position::start_of);
             span.log.end = next.map_or(end, |next| next.min(end));
             span.blocks = entries.len() as u64;
