@@ -163,7 +163,7 @@ pub fn run(args: Args) -> Result<std::process::ExitCode> {
         );
     }
     let layout = Layout::new(DEFAULT_BLOCK_SIZE)?;
-    let size = args.size.unwrap_or(DEFAULT_SIZE);
+    let size = args.size.unwrap_or_else(|| image::default_size(&disk));
     layout.blocks_in(size)?;
     vacfs::mount::prepare(&args.point, &[("disk", &disk)])?;
 

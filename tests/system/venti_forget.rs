@@ -63,6 +63,23 @@ fn a_forgotten_archive_leaves_the_store_and_the_remote() {
 }
 
 #[test]
+fn a_remote_that_missed_a_collection_catches_up() {
+    let sandbox = Sandbox::new();
+    let url = format!("file://{}", sandbox.path_str("remote"));
+    sandbox.serve("s", &["--remote", &url]).stop();
+    sandbox.sh(TWO_ARCHIVES);
+    sandbox.sh("venti sync -h ./s --remote; grep -rqa the-secret-word remote");
+    let server = sandbox.serve("s", &["--remote", "none"]);
+    sandbox.sh("venti forget -y s old.vac; venti gc s --grace 0 -y");
+    server.stop();
+    let _server = sandbox.serve("s", &["--remote", &url]);
+    sandbox.sh("venti sync -h ./s --remote; venti check s --remote");
+    sandbox.fails("grep -rqa the-secret-word remote", 1, &[]);
+    let _recovered = sandbox.serve("back", &["--remote", &url]);
+    sandbox.sh("mkdir out; cd out; unvac -h ../back ../new.vac; cmp a/kept ../a/kept");
+}
+
+#[test]
 fn a_store_takes_format_2_only_when_it_forgets() {
     let sandbox = Sandbox::new();
     let url = format!("file://{}", sandbox.path_str("remote"));

@@ -107,7 +107,7 @@ impl Search<'_> {
         &mut self,
         path: &[u8],
         at: &Located,
-        visit: &mut dyn FnMut(&mut Self, &[u8], &Located) -> Result<()>,
+        visit: &mut impl FnMut(&mut Self, &[u8], &Located) -> Result<()>,
     ) -> Result<()> {
         let engine = self.engine;
         let dir = at.context.dir;

@@ -220,7 +220,7 @@ impl Filter {
         engine: &Engine,
         path: &[u8],
         dir: &Located,
-        visit: &mut dyn FnMut(&[u8], &Located, Option<Reason>) -> Result<bool>,
+        visit: &mut impl FnMut(&[u8], &Located, Option<Reason>) -> Result<bool>,
     ) -> Result<()> {
         let inside = self.inside(engine, path, dir)?;
         let streams = &dir.context.dir;

@@ -4,6 +4,10 @@ use super::rig::{Rig, noise};
 
 /// A disk that has nothing local, of a tree with all kinds of files.
 fn evicted() -> Rig {
+    evicted_after(|rig| rig.link("/active/b/linked", "/active/a/kept/link").unwrap())
+}
+
+fn evicted_after(change: impl Fn(&Rig)) -> Rig {
     let rig = Rig::new(5000);
     for dir in ["/active/a", "/active/a/kept", "/active/a/kept/sub", "/active/a/empty", "/active/b"]
     {
@@ -17,7 +21,7 @@ fn evicted() -> Rig {
     for (n, name) in (3..).zip(["a/kept/small", "a/file", "b/linked", "b/moved"]) {
         rig.write(&format!("/active/{name}"), &noise(n, 5000));
     }
-    rig.link("/active/b/linked", "/active/a/kept/link").unwrap();
+    change(&rig);
     rig.restored(rig.archive().1, 1024)
 }
 
@@ -31,19 +35,28 @@ fn what_is_fetched_is_local_and_is_no_change() {
     for path in
         ["/active/a/kept", "/active/a/file", "/active/a/other7", "/active/b/linked", "/active"]
     {
-        let rig = evicted();
-        rig.fetch(path).unwrap();
-        // The cache must not be what makes it readable.
-        rig.fs.engine().disk().shrink_cache(crate::disk::Tick::LATEST, u64::MAX);
-        assert_local(&rig, path);
+        let fetched = |rig: Rig| {
+            rig.fetch(path).unwrap();
+            // The cache must not be what makes it readable.
+            rig.fs.engine().disk().shrink_cache(crate::disk::Tick::LATEST, u64::MAX);
+            assert_local(&rig, path);
+            rig.assert_sound();
+            rig
+        };
+        let rig = fetched(evicted_after(|_| {}));
         assert_eq!(
             (rig.usage().unarchived, rig.fs.engine().state(|state| state.archives.changed)),
             (0, false),
             "{path}"
         );
-        rig.assert_sound();
         rig.evict();
         assert!(rig.used() < 10);
+
+        // A hard-linked file has to move to the link table, which changes records but no content.
+        let rig = fetched(evicted());
+        assert!(rig.usage().unarchived < 10, "{path}");
+        rig.evict();
+        assert!(rig.offline().read("/active/b/linked").is_err());
     }
     let rig = evicted();
     let archive = format!("{}/a/kept", rig.snaps()[0]);

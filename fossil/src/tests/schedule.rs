@@ -45,9 +45,11 @@ fn nothing_is_taken_or_written_while_nothing_changes() {
     pass(&rig, 5 * HOUR, false);
     rig.remount();
     let position = rig.device.position();
-    pass(&rig, 30 * DAY, false);
+    pass(&rig, 29 * DAY, false);
     rig.fs.engine().commit().unwrap();
     assert_eq!(rig.device.position(), position);
+    // The monthly scrub notes how far it has come.
+    pass(&rig, DAY, false);
     assert_eq!(rig.snaps(), ["/snapshot/2026/0101/0100", "/archive/2026/0101"]);
 }
 

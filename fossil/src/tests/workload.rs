@@ -480,10 +480,18 @@ impl Workload {
         self.let_go(rig);
         let snapshots = rig.snaps();
         let present = rig.dump("/active").unwrap();
-        let restored = rig
-            .fs
-            .restore(format!("{path}{from}").as_bytes(), Some(active(&to).as_bytes()), true)
-            .unwrap();
+        let restored = match rig.fs.restore(
+            format!("{path}{from}").as_bytes(),
+            Some(active(&to).as_bytes()),
+            true,
+        ) {
+            // Copies of copies may be more than a small disk holds.
+            Err(error) if error.to_string().contains("the restore needs") => {
+                rig.dump("/active").unwrap().assert_is(&present, "/active after a refused restore");
+                return assert!(snapshots.iter().all(|snapshot| rig.snaps().contains(snapshot)));
+            }
+            outcome => outcome.unwrap(),
+        };
         // Every version that a snapshot held is still there, and so is all that was replaced.
         let after = rig.snaps();
         assert!(

@@ -96,12 +96,16 @@ fn every_archive_reads_back_as_what_was_frozen() {
         });
         // Several times the disk passes through it meanwhile, and files are moved between the tiers.
         scope.spawn(|| {
-for round in (0..).take_while(|_| running()) {
-sandbox.sh(&format!("head -c 24M /dev/urandom | tee bulk > m/active/bulk; cd m/active; cp ../../bulk bulk.copy
-                    fossil pin shared; fossil evict --only bulk; fossil unpin shared; fossil fetch shared/{}
-                    cmp bulk ../../bulk; rm bulk bulk.copy", round % 4));
-}
-});
+            for round in (0..).take_while(|_| running()) {
+                // Snapshots may leave no room for pinning or fetching.
+                let script = "head -c 24M /dev/urandom | tee bulk > m/active/bulk; cd m/active; cp ../../bulk bulk.copy
+                    no_room() { grep -E 'has room for|does not fit' ../../said; }
+                    if fossil pin shared 2> ../../said; then fossil evict --only bulk; fossil unpin shared; else no_room; fi
+                    fossil fetch shared/$n 2> ../../said || no_room
+                    cmp bulk ../../bulk; rm bulk bulk.copy";
+                sandbox.sh(&format!("n={}; {script}", round % 4));
+            }
+        });
         for round in (0..).take_while(|_| running()) {
             let before = returned.each_ref().map(|count| count.load(Ordering::SeqCst));
             let snapshot = sandbox.sh(&format!("fossil snap m -d /snapshot/{round}"));

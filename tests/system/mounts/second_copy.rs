@@ -29,7 +29,7 @@ fn a_lost_machine_comes_back_with_the_passphrase_alone() {
     assert_eq!(before["safe_until"], json!(null), "the copy is on the same device");
     assert_contains(&sandbox.sh("fossil status m"), "NO COPY off this machine");
     sandbox.fails("fossil recover usb/copy n --passphrase-file new", 1, &["never overwritten"]);
-    sandbox.sh("fossil unmount m; mv home lost");
+    sandbox.sh("fossil unmount m; venti sync --remote; mv home lost");
 
     sandbox.fails("fossil recover usb/cpoy n --passphrase-file new", 1, &["no store"]);
     sandbox.fails("fossil recover usb/copy n", 1, &["--passphrase-file"]);
@@ -52,7 +52,7 @@ fn a_lost_machine_comes_back_with_the_passphrase_alone() {
     sandbox.unmount_and_check();
 
     // The recovered disk continues the lost one, so there is nothing to choose.
-    sandbox.sh("mv home lost2; fossil recover file://$PWD/usb/copy m --key-file lost/venti/remote.key; grep more m/active/thesis");
+    sandbox.sh("venti sync --remote; mv home lost2; fossil recover file://$PWD/usb/copy m --key-file lost/venti/remote.key; grep more m/active/thesis");
     sandbox.unmount_and_check();
 }
 
@@ -66,7 +66,7 @@ fn an_existing_disk_gets_a_copy_and_several_file_systems_are_told_apart() {
     sandbox.fails("fossil mount m --remote file://$PWD/copy", 1, &["needs a passphrase"]);
     sandbox.fails("fossil mount m --passphrase-file pw", 2, &["--remote"]);
     sandbox.fails("fossil mount m --remote copy --no-encryption", 1, &["s3://"]);
-    sandbox.sh("test ! -e copy; fossil mount m --remote file://$PWD/copy --no-encryption; fossil snap -a m --wait-remote; fossil unmount m; mv home lost");
+    sandbox.sh("test ! -e copy; fossil mount m --remote file://$PWD/copy --no-encryption; fossil snap -a m --wait-remote; fossil unmount m; venti sync --remote; mv home lost");
 
     sandbox.fails("fossil recover copy m", 1, &["--from", "desk", "laptop"]);
     sandbox.fails("fossil recover copy m --from dsek", 1, &["no file system called dsek", "desk"]);
@@ -125,7 +125,7 @@ fn a_scrub_heals_the_disk_the_store_and_the_remote_from_each_other() {
     sandbox.fails("fossil status m", 1, &["could not heal"]);
     sandbox.sh("rm m/active/new; fossil sync m; fossil scrub m; fossil status m");
     sandbox.unmount_and_check();
-    sandbox.sh("mv home lost; fossil recover copy m; diff -r kept m/active; fossil unmount m");
+    sandbox.sh("venti sync --remote; mv home lost; fossil recover copy m; diff -r kept m/active; fossil unmount m");
 }
 
 #[test]

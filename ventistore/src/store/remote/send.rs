@@ -222,7 +222,7 @@ impl<'a> Sender<'a> {
 
     /// Sends the sealed arena that `from` lies in. The remote has its pieces up to `from`. Returns
     /// the start of the next arena.
-    pub fn send_arena(&mut self, from: Position) -> Result<Position> {
+    pub fn send_arena(&mut self, mut from: Position) -> Result<Position> {
         let store = self.store;
         let number = from.arena;
         let next = Position::start_of(number + 1);
@@ -231,9 +231,17 @@ impl<'a> Sender<'a> {
             Err(Error::ColdStorage(_)) => return Ok(next),
             outcome => outcome?,
         };
-        if present.is_some() && store.journal()?.ledger.retired.contains(&number) {
-            // Either copy may be a stub already.
-            return Ok(next);
+        if store.journal()?.ledger.retired.contains(&number) {
+            if present.is_some() {
+                // Either copy may be a stub already.
+                return Ok(next);
+            }
+            let stub_len = arena::stub(store.settings.id, number).len() as u64;
+            if store.reader.local.size(number)? == Some(stub_len) {
+                // It was erased while the store did not have this remote. Its pieces have what was forgotten.
+                self.request(|remote| async move { remote.delete_pieces(number).await })?;
+                from = Position::start_of(number);
+            }
         }
         let sound = present.is_some()
             || from.offset == 0
