@@ -22,7 +22,7 @@ use ventistore::tree::Blocks;
 use ventistore::{BlockType, Score, Venti, interrupt, nowait};
 
 use crate::clock::Clock;
-use crate::disk::{Batch, Disk, VERSION};
+use crate::disk::{Batch, Disk, VERSION, is_local};
 use crate::error::{Errno, Error, Result};
 use crate::linked_keys::LinkedKeys;
 use crate::live::catalog::Snapshot;
@@ -351,9 +351,10 @@ impl Engine {
 
     /// Makes a call on the live trees, and again after fetching what it lacked.
     pub fn access<T>(&self, mut call: impl FnMut(&mut Live) -> Result<T>) -> Result<T> {
+        let mut avoids_disk = nowait::scope(nowait::avoids_disk);
         loop {
             let mut live = self.live.lock();
-            let result = nowait::scope(|| call(&mut live));
+            let result = nowait::counting_disk(avoids_disk, || nowait::scope(|| call(&mut live)));
             live.trim_indexes();
             if live.orphans().has_work() {
                 self.reap_wakeup.wake(Urgency::Now);
@@ -374,7 +375,11 @@ impl Engine {
             let Err(Error::WouldBlock(wanted)) = result else { return result };
             nowait::may_wait()?;
             for (score, kind) in wanted {
-                self.source.get(score, kind)?;
+                match self.source.get(score, kind) {
+                    // The pointer may have become stale. Under the lock, it is known to be right.
+                    Err(_) if is_local(score) => avoids_disk = false,
+                    outcome => drop(outcome?),
+                }
             }
         }
     }

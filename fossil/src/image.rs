@@ -2,7 +2,6 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,6 +15,7 @@ use ventistore::device::Device;
 use crate::clock::SystemClock;
 use crate::disk::Disk;
 use crate::format::{FormatOptions, format};
+use crate::host_device::HostDevice;
 use crate::state::{Settings, State};
 
 /// The size of a new disk. The file is sparse, so it takes only what is stored.
@@ -168,7 +168,7 @@ impl Image {
 
     /// The device to open the disk on. Its flushes fail once the file has been deleted.
     pub fn device(&self) -> Arc<dyn Device> {
-        if self.is_device() { self.file.clone() } else { Arc::new(LinkedFile(self.file.clone())) }
+        Arc::new(HostDevice::new(self.file.clone(), !self.is_device()))
     }
 
     /// Its path, for messages.
@@ -258,47 +258,4 @@ fn name_draft(draft: tempfile::NamedTempFile, dir: &Path, path: &Path) -> io::Re
         return Err(io::ErrorKind::AlreadyExists.into());
     }
     draft.persist(path).map(drop).map_err(|failure| failure.error)
-}
-
-/// A disk's file, which must still have a name. Otherwise all that is committed to it would be gone once
-/// it is closed.
-struct LinkedFile(Arc<File>);
-
-impl Device for LinkedFile {
-    fn size(&self) -> io::Result<u64> {
-        self.0.size()
-    }
-
-    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
-        Device::read(&*self.0, offset, buf)
-    }
-
-    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        Device::write(&*self.0, offset, parts)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Device::flush(&*self.0)?;
-        if self.0.metadata()?.nlink() > 0 {
-            return Ok(());
-        }
-        Err(io::Error::other(format!(
-            "the file was deleted or replaced while it was mounted. Before you unmount, copy your \
-             files out, or save the disk with `cp /proc/{}/fd/{} NEW.disk`",
-            std::process::id(),
-            self.0.as_raw_fd()
-        )))
-    }
-
-    fn begin_flush(&self, offset: u64, len: u64) {
-        self.0.begin_flush(offset, len);
-    }
-
-    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.0.reserve(offset, len)
-    }
-
-    fn discard(&self, offset: u64, len: u64) {
-        self.0.discard(offset, len);
-    }
 }

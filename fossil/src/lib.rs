@@ -28,6 +28,7 @@ mod fs;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod history;
+mod host_device;
 mod ignore;
 pub mod image;
 mod linked_keys;

@@ -15,6 +15,7 @@ use ventistore::{BlockType, ReadDone, Result, Score, Venti, Writer};
 
 use crate::access::Access;
 use crate::disk::{BlockAddr, Disk, Ptr, Reuse, is_local, is_remote};
+use crate::error::Error;
 
 /// How many damaged blocks are remembered for `fossil status`.
 const MAX_NOTED: usize = 10_000;
@@ -110,6 +111,9 @@ impl BlockSource {
                     self.disk.note_use(ptr);
                 }
                 return Ok(block);
+            }
+            Err(Error::WouldBlock(_)) => {
+                return Err(ventistore::Error::WouldBlock(vec![(score, kind)]));
             }
             Err(error) => ventistore::Error::from(error),
         };

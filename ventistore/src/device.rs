@@ -22,6 +22,16 @@ pub trait Device: Send + Sync {
     /// Fills all of `buf`.
     fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()>;
 
+    /// As [`Device::read`], if the bytes are in memory. Otherwise it starts to read them, and returns false.
+    fn try_read(&self, offset: u64, buf: &mut [u8]) -> io::Result<bool> {
+        self.read(offset, buf).map(|()| true)
+    }
+
+    /// As [`Device::read`], for bytes that the host need not keep in memory.
+    fn read_once(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        self.read(offset, buf)
+    }
+
     /// Writes all of `parts`, one after the other.
     fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
 
@@ -47,6 +57,19 @@ impl Device for File {
 
     fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(buf, offset)
+    }
+
+    fn try_read(&self, offset: u64, buf: &mut [u8]) -> io::Result<bool> {
+        let slice = libc::iovec { iov_base: buf.as_mut_ptr().cast(), iov_len: buf.len() };
+        // SAFETY: the descriptor is open, and `slice` is memory that nothing else uses during the call.
+        let read =
+            unsafe { libc::preadv2(self.as_raw_fd(), &slice, 1, offset as _, libc::RWF_NOWAIT) };
+        match Errno::result(read) {
+            Ok(len) => Ok(len as usize == buf.len()),
+            Err(Errno::EAGAIN) => Ok(false),
+            // Not every file system can tell.
+            Err(_) => self.read_exact_at(buf, offset).map(|()| true),
+        }
     }
 
     fn write(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {

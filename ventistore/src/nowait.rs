@@ -4,21 +4,39 @@
 //! [`Error::WouldBlock`] instead. The caller then repeats the call on a thread that can wait.
 
 use std::cell::Cell;
+use std::thread::LocalKey;
 
 use crate::{Error, Result};
 
-thread_local!(static ACTIVE: Cell<bool> = const { Cell::new(false) });
+thread_local! {
+    static ACTIVE: Cell<bool> = const { Cell::new(false) };
+    static DISK_COUNTS: Cell<bool> = const { Cell::new(false) };
+}
+
+fn with_flag<T>(flag: &'static LocalKey<Cell<bool>>, value: bool, work: impl FnOnce() -> T) -> T {
+    struct Restore(&'static LocalKey<Cell<bool>>, bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            self.0.set(self.1);
+        }
+    }
+    let _restore = Restore(flag, flag.replace(value));
+    work()
+}
 
 /// Runs `work` with waiting forbidden.
 pub fn scope<T>(work: impl FnOnce() -> T) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            ACTIVE.set(self.0);
-        }
-    }
-    let _restore = Restore(ACTIVE.replace(true));
-    work()
+    with_flag(&ACTIVE, true, work)
+}
+
+/// Runs `work`, which changes nothing. If `counts`, reading a local disk counts as waiting too.
+pub fn counting_disk<T>(counts: bool, work: impl FnOnce() -> T) -> T {
+    with_flag(&DISK_COUNTS, counts, work)
+}
+
+/// Whether this thread must not wait even for a local disk.
+pub fn avoids_disk() -> bool {
+    ACTIVE.get() && DISK_COUNTS.get()
 }
 
 /// Whether this thread is inside [`scope`].

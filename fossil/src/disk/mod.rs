@@ -33,7 +33,7 @@ use shared::SharedIndex;
 use ventistore::device::Device;
 use ventistore::lru::ByteLru;
 use ventistore::tree::Block;
-use ventistore::{BlockType, Score};
+use ventistore::{BlockType, Score, nowait};
 
 use crate::error::{Errno, Error, Result};
 use crate::wakeup::Wakeup;
@@ -80,6 +80,15 @@ impl Medium {
         self.device.read(offset, buf).map_err(|cause| {
             Error::damaged(format!("cannot read offset {offset} of {}: {cause}", self.name))
         })
+    }
+
+    /// As [`Medium::read`], for a caller that holds no lock of the disk and can be repeated.
+    fn read_blocks(&self, offset: u64, buf: &mut [u8]) -> Result<()> {
+        match nowait::avoids_disk().then(|| self.device.try_read(offset, buf)) {
+            Some(Ok(true)) => Ok(()),
+            Some(Ok(false)) => Err(Error::WouldBlock(Vec::new())),
+            _ => self.read(offset, buf),
+        }
     }
 
     fn write(&self, offset: u64, parts: &[&[u8]]) -> Result<()> {

@@ -5,7 +5,11 @@ use ventistore::tree::Block;
 
 use super::layout::CHUNK;
 use super::{Disk, Inner, Label, Ptr, Reuse};
+use crate::access::Access;
 use crate::error::{Error, Result};
+
+/// A program's read of this size is the kernel's read-ahead. The kernel keeps those bytes, so the host need not as well.
+const LARGE_READ: usize = 512 << 10;
 
 impl Inner {
     fn in_memory(&mut self, ptr: Ptr) -> Option<Block> {
@@ -43,7 +47,7 @@ impl Disk {
         drop(inner);
         let offset = self.medium.layout.block(ptr.addr);
         let mut block = vec![0; self.block_size()];
-        self.medium.read(offset, &mut block)?;
+        self.medium.read_blocks(offset, &mut block)?;
         if ptr.checksum(&block) != checksum {
             let addr = ptr.addr;
             let name = &self.medium.name;
@@ -94,9 +98,15 @@ impl Disk {
         for run in stored.chunk_by(adjacent) {
             let (first, ptr, _) = run[0];
             let room = &mut out[first * size..][..run.len() * size];
-            let read = self.medium.read(self.medium.layout.block(ptr.addr), room);
+            let offset = self.medium.layout.block(ptr.addr);
+            let read = match Access::current() {
+                Access::Read | Access::Scan if room.len() >= LARGE_READ => {
+                    self.medium.device.read_once(offset, room).is_ok()
+                }
+                _ => self.medium.read_blocks(offset, room).is_ok(),
+            };
             for (&(at, ptr, checksum), block) in run.iter().zip(room.chunks_mut(size)) {
-                if read.is_err() || ptr.checksum(block) != checksum {
+                if !read || ptr.checksum(block) != checksum {
                     block.fill(0);
                     missed.push(at);
                 }

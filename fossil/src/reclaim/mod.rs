@@ -137,9 +137,12 @@ impl Reclaimer {
             let steps = self.archiver.steps();
             let used = self.usage().used;
             // A call that may reach into the reserve can get by with less than it asked for.
-            let helped = self.make_room(blocks + MARGIN, effort)? || self.usage().used < used;
-            rounds = if self.archiver.steps() == steps { rounds + 1 } else { 0 };
-            if !helped || rounds == MAX_ROUNDS {
+            let made = self.make_room(blocks + MARGIN, effort)?;
+            let helped = made || self.usage().used < used;
+            // An archive that fails again and again makes steps too, and frees what its last try took.
+            let is_failing = !made && !self.archiver.failures().is_empty();
+            rounds = if self.archiver.steps() == steps || is_failing { rounds + 1 } else { 0 };
+            if !helped || rounds >= if is_failing { 2 } else { MAX_ROUNDS } {
                 return result;
             }
         }

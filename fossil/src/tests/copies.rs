@@ -1,11 +1,15 @@
 //! `copy_file_range`, and calls that let others in before they are done.
 
+use std::io;
+use std::sync::Arc;
+
 use vacfs::format::Kind;
 use vacfs::volume::Volume;
+use ventistore::device::Device;
 use ventistore::nowait;
-use ventistore::testing::MemoryVenti;
+use ventistore::testing::{MemoryVenti, TestDevice};
 
-use super::rig::{Rig, noise};
+use super::rig::{Rig, noise, open};
 use crate::live::top;
 
 const SIZE: usize = 500_500;
@@ -108,4 +112,54 @@ fn a_long_catalog_is_listed_a_part_at_a_time() {
         listed.iter().map(|one| String::from_utf8(one.path()).unwrap()).collect::<Vec<_>>(),
         taken
     );
+}
+
+/// A device of which the host has nothing in memory.
+struct Cold(Arc<TestDevice>);
+
+impl Device for Cold {
+    fn try_read(&self, _: u64, _: &mut [u8]) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        self.0.read(offset, buf)
+    }
+
+    fn write(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.0.write(offset, parts)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.0.flush()
+    }
+
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.0.reserve(offset, len)
+    }
+}
+
+#[test]
+fn a_reader_can_wait_for_the_disk_without_holding_up_others() {
+    let mut rig = Rig::new(3000);
+    rig.mkdir("/active/dir");
+    rig.write("/active/dir/file", &noise(1, SIZE));
+    let snapshot = rig.snap();
+    let expected = rig.dump("/active").unwrap();
+    rig.fs.close().unwrap();
+    for path in ["/active", &snapshot] {
+        rig.fs =
+            Arc::new(open(Arc::new(Cold(rig.device.clone())), &rig.venti, &rig.clock).unwrap());
+        nowait::counting_disk(true, || {
+            assert!(
+                nowait::scope(|| rig.stat(&format!("{path}/dir/file"))).unwrap_err().would_block()
+            );
+            rig.dump(path).unwrap().assert_is(&expected, path);
+        });
+        assert_eq!(rig.fs.status(None).attention, [""; 0]);
+    }
 }

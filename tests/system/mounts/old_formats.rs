@@ -27,3 +27,28 @@ fn version_1_opens_whole() {
     sandbox.sh("flfmt -h old/store -v old/score; fossil mount m; cmp m/active/evicted m/archive/2026/0131/evicted");
     sandbox.unmount_and_check();
 }
+
+#[test]
+fn version_2_opens_whole() {
+    let sandbox = Sandbox::new();
+    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v2");
+    sandbox.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
+    assert_eq!(
+        sandbox.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),
+        sandbox.sh("cat old/listing")
+    );
+    assert_eq!(
+        sandbox.sh("fossil snaptime m; fossil last m | cmp - old/score"),
+        "--snap-every none --archive-at 23:15 --keep forever --retain 14d,8w --exclude-caches"
+    );
+    assert_eq!(sandbox.json("fossil status m")["pins"], 1);
+
+    // Its pinned, cached and shared blocks need no Venti.
+    sandbox.sh("fossil unmount m; fossil mount m -o ro --disk old/main.disk --venti none 2> /dev/null
+        cat m/active/{pinned/file,cached} > /dev/null; cmp m/active/large m/active/copy; ! cat m/active/evicted 2> /dev/null");
+    sandbox.sh("fossil unmount m; fossil mount m --disk old/main.disk --venti old/store; echo more >> m/active/linked
+        fossil snap m -a -d /archive/new; diff -r -x target m/active m/archive/new; fossil unmount m; flchk old/main.disk");
+    sandbox.sh("fossil recover old/store m; grep more m/active/dir/other-name");
+    assert_eq!(sandbox.json("fossil status m")["name"], "sample");
+    sandbox.unmount_and_check();
+}

@@ -2,6 +2,7 @@
 //!
 //! One thread reads all requests, and itself answers those that need no waiting. So a run of small
 //! calls needs no switch between threads. The other requests go to a pool, where they delay nobody.
+//! While several threads make requests, reading from the local disk counts as waiting too.
 
 use std::cell::Cell;
 use std::os::fd::{AsFd, OwnedFd};
@@ -22,6 +23,9 @@ use crate::volume::{Ino, Volume};
 /// most requests do.
 const POLL_TIME: Duration = Duration::from_micros(100);
 
+/// A thread that has made this many requests in a row is taken to be the only caller.
+const ALONE_AFTER: u32 = 64;
+
 /// The outcome of a call, as the kernel is told it.
 pub(super) type Outcome<T> = std::result::Result<T, fuser::Errno>;
 
@@ -35,6 +39,8 @@ pub(super) struct Dispatch<V> {
 thread_local! {
     /// The thread that made the request which is being read, if the kernel names one.
     static CALLER: Cell<Option<u32>> = const { Cell::new(None) };
+    /// The last thread that made a request, and how many it has made in a row.
+    static STREAK: Cell<(u32, u32)> = const { Cell::new((0, 0)) };
 }
 
 /// Says that the present request must be carried out even if whoever caused it is killed.
@@ -42,10 +48,19 @@ pub(super) fn forbid_interrupts() {
     CALLER.set(None);
 }
 
+/// Whether other callers are likely to be waiting.
+pub(super) fn is_crowded() -> bool {
+    STREAK.get().1 < ALONE_AFTER
+}
+
 /// Notes who made a request, and enters its tracing span.
 /// Below the debug level, that costs only a check of the level.
 pub(super) fn begin_request(op: &'static str, request: &Request, ino: INodeNo) -> EnteredSpan {
     CALLER.set(Some(request.pid()).filter(|&pid| pid != 0));
+    if let Some(pid) = CALLER.get() {
+        let (last, count) = STREAK.get();
+        STREAK.set((pid, if pid == last { count.saturating_add(1) } else { 0 }));
+    }
     tracing::debug_span!("fuse", op, unique = request.unique().0, ino = ino.0).entered()
 }
 
@@ -79,6 +94,17 @@ impl<V: Volume> Dispatch<V> {
             }
             None => self.serve_in_pool(ino, call, answer),
         }
+    }
+
+    /// As [`Dispatch::serve`], for a call that changes nothing. Several of those can wait for the disk side by side.
+    pub(super) fn serve_reading<T>(
+        &self,
+        ino: Ino,
+        call: impl Fn(&V) -> Result<T> + Send + 'static,
+        answer: impl FnOnce(&V, Outcome<T>) + Send + 'static,
+    ) {
+        let is_crowded = is_crowded();
+        self.serve(ino, move |volume| nowait::counting_disk(is_crowded, || call(volume)), answer);
     }
 
     /// Makes the call on this thread. Returns `None` if it would have to wait.

@@ -19,7 +19,7 @@ use fuser::{
 use super::attrs::{self, TTL, attr};
 use super::caller::Caller;
 use super::capabilities;
-use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, outcome};
+use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, is_crowded, outcome};
 use super::handles::Handles;
 use super::privileges::{self, Cause};
 use super::replies::{
@@ -107,7 +107,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
             return uncached_entry(reply, &stat);
         }
         // Inode 0 says that the name is absent, and lets the kernel remember that.
-        self.dispatch.serve(
+        self.dispatch.serve_reading(
             dir,
             move |v| Ok(v.lookup(dir, &name)?.unwrap_or_default()),
             entry(reply),
@@ -356,7 +356,9 @@ impl<V: Volume> Filesystem for Fuse<V> {
         volume.opened(ino);
         let (handle, preload) = self.handles.open(ino, flags.0);
         if preload && capabilities::can_preload(self.capabilities) {
-            self.handles.preload_content(volume, ino);
+            ventistore::nowait::counting_disk(is_crowded(), || {
+                self.handles.preload_content(volume, ino)
+            });
         }
         reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE);
         self.dispatch.poll_for_next();
@@ -406,7 +408,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let ino = Ino(ino.0);
         let call = move |v: &V| v.read(ino, offset, len as usize);
         if len <= SMALL_READ {
-            self.dispatch.serve(ino, call, bytes(reply));
+            self.dispatch.serve_reading(ino, call, bytes(reply));
         } else {
             self.dispatch.serve_in_pool(ino, call, bytes(reply));
         }
@@ -492,7 +494,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         let dir = Ino(dir.0);
         let max = reply.remaining_capacity() / DIRENT_SIZE + 1;
         let call = move |v: &V| v.list(dir, from.saturating_sub(DOT_ENTRIES), max);
-        self.dispatch.serve(dir, call, move |volume, outcome| match outcome {
+        self.dispatch.serve_reading(dir, call, move |volume, outcome| match outcome {
             Ok(page) => {
                 fill_directory(volume, dir, from, page, &mut reply);
                 reply.ok();

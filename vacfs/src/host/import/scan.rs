@@ -23,6 +23,8 @@ use crate::host::{MAX_DEPTH, extend_path};
 /// The section with the inode number that a file had. It keeps `-q` from taking one file for another
 /// of the same size and times, as when two directories have swapped names.
 const INODE_SECTION: u8 = 0x90;
+/// Among how many names of an old directory the subdirectories are fetched ahead.
+const PREFETCHED_NAMES: usize = 512;
 
 pub(super) enum Event {
     /// The directory whose contents are the whole archive.
@@ -282,6 +284,8 @@ impl Scan<'_> {
             self.events.send(Event::Enter(self.describe(name, stat, Content::Reused)), 0)?;
             return self.events.send(Event::Leave, 0);
         }
+        // An error comes up again when the names are looked for.
+        let _ = old.map(|old| self.prefetch_subdirectories(&old));
         let opened = match self.frames.len() {
             MAX_DEPTH.. => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
             _ => open_directory(self.here(), local).and_then(|dir| self.list(dir, name)),
@@ -292,6 +296,18 @@ impl Scan<'_> {
         self.dirs.push(dir)?;
         self.frames.push(DirFrame { names, old, path_len: self.path.len() });
         self.events.send(Event::Enter(host_file), 0)
+    }
+
+    /// Starts to fetch the first directories in `old`, so that they arrive while the host's files are examined.
+    fn prefetch_subdirectories(&self, old: &DirContext) -> Result<()> {
+        let Some(reader) = self.reader else { return Ok(()) };
+        let first = reader.index(&old.dir)?.page(reader.blocks(), &old.dir, 0, PREFETCHED_NAMES)?;
+        for record in first.into_iter().filter(Record::is_dir) {
+            for stream in reader.load(old, record)?.streams.iter().flatten() {
+                reader.blocks().prefetch(&[stream.score], stream.kind(stream.depth));
+            }
+        }
+        Ok(())
     }
 
     fn here(&self) -> BorrowedFd<'_> {
