@@ -1,4 +1,4 @@
-//! Costs that must follow the change and not the size: hard links, a large directory, copies and restores.
+//! Costs that must follow the change and not the size: hard links, a large directory and copies.
 
 use std::time::{Duration, Instant};
 
@@ -90,27 +90,8 @@ fn copies(table: &Table) {
     }
 }
 
-fn restores(table: &Table) {
-    let sandbox = new_sandbox();
-    sandbox.sh(&format!("{MOUNT}; mkdir m/active/tree; cp -a {} m/active/tree", crate::TREE));
-    write_large(&sandbox.path("m/active/tree/large"), 10 << 10);
-    for (kind, take) in [("snapshot", "fossil snap m"), ("archive", "fossil snap m -a")] {
-        sandbox.sh(&format!("{take} -d /{kind}/before; echo edit | dd of=m/active/tree/large bs=1 seek=5G conv=notrunc status=none; fossil sync m"));
-        let used = sandbox.status("used");
-        let row = format!("undo one edit in 10 GiB, from the {kind}");
-        table
-            .time(&row, US, || sandbox.sh(&format!("fossil restore --force m/{kind}/before/tree")));
-        table.note(
-            &format!("{row}, KiB taken"),
-            US,
-            sandbox.status("used").saturating_sub(used) as f64 / 1024.0,
-        );
-    }
-}
-
 pub fn run(table: &Table) {
     links(table);
     stalls(table);
     copies(table);
-    restores(table);
 }
