@@ -1,5 +1,6 @@
 //! `fossil recover`: from a remote or a store to a mounted file system.
 
+use std::collections::HashSet;
 use std::io::{IsTerminal, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -8,9 +9,10 @@ use anyhow::{Context, Result, bail};
 use fossil::image::{self, Image};
 use fossil::recovery::{FileSystem, file_systems};
 use fossil::{FormatOptions, InitialArchive, Layout, Settings};
-use ventistore::admin::{self, Inspector, Scope};
+use tempfile::TempDir;
+use ventistore::admin::{self, FoundRoot, Inspector, Scope};
 use ventistore::text::{parse_size, printable};
-use ventistore::{Client, backup};
+use ventistore::{Client, Score, backup};
 
 use super::mount::DEFAULT_BLOCK_SIZE;
 use super::values::OrNone;
@@ -21,9 +23,10 @@ use crate::common::Usage;
 #[command(after_help = "Examples:
   fossil recover s3://bucket/laptop ~/fs
   fossil recover /media/usb/laptop ~/fs --passphrase-file passphrase.txt
+  fossil recover --look s3://bucket/laptop /tmp/past
   fossil recover ~/.local/share/fossil/venti ~/fs --from desk
 
-Afterwards this machine uploads to the remote. Only one machine at a time can.")]
+Afterwards this machine uploads to the remote, and the old one no longer can. To try out a copy, use --look.")]
 pub struct Args {
     /// The remote, as s3://BUCKET/PREFIX, file:///PATH or its directory; or the directory of a store
     #[arg(value_name = "URL|DIR")]
@@ -40,44 +43,114 @@ pub struct Args {
     /// Its size [default: 64G, sparse]
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
+    /// Only mount the newest archive read-only. It makes no disk, and leaves the remote to the machine that has it
+    #[arg(long, conflicts_with_all = ["disk", "size"])]
+    look: bool,
     #[command(flatten)]
     access: remote::Access,
 }
 
-/// The directory of the store to recover from. From a remote, the store is brought back first.
-fn store(args: &Args) -> Result<PathBuf> {
-    let given = args.source.to_string_lossy();
-    let url = if given.contains("://") {
-        given.trim_end_matches('/').to_string()
-    } else if backup::is_store(&args.source) {
-        if args.access.is_given() {
+/// The store to recover from.
+struct Store {
+    /// Where it is, or is to be.
+    dir: PathBuf,
+    /// Where it is until then, if it has just come from the remote. So no later run takes it for a current one.
+    fetched: Option<TempDir>,
+    roots: Vec<FoundRoot>,
+}
+
+/// How the names of the directories start that a store is fetched into.
+const FETCHING: &str = "recovering-";
+
+fn roots(dir: &Path) -> Result<Vec<FoundRoot>> {
+    let (roots, missed) = Inspector::open(dir, Scope::WithRemote)?.roots()?;
+    for error in &missed {
+        eprintln!("fossil: warning: a part of the store could not be searched: {error}");
+    }
+    Ok(roots)
+}
+
+impl Store {
+    fn at(dir: PathBuf) -> Result<Store> {
+        Ok(Store { roots: roots(&dir)?, dir, fetched: None })
+    }
+
+    fn find(args: &Args) -> Result<Store> {
+        let given = args.source.to_string_lossy();
+        if given.contains("://") {
+            return Store::fetch(args, given.trim_end_matches('/'));
+        } else if !backup::is_store(&args.source) {
+            let url = format!("file://{}", std::path::absolute(&args.source)?.display());
+            return Store::fetch(args, url.trim_end_matches('/'));
+        } else if args.access.is_given() {
             return Err(Usage(format!(
                 "{given} is a store, which needs no passphrase, key or provider"
             ))
             .into());
         }
-        return Ok(args.source.canonicalize()?);
-    } else {
-        format!("file://{}", std::path::absolute(&args.source)?.display())
-            .trim_end_matches('/')
-            .into()
-    };
-    let destination = args.access.look(&url)?;
-    let (Some(protection), Some(id)) = (destination.protection(), destination.short_id()) else {
-        bail!(
-            "there is no store and no copy of one at {given}; check the name, and that a drive is mounted"
-        );
-    };
-    // A store that is there already is never replaced.
-    let usual = ventistore::dirs::home()?.join("venti");
-    let is_taken = backup::is_store(&usual) && !destination.is_copy_of(&usual)?;
-    let dir = if is_taken { usual.with_file_name(format!("venti-{id}")) } else { usual };
-    if backup::remembered(&dir)?.is_some_and(|known| known.url == url) && !args.access.is_given() {
-        return Ok(dir);
+        Store::at(args.source.canonicalize()?)
     }
-    let secret = args.access.secret(&url, protection)?;
-    destination.attach(&dir, secret)?;
-    Ok(dir)
+
+    fn fetch(args: &Args, url: &str) -> Result<Store> {
+        let destination = args.access.look(url)?;
+        let (Some(protection), Some(id)) = (destination.protection(), destination.short_id())
+        else {
+            let drive = if url.starts_with("file:") { ", and that a drive is mounted" } else { "" };
+            bail!("there is no store and no copy of one at {url}; check the name{drive}");
+        };
+        if !args.look {
+            eprintln!(
+                "This machine will take over {url}, and no other can then upload there. `--look` only shows the files."
+            );
+        }
+        let secret = args.access.secret(url, protection)?;
+        let home = ventistore::dirs::home()?;
+        ventistore::dirs::make_private_dir(&home)?;
+        for entry in home
+            .read_dir()?
+            .flatten()
+            .filter(|entry| entry.file_name().as_encoded_bytes().starts_with(FETCHING.as_bytes()))
+        {
+            std::fs::remove_dir_all(entry.path())?;
+        }
+        let fetched = TempDir::with_prefix_in(FETCHING, &home)?;
+        destination.attach(fetched.path(), secret)?;
+        let roots = roots(fetched.path())?;
+        if args.look {
+            let dir = home.join(format!("look-{id}"));
+            if dir.exists() {
+                std::fs::remove_dir_all(&dir)?;
+            }
+            return Ok(Store { dir, fetched: Some(fetched), roots });
+        }
+        // A store that is there already is never replaced. It is used if it has this remote, and all that is in it.
+        let mut dir = home.join("venti");
+        for number in 1.. {
+            if !dir.exists() || std::fs::remove_dir(&dir).is_ok() {
+                break;
+            }
+            if backup::remembered(&dir).ok().flatten().is_some_and(|known| known.url == url)
+                && let Ok(present) = Store::at(dir.clone())
+            {
+                let has: HashSet<Score> = present.roots.iter().map(|root| root.score).collect();
+                if roots.iter().all(|root| root.released.is_some() || has.contains(&root.score)) {
+                    return Ok(present);
+                }
+            }
+            dir = home.join(format!("venti-{id}-{number}"));
+        }
+        Ok(Store { dir, fetched: Some(fetched), roots })
+    }
+
+    /// Puts it in its place, and returns that.
+    fn keep(self) -> Result<PathBuf> {
+        if let Some(fetched) = self.fetched {
+            std::fs::rename(fetched.path(), &self.dir)
+                .with_context(|| format!("cannot make {}", self.dir.display()))?;
+            std::fs::File::open(self.dir.join(".."))?.sync_all()?;
+        }
+        Ok(self.dir)
+    }
 }
 
 fn describe(system: &FileSystem) -> String {
@@ -118,15 +191,29 @@ fn choose(all: Vec<FileSystem>, from: Option<&str>) -> Result<FileSystem> {
         }
         _ => {}
     }
-    eprint!("There are several file systems:{}\nWhich one? ", list(&meant));
+    eprint!(
+        "There are several file systems:{}\nWhich one? Give its number or name: ",
+        list(&meant)
+    );
     std::io::stderr().flush()?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
-    let chosen =
-        answer.trim().parse::<usize>().ok().and_then(|number| meant.get(number.checked_sub(1)?));
-    chosen
-        .map(|&system| system.clone())
-        .context("that is none of the numbers; nothing was recovered")
+    let answer = answer.trim();
+    match answer.parse::<usize>().ok().and_then(|number| meant.get(number.checked_sub(1)?)) {
+        Some(&system) => Ok(system.clone()),
+        None if answer.is_empty() => bail!("none was chosen; nothing was recovered"),
+        None => choose(all.clone(), Some(answer)),
+    }
+}
+
+/// Mounts the newest archive of `system` with `vacfs`.
+fn look(dir: &Path, system: &FileSystem, point: &Path) -> anyhow::Error {
+    let beside = std::env::current_exe().map(|fossil| fossil.with_file_name("vacfs")).ok();
+    let mut vacfs =
+        std::process::Command::new(beside.filter(|path| path.exists()).unwrap_or("vacfs".into()));
+    eprintln!("Showing {}. `fossil unmount {}` ends that.", describe(system), point.display());
+    vacfs.arg("-h").arg(dir).arg(format!("vac:{}", system.roots[0].0)).arg("--").arg(point);
+    anyhow::Error::from(vacfs.exec()).context("cannot run vacfs")
 }
 
 /// The newest archive of `system` that can be read.
@@ -156,7 +243,7 @@ fn newest(dir: &Path, system: &FileSystem) -> Result<InitialArchive> {
 
 pub fn run(args: Args) -> Result<std::process::ExitCode> {
     let disk = image::locate(args.disk.as_deref())?;
-    if disk.symlink_metadata().is_ok() {
+    if disk.symlink_metadata().is_ok() && !args.look {
         bail!(
             "the disk {} exists, and is never overwritten; give a new one with --disk, or mount this one",
             disk.display()
@@ -167,12 +254,12 @@ pub fn run(args: Args) -> Result<std::process::ExitCode> {
     layout.blocks_in(size)?;
     vacfs::mount::prepare(&args.point, &[("disk", &disk)])?;
 
-    let dir = store(&args)?;
-    let (roots, missed) = Inspector::open(&dir, Scope::WithRemote)?.roots()?;
-    for error in &missed {
-        eprintln!("fossil: warning: a part of the store could not be searched: {error}");
+    let store = Store::find(&args)?;
+    let system = choose(file_systems(&store.roots), args.from.as_deref())?;
+    let dir = store.keep()?;
+    if args.look {
+        return Err(look(&dir, &system, &args.point));
     }
-    let system = choose(file_systems(&roots), args.from.as_deref())?;
     let mut origin = newest(&dir, &system)?;
     origin.fetch = true;
     let when = origin.newest();

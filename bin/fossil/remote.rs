@@ -77,6 +77,10 @@ enum Passphrase {
     Existing,
 }
 
+fn ask(prompt: &str) -> Result<String> {
+    rpassword::prompt_password(prompt).context("no passphrase was given; nothing was changed")
+}
+
 fn passphrase(file: Option<&Path>, url: &str, which: Passphrase) -> Result<String> {
     let text = match file {
         Some(file) => {
@@ -97,15 +101,13 @@ fn passphrase(file: Option<&Path>, url: &str, which: Passphrase) -> Result<Strin
                 "{url} needs a passphrase, and there is no terminal to ask on; give --passphrase-file{or}"
             );
         }
-        None if which == Passphrase::Existing => {
-            rpassword::prompt_password(format!("Passphrase of {url}: "))?
-        }
+        None if which == Passphrase::Existing => ask(&format!("Passphrase of {url}: "))?,
         None => {
             eprintln!(
                 "Choose a passphrase, and keep it somewhere else. Without it, nobody can read the copy."
             );
-            let first = rpassword::prompt_password(format!("New passphrase for {url}: "))?;
-            if !first.is_empty() && rpassword::prompt_password("Once more: ")? != first {
+            let first = ask(&format!("New passphrase for {url}: "))?;
+            if !first.is_empty() && ask("Once more: ")? != first {
                 bail!("the two passphrases differ; nothing was changed");
             }
             first
@@ -234,6 +236,12 @@ impl Flags {
         let is_new = destination.protection().is_none();
         let how = if matches!(secret, Secret::None) { "an unencrypted" } else { "an encrypted" };
         destination.attach(dir, secret).with_context(|| format!("cannot use {url}"))?;
+        if let Some(old) = had.filter(|old| old.url != url) {
+            eprintln!(
+                "fossil: warning: nothing more goes to {}, from any disk of this store; --remote {0} goes back to it",
+                old.url
+            );
+        }
         if is_new {
             eprintln!(
                 "Made {how} remote at {url}. Archives are uploaded there; `fossil status` shows how far."

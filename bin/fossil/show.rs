@@ -233,7 +233,7 @@ pub fn status(mount: &Mounted, status: &Status, as_json: bool) -> Result<()> {
         row("recovering", "files are being fetched in the background".into())?;
     }
     match status.last_scrub_time {
-        _ if status.scrubbing => row("scrub", "under way".into())?,
+        _ if status.scrubbing => row("scrub", "not finished; it goes on by itself".into())?,
         Some(time) => row("scrub", ago(time))?,
         None => {}
     }

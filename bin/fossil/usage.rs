@@ -50,7 +50,9 @@ fn place_or_active(path: Option<&Path>) -> Result<(Mounted, Vec<u8>)> {
 }
 
 fn with_slash(mount: &Mounted, path: &[u8], is_dir: bool) -> Vec<u8> {
-    [paths::openable(mount, path).as_os_str().as_bytes(), if is_dir { b"/" } else { b"" }].concat()
+    let mut shown = paths::openable(mount, path).as_os_str().as_bytes().to_vec();
+    shown.extend((is_dir && !shown.ends_with(b"/")).then_some(b'/'));
+    shown
 }
 
 /// False if something could not be counted.

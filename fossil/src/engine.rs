@@ -380,6 +380,8 @@ impl Engine {
                     Err(_) if is_local(score) => avoids_disk = false,
                     outcome => drop(outcome?),
                 }
+                // A block that is found by its score is not kept in memory if it is a shared one.
+                avoids_disk &= is_local(score);
             }
         }
     }

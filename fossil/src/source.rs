@@ -96,6 +96,10 @@ impl BlockSource {
         if let Some(block) = self.disk.read_cached(score, kind, reuse, content == Content::Other) {
             return Ok(block);
         }
+        // A shared block may have been passed over only because reading it means waiting.
+        if ventistore::nowait::avoids_disk() && self.disk.is_cached(score, kind, Reuse::Unlikely) {
+            return Err(ventistore::Error::WouldBlock(vec![(score, kind)]));
+        }
         let block = self.remote()?.get(score, kind)?;
         if access != Access::Copy {
             self.disk.cache(score, kind, &block, reuse);

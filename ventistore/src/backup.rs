@@ -148,7 +148,13 @@ impl Destination {
             }
             _ => None,
         };
-        let lock = Lock::take(dir)?;
+        let lock = Lock::take(dir).map_err(|error| match error {
+            Error::Refused(_) => Error::Refused(format!(
+                "the store {} is in use; unmount the other disks that use it, or stop its server",
+                dir.display()
+            )),
+            other => other,
+        })?;
         let own_key = dir.join(OWN_KEY_FILE);
         self.change.key_file = match &secret {
             Secret::None => None,

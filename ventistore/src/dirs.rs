@@ -25,11 +25,12 @@ pub(crate) fn is_default_store(dir: &Path) -> bool {
     default.is_some() && default == dir.canonicalize().ok()
 }
 
-/// Whether the remote at `url` is a directory on the same device as `dir`. Neither need exist yet.
+/// Whether the remote at `url` is a directory on the same device as `dir`. One on a drive that is unplugged is not.
 pub fn is_on_the_same_device(url: &str, dir: &Path) -> bool {
-    let device =
-        |path: &Path| path.ancestors().find_map(|above| Some(above.metadata().ok()?.dev()));
-    url.strip_prefix("file://").is_some_and(|remote| device(Path::new(remote)) == device(dir))
+    let device = |path: &Path| path.metadata().ok().map(|found| found.dev());
+    let remote =
+        url.strip_prefix("file://").and_then(|remote| device(&Path::new(remote).join("store")));
+    remote.is_some() && remote == device(dir)
 }
 
 /// Creates a directory, and its missing parents, for the owner alone. They survive a power cut.

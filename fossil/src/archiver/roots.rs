@@ -152,7 +152,9 @@ pub fn write_archive(
     let base = base.map(|base| Earlier {
         top: &base.item,
         believed: base.qid().0 >= engine.state(|state| state.rewritten_since),
-        epoch: stamps::epoch(engine, &base.item),
+        // Of two archives that are asked for at once, the later one may have been frozen first.
+        epoch: stamps::epoch(engine, &base.item)
+            .filter(|&then| SnapshotInfo::of(&active.record).epoch.is_none_or(|now| then <= now)),
     });
     let without_epoch = base.map(|base| Earlier { epoch: None, ..base });
 

@@ -8,23 +8,13 @@ use ventistore::{Score, interrupt, tree};
 use super::Fs;
 use crate::disk::{Priority, is_local};
 use crate::error::Result;
-use crate::live::{Live, Times};
+use crate::live::Times;
 
 /// How many bytes are copied, and how many leaves are shared, in one step.
 const COPIED_AT_ONCE: u64 = 1 << 20;
 const SHARED_AT_ONCE: u64 = 1024;
 /// A file with fewer leaves that is on the disk gets a copy of its own, which costs little.
 const LEAST_SHARED: u64 = 128;
-
-/// Whether the file must be on the disk. A hard-linked one may be pinned under any of its names.
-fn may_be_pinned(live: &mut Live, ino: Ino) -> Result<bool> {
-    if live.state.pins.is_none() && live.pins.fetching.is_empty() {
-        return Ok(false);
-    }
-    let path = live.exact_path(ino);
-    Ok(live.item(ino)?.record.linked
-        || path.strip_prefix(b"/active/").is_none_or(|path| live.pins.covers(path)))
-}
 
 impl Fs {
     /// See [`Volume::copy`].
@@ -109,7 +99,7 @@ impl Fs {
             return Ok(0);
         }
         self.alter_content(to, |live| {
-            if may_be_pinned(live, to)? {
+            if live.may_be_pinned(to)? {
                 return Ok(0);
             }
             live.with_content(to, Priority::Write, Times::Update, |content| {

@@ -218,12 +218,12 @@ impl InodeTable {
         }
     }
 
-    /// Takes away references, and calls `removed` for each node that loses its last one.
+    /// Takes away references, and calls `removed` for each node that loses its last one, with a directory's streams.
     pub fn release(
         &mut self,
         mut ino: Ino,
         mut refs: u64,
-        mut removed: impl FnMut(Ino, RecordLocation),
+        mut removed: impl FnMut(Ino, RecordLocation, Option<Dir>),
     ) {
         while let Some(node) =
             self.nodes.get_mut(&ino).filter(|node| node.location.dir != Ino::ROOT)
@@ -232,11 +232,11 @@ impl InodeTable {
             let Node { refs: 0, location, key } = *node else { return };
             self.nodes.remove(&ino);
             self.by_location.remove(&location);
-            self.dirs.remove(&ino);
+            let streams = self.dirs.remove(&ino).map(|dir| dir.streams);
             if self.linked(key) == Some(ino) {
                 self.linked.remove(&key);
             }
-            removed(ino, location);
+            removed(ino, location, streams);
             ino = location.dir;
             refs = 1;
         }

@@ -53,6 +53,8 @@ pub use evict::{Cutoff, Eviction};
 
 /// How many blocks of a directory are indexed under one hold of the lock.
 const INDEX_STEP: u32 = 32;
+/// More than any call holds directories.
+const RELEASED_INDEXES: usize = 4;
 
 /// The tops of the trees. Their records are in the superblock, in this order.
 pub mod top {
@@ -119,6 +121,9 @@ pub struct Live {
     pub inodes: InodeTable,
     pub pins: pins::Pins,
     indexes: LruCache<Ino, Index>,
+    /// The indexes of the last large directories whose nodes went. A call that is repeated, or one step of freeing a
+    /// directory after another, would otherwise start on each of them again.
+    released_indexes: VecDeque<(Dir, Index)>,
     index_budget: usize,
     calls: u64,
     /// Counts the rounds. A round ends when the blocks that were touched can no longer be changed in place.
@@ -147,6 +152,7 @@ impl Live {
             unsaved: false,
             closing: false,
             indexes: LruCache::unbounded(),
+            released_indexes: VecDeque::new(),
             index_budget,
             calls: 0,
             round: 1,
@@ -193,6 +199,14 @@ impl Live {
         self.calls += 1;
         if self.calls.is_multiple_of(4096) {
             let mut bytes: usize = self.indexes.iter().map(|(_, index)| index.bytes()).sum();
+            // Those that were in use lately stay, however large they are.
+            while self.released_indexes.len() > 1
+                && bytes
+                    + self.released_indexes.iter().map(|(_, index)| index.bytes()).sum::<usize>()
+                    > self.index_budget
+            {
+                self.released_indexes.pop_back();
+            }
             while bytes > self.index_budget && self.indexes.len() > 8 {
                 bytes -= self.indexes.pop_lru().map_or(0, |(_, index)| index.bytes());
             }
@@ -206,7 +220,12 @@ impl Live {
 
     fn index(&mut self, dir: Ino) -> Result<(&mut Index, &dyn Blocks, Dir)> {
         let streams = self.inodes.dir(dir)?.streams;
-        let index = self.indexes.get_or_insert_mut(dir, Index::default);
+        let index = self.indexes.get_or_insert_mut(dir, || {
+            let kept = self.released_indexes.iter().position(|(of, _)| *of == streams);
+            kept.and_then(|at| self.released_indexes.remove(at))
+                .map(|(_, index)| index)
+                .unwrap_or_default()
+        });
         // These two are always on the disk, and their callers count on not having to wait for them.
         let at_once = dir == top::ORPHANS || self.inodes.is_catalog(dir);
         while !index.read_some(
@@ -299,9 +318,13 @@ impl Live {
 
     /// Gives up references. An orphan that loses its last one is queued to be freed.
     pub fn release(&mut self, ino: Ino, refs: u64) {
-        self.inodes.release(ino, refs, |ino, location| {
+        self.inodes.release(ino, refs, |ino, location, streams| {
             self.last_changed.take_if(|last| last.ino == ino);
-            self.indexes.pop(&ino);
+            let large = streams.filter(|dir| dir.meta.leaves() > INDEX_STEP.into());
+            if let Some(kept) = large.zip(self.indexes.pop(&ino)) {
+                self.released_indexes.truncate(RELEASED_INDEXES - 1);
+                self.released_indexes.push_front(kept);
+            }
             if location.dir == top::ORPHANS {
                 self.to_free.push_back(location.slot);
             }

@@ -140,6 +140,16 @@ impl Live {
         Ok(Some(join(&path, name)))
     }
 
+    /// Whether the file `ino` must be on the disk. A hard-linked one may be pinned under any of its names.
+    pub fn may_be_pinned(&mut self, ino: Ino) -> Result<bool> {
+        if self.pins.stored.0.is_empty() && self.pins.fetching.is_empty() {
+            return Ok(false);
+        }
+        let record = self.item(ino)?.record;
+        let path = self.active_path(self.inodes.parent(ino), &record.name)?;
+        Ok(record.linked || path.is_none_or(|path| self.pins.covers(&path)))
+    }
+
     /// To be called before a file that exists gets the name `to`, by a rename from `from` or in another way.
     pub(super) fn carry_pins(
         &mut self,

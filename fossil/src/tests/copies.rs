@@ -98,6 +98,24 @@ fn a_large_directory_is_indexed_a_part_at_a_time() {
 }
 
 #[test]
+fn a_large_directory_that_a_restore_removes_is_freed() {
+    let mut rig = Rig::new(5000);
+    rig.write("/active/kept", b"kept");
+    let snapshot = rig.snap();
+    for dir in ["/active/large", "/active/large/inner"] {
+        rig.mkdir(dir);
+        for n in 0..1000 {
+            rig.make(&format!("{dir}/{n}"), Kind::File).unwrap();
+        }
+    }
+    rig.remount();
+    rig.fs.restore(snapshot.as_bytes(), None, true).unwrap();
+    crate::snapshots::snapclean(rig.fs.engine(), Some(0)).unwrap();
+    assert!(rig.used() < 20);
+    rig.assert_sound();
+}
+
+#[test]
 fn a_long_catalog_is_listed_a_part_at_a_time() {
     let rig = Rig::new(8000);
     let taken: Vec<String> = (0..1100)

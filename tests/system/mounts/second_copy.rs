@@ -76,6 +76,25 @@ fn an_existing_disk_gets_a_copy_and_several_file_systems_are_told_apart() {
 }
 
 #[test]
+fn a_copy_can_be_tried_out_and_no_earlier_try_outdates_a_recovery() {
+    let sandbox = with_copy(QUIET);
+    let recover = "FOSSIL_HOME=$PWD/other fossil recover usb/copy n --passphrase-file pw";
+    let archive = |text: &str| {
+        sandbox.sh(&format!("echo {text} > m/active/file; fossil snap -a m --wait-remote"))
+    };
+    archive("first");
+    sandbox.sh("cp -r home/venti/ stale 2> /dev/null || test -e stale/settings");
+    assert_eq!(
+        sandbox.sh(&format!("{recover} --look; cat n/active/file; fossil unmount n")),
+        "first"
+    );
+    sandbox.fails(&format!("{recover} --from nobody"), 1, &["no file system called"]);
+    archive("second");
+    sandbox.sh("fossil unmount m; venti sync --remote; mv stale other/venti");
+    assert_eq!(sandbox.sh(&format!("{recover}; cat n/active/file; fossil snap -a n --wait-remote > /dev/null; fossil unmount n")), "second");
+}
+
+#[test]
 fn a_failing_copy_is_reported_unasked_and_so_is_its_mending() {
     let sandbox = with_copy(&format!(
         "{QUIET} --notify 'echo $FOSSIL_EVENT $FOSSIL_MESSAGE >> $FOSSIL_HOME/told'"

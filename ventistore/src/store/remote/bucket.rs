@@ -67,6 +67,11 @@ impl Bucket {
     pub fn open(location: &Location, link: Arc<Link>) -> Result<Bucket> {
         let url = &location.url;
         let (reader, writer) = match RemoteUrl::of(url)? {
+            RemoteUrl::File(dir) if !std::path::Path::new(dir).exists() => {
+                return Err(Error::Invalid(format!(
+                    "{url}: there is no such directory; is its drive mounted?"
+                )));
+            }
             RemoteUrl::File(dir) => {
                 let files = LocalFileSystem::new_with_prefix(dir)
                     .map_err(|why| Error::Invalid(format!("{url}: {}", Failure::of(&why).text)))?;
