@@ -74,7 +74,7 @@ pub fn measure(table: &Table) {
     let sandbox = new_sandbox();
     let point = mount::prepare(&sandbox.path("m"), &[]).unwrap();
     let _mount =
-        Mount::new(Arc::new(Nothing::default()), NAME, NAME, &point, &mount::Options::default())
+        Mount::new(Arc::new(Nothing::default()), "vacfs", NAME, &point, &mount::Options::default())
             .unwrap();
     table.time(CREATES, NAME, || create(&point, 0..20_000, b""));
     table.time(APPENDS, NAME, || append(&point.join("log"), 100_000, 200));

@@ -171,7 +171,7 @@ fn inputs() -> Sandbox {
     );
     inputs.put(
         "Makefile",
-        "all: $(addsuffix .o, $(shell seq 60))\n\
+        ".PHONY: all\nall: $(addsuffix .o, $(shell seq 60))\n\
          %.o:\n\tprintf '#include <%s.h>\\n' stdio stdlib pthread signal math > $*.c; cc -c -I../tree $*.c\n",
     );
     inputs

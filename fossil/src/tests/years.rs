@@ -112,6 +112,8 @@ impl Simulation {
     fn crash(&mut self) {
         self.rig.fs.engine().commit().unwrap();
         let start = self.rig.device.position();
+        // The last one may have been evicted, and Venti may be away.
+        let _ = self.rig.remove("/active/scratch");
         self.rig.write("/active/scratch", &noise(1, 5000));
         self.rig.fs.engine().commit().unwrap();
         let position = self.rng.usize(start..=self.rig.device.position());
