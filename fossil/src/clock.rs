@@ -59,6 +59,11 @@ impl TrustedTime {
         TrustedTime { trusted: time, candidate: time, age: 0 }
     }
 
+    /// The time to go by between two calls of [`TrustedTime::advance`], which are a minute apart at most.
+    pub fn now(&self, wall: i64) -> i64 {
+        self.trusted.saturating_add(2 * SLACK).min(wall)
+    }
+
     /// Moves on by `elapsed` seconds of running time, after which the wall clock shows `wall`. A candidate must
     /// hold for `probation` seconds. Returns the time to go by, which is never later than `wall`.
     pub fn advance(&mut self, elapsed: u64, wall: i64, probation: u64) -> i64 {

@@ -54,12 +54,12 @@ impl ForgetTarget {
                 .collect::<Result<_>>()
                 .map(Selected::Archives),
             ForgetTarget::Expired => {
-                let (policy, trusted) = engine
-                    .state(|state| (state.settings.schedule.retain, state.trusted_time.trusted));
+                let (policy, trusted) =
+                    engine.state(|state| (state.settings.schedule.retain, state.trusted_time));
                 let policy = policy.ok_or_else(|| {
                     Error::invalid("archives are kept for ever; `fossil snaptime --retain POLICY` says which to keep")
                 })?;
-                let now = trusted.min(engine.clock.now().secs);
+                let now = trusted.now(engine.clock.now().secs);
                 let mut expired = snapshots::not_retained(engine, archives, now, policy);
                 expired
                     .retain(|one| !snapshots::is_being_read(engine, one, engine.clock.running()));

@@ -361,6 +361,21 @@ fn the_schedule_thins_automatic_archives_and_a_wrong_clock_costs_none() {
 }
 
 #[test]
+fn archives_taken_since_the_schedule_last_ran_are_thinned_too() {
+    let rig = Rig::new(4000);
+    rig.fs.configure(|settings| settings.schedule.retain = Some("2y".parse().unwrap())).unwrap();
+    for round in 0..3 {
+        rig.clock.advance(15);
+        rig.write("/active/file", &noise(round, 3000));
+        rig.request(SnapRequest { archive: true, automatic: true, ..SnapRequest::default() })
+            .unwrap();
+        rig.fs.archiver().archive_pending().unwrap();
+    }
+    rig.forget(ForgetTarget::Expired);
+    assert_eq!(rig.names("/archive/2026"), ["0101.2"]);
+}
+
+#[test]
 fn du_and_snaps_show_what_takes_the_space() {
     let rig = Rig::new(4000);
     rig.mkdir("/active/dir");
