@@ -386,3 +386,15 @@ fn a_score_for_a_descriptor_is_added_to_what_is_behind_it() {
     assert!(sandbox.command("vac -f /dev/stdout in").stdout(log).status().unwrap().success());
     assert_eq!(sandbox.get("log"), format!("earlier\n{}\n", sandbox.ok("vac in")).as_bytes());
 }
+
+#[test]
+fn a_new_archive_does_not_wait_for_directories_that_have_gone() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir -p tree/gone/{1..300}/below tree/kept; echo one > tree/kept/file
+        vac -h ./store -f old tree; rm -r tree/gone; vac -h ./store -q -d old -f new tree
+        mkdir out; cd out; unvac -h ../store ../new");
+    assert_eq!(
+        sandbox.sh("cd out; find tree; cat tree/kept/file"),
+        "tree\ntree/kept\ntree/kept/file\none"
+    );
+}

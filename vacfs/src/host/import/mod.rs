@@ -8,6 +8,7 @@ mod content;
 mod exclude;
 mod filter;
 mod links;
+mod lookahead;
 mod nested;
 mod scan;
 mod thinning;

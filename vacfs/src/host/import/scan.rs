@@ -12,6 +12,7 @@ use ventistore::entry::Entry;
 
 use super::Import;
 use super::filter::Selector;
+use super::lookahead::{Lookahead, prefetch_subdirectories};
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
 use crate::format::{DirContext, Item, Kind, Reader, Record, Time, Xattrs};
@@ -23,8 +24,6 @@ use crate::host::{MAX_DEPTH, extend_path};
 /// The section with the inode number that a file had. It keeps `-q` from taking one file for another
 /// of the same size and times, as when two directories have swapped names.
 const INODE_SECTION: u8 = 0x90;
-/// Among how many names of an old directory the subdirectories are fetched ahead.
-const PREFETCHED_NAMES: usize = 512;
 
 pub(super) enum Event {
     /// The directory whose contents are the whole archive.
@@ -106,6 +105,7 @@ struct Scan<'a> {
     report: &'a Report<'a>,
     /// Reads the old archive. A dry run has none, and reads no contents either.
     reader: Option<&'a Reader>,
+    lookahead: Option<Lookahead>,
     selector: Selector<'a>,
     events: &'a mut BatchSender<Event>,
     dirs: DirStack,
@@ -123,29 +123,32 @@ pub(super) fn run(
     events: &mut BatchSender<Event>,
 ) -> Result<()> {
     let store = job.store.as_ref().and_then(|store| File::open(store).ok());
-    let mut scan = Scan {
-        job,
-        report,
-        reader,
-        selector: Selector::new(&job.filter, report),
-        events,
-        dirs: DirStack::new(sys::open(AT_FDCWD, b"/", OFlag::O_PATH)?),
-        frames: Vec::new(),
-        path: Vec::new(),
-        store: store.and_then(|store| sys::stat(store, b"").ok()).map(|stat| FileId::of(&stat)),
-        buffer: vec![0; 64 << 10],
-    };
-    for path in &job.images {
-        scan.path = path.as_os_str().as_bytes().to_vec();
-        let host_file = scan.image(path, old);
-        if let Some(host_file) = scan.report_failure(host_file)? {
-            scan.events.send(Event::File(host_file), 0)?;
+    std::thread::scope(|scope| {
+        let mut scan = Scan {
+            job,
+            report,
+            reader,
+            lookahead: reader.zip(old).map(|(reader, old)| Lookahead::start(scope, reader, old)),
+            selector: Selector::new(&job.filter, report),
+            events,
+            dirs: DirStack::new(sys::open(AT_FDCWD, b"/", OFlag::O_PATH)?),
+            frames: Vec::new(),
+            path: Vec::new(),
+            store: store.and_then(|store| sys::stat(store, b"").ok()).map(|stat| FileId::of(&stat)),
+            buffer: vec![0; 64 << 10],
+        };
+        for path in &job.images {
+            scan.path = path.as_os_str().as_bytes().to_vec();
+            let host_file = scan.image(path, old);
+            if let Some(host_file) = scan.report_failure(host_file)? {
+                scan.events.send(Event::File(host_file), 0)?;
+            }
         }
-    }
-    for path in &job.paths {
-        scan.argument(path.as_os_str().as_bytes(), old)?;
-    }
-    Ok(())
+        for path in &job.paths {
+            scan.argument(path.as_os_str().as_bytes(), old)?;
+        }
+        Ok(())
+    })
 }
 
 /// `path` without repeated or final slashes and `.` elements. The current directory is empty.
@@ -284,8 +287,13 @@ impl Scan<'_> {
             self.events.send(Event::Enter(self.describe(name, stat, Content::Reused)), 0)?;
             return self.events.send(Event::Leave, 0);
         }
-        // An error comes up again when the names are looked for.
-        let _ = old.map(|old| self.prefetch_subdirectories(&old));
+        if let Some((reader, old)) = self.reader.zip(old) {
+            if let Some(lookahead) = &self.lookahead {
+                lookahead.advance();
+            }
+            // The look-ahead may be in a directory that has since gone. An error comes up again later.
+            let _ = prefetch_subdirectories(reader, &old);
+        }
         let opened = match self.frames.len() {
             MAX_DEPTH.. => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),
             _ => open_directory(self.here(), local).and_then(|dir| self.list(dir, name)),
@@ -296,18 +304,6 @@ impl Scan<'_> {
         self.dirs.push(dir)?;
         self.frames.push(DirFrame { names, old, path_len: self.path.len() });
         self.events.send(Event::Enter(host_file), 0)
-    }
-
-    /// Starts to fetch the first directories in `old`, so that they arrive while the host's files are examined.
-    fn prefetch_subdirectories(&self, old: &DirContext) -> Result<()> {
-        let Some(reader) = self.reader else { return Ok(()) };
-        let first = reader.index(&old.dir)?.page(reader.blocks(), &old.dir, 0, PREFETCHED_NAMES)?;
-        for record in first.into_iter().filter(Record::is_dir) {
-            for stream in reader.load(old, record)?.streams.iter().flatten() {
-                reader.blocks().prefetch(&[stream.score], stream.kind(stream.depth));
-            }
-        }
-        Ok(())
     }
 
     fn here(&self) -> BorrowedFd<'_> {
