@@ -23,6 +23,9 @@ pub fn deliver(kernel: &Kernel, layout: MountLayout, inbox: mpsc::Receiver<Notif
                 kernel.name_changed(layout.swap(dir), &layout.shown_name(dir, &name))
             }
             Notification::Changed(Invalidation::File(ino)) => kernel.file_changed(layout.swap(ino)),
+            Notification::Changed(Invalidation::Bytes(ino, range)) => {
+                kernel.bytes_changed(layout.swap(ino), range)
+            }
             Notification::Changed(Invalidation::Restored(Change { dir, name, kind }, deleted)) => {
                 let name = layout.shown_name(dir, &name).into_owned();
                 let change = Change { dir: layout.swap(dir), name, kind };

@@ -1,10 +1,10 @@
 //! What a restore has to say to the kernel, and to the programs that watch its files.
 
 use hashbrown::HashSet;
-use vacfs::format::Record;
+use vacfs::format::{Item, Record};
 use vacfs::volume::{Change, ChangeKind, Ino};
 
-use super::swap::Swap;
+use super::swap::{AttrSwap, Swap};
 use super::{Invalidation, Live, RecordLocation};
 
 impl Live {
@@ -23,6 +23,19 @@ impl Live {
             Invalidation::Restored(Change { dir, name: name.to_vec(), kind }, deleted),
             Invalidation::Name(dir, name.to_vec()),
         ]
+    }
+}
+
+impl AttrSwap {
+    /// What the kernel must drop of `old`, whose `leaves` change too. Dropping all that it has of a large file takes seconds.
+    pub(super) fn invalidation(&self, old: &Item, leaves: &[u64]) -> Invalidation {
+        if old.record.is_dir() || old.data().size != self.like.data().size {
+            return Invalidation::File(self.ino);
+        }
+        let offset = |leaf: u64| leaf.saturating_mul(old.data().dsize.into()).min(old.data().size);
+        let start = leaves.iter().min().map_or(0, |&first| offset(first));
+        let end = leaves.iter().max().map_or(0, |&last| offset(last + 1));
+        Invalidation::Bytes(self.ino, start..end)
     }
 }
 

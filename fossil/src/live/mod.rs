@@ -106,7 +106,9 @@ pub enum Times {
 pub enum Invalidation {
     Name(Ino, Vec<u8>),
     File(Ino),
-    /// What a restore did, with the file that has lost its only name if that is in use. It comes before the other two.
+    /// A file's attributes, and of its content only these bytes.
+    Bytes(Ino, std::ops::Range<u64>),
+    /// What a restore did, with the file that has lost its only name if that is in use. It comes before the others.
     Restored(Change, Option<Ino>),
 }
 

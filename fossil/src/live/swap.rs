@@ -4,6 +4,7 @@
 //! it replaces, so the staging directory ends up with all that is old, and is then deleted. Every block is
 //! touched before anything changes, so the swap happens whole or not at all.
 
+use hashbrown::HashMap;
 use vacfs::format::record::part;
 use vacfs::format::{Item, Record, Xattrs};
 use vacfs::volume::Ino;
@@ -101,9 +102,12 @@ impl Swap {
                 .extend(self.swap_name(live, &mut edit, swap, number)?.map(Invalidation::File));
         }
         let mut old_streams = Vec::new();
+        let leaves: HashMap<_, _> =
+            self.leaves.iter().map(|swap| (swap.ino, &swap.leaves[..])).collect();
         for swap in &self.attrs {
+            let leaves = leaves.get(&swap.ino).copied().unwrap_or_default();
+            invalidations.push(swap.invalidation(&live.item(swap.ino)?, leaves));
             old_streams.extend(set_attrs(live, &mut edit, &mut out, swap)?);
-            invalidations.push(Invalidation::File(swap.ino));
         }
         live.update(&mut edit, self.staging)?.record.set_section(STAGED, None);
         let mut contents = Vec::new();

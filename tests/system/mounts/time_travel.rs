@@ -194,3 +194,27 @@ fn a_last_slash_restores_into_a_directory_and_not_over_it() {
     assert_eq!(sandbox.sh("cd m/active; ls . d"), ".:\nd\nother\n\nd:\nf");
     sandbox.unmount_and_check();
 }
+
+#[test]
+fn a_restore_in_place_shows_in_a_file_that_the_kernel_has() {
+    let sandbox = Sandbox::mounted("--venti none");
+    sandbox.put("original", crate::harness::random_bytes(1, (2 << 20) + 100));
+    sandbox.sh("cp original m/active/file; chmod 644 m/active/file; fossil snap m -d /snapshot/s");
+    let write = |at: u32| {
+        format!("printf edit | dd of=m/active/file bs=1 seek={at} conv=notrunc status=none")
+    };
+    let edits = [
+        write(0),
+        write(8190),
+        write((2 << 20) + 96),
+        format!("{}; {}", write(100_000), write(1_500_000)),
+        "echo more >> m/active/file".into(),
+        "truncate -s 1000000 m/active/file".into(),
+        "true".into(),
+    ];
+    for edit in edits {
+        sandbox.sh(&format!("{edit}; chmod 600 m/active/file; exec 3< m/active/file; cat m/active/file > /dev/null
+            fossil restore --force m/snapshot/s/file; cmp original - <&3; test $(stat -c %a m/active/file) = 644"));
+    }
+    sandbox.unmount_and_check();
+}

@@ -137,6 +137,13 @@ impl Kernel {
         let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
     }
 
+    /// The same for its attributes and a range of its content, which may be empty.
+    pub fn bytes_changed(&self, ino: Ino, range: std::ops::Range<u64>) {
+        // A negative offset stands for no content.
+        let offset = if range.is_empty() { -1 } else { range.start as i64 };
+        let _ = self.notifier.inval_inode(INodeNo(ino.0), offset, (range.end - range.start) as i64);
+    }
+
     /// Returns once what programs had written through shared mappings has reached the volume.
     pub fn flush_mappings(&self) -> std::io::Result<()> {
         self.handles.mappings.flush(&self.mounted)
