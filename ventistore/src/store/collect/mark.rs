@@ -125,7 +125,7 @@ impl<'a> Marker<'a> {
         // The ledger comes first, and is synced, so that the view has all blocks that it names.
         let ledger = store.journal()?.ledger.clone();
         store.sync()?;
-        let view = store.index.view(ledger.retired.clone());
+        let view = store.index.view(ledger.retired.clone()).loaded()?;
         let [parents, touched, released, unwanted, kept] = [(); 5].map(|()| Bits::new(&view));
         let census = Census::of(&view)?;
         let verdict = Verdict { view, census, released, unwanted, kept, spared: BTreeSet::new() };

@@ -64,11 +64,12 @@ impl Collection<'_> {
         order.sort_unstable();
         let before = store.stats()?.bytes_stored;
         unerased.into_iter().try_for_each(|number| store.erase(number))?;
-        let census = Census::of(&self.view())?;
+        let start = self.view().loaded()?;
+        let census = Census::of(&start)?;
         let mut bytes_gone = 0;
         for (done, &(_, number)) in order.iter().enumerate() {
             self.advance(CollectStep::Sweeping, done as u64, order.len() as u64)?;
-            bytes_gone += self.retire(number, &census)?;
+            bytes_gone += self.retire(number, &start, &census)?;
             store.erase(number)?;
         }
 
@@ -91,8 +92,8 @@ impl Collection<'_> {
     }
 
     /// Copies an arena's live blocks, after which none of its own count. Returns the length of all
-    /// its blocks.
-    fn retire(&self, number: u32, census: &Census) -> Result<u64> {
+    /// its blocks. `start` is the index as it was when the sweep began.
+    fn retire(&self, number: u32, start: &View, census: &Census) -> Result<u64> {
         let store = self.store;
         let condemned = store.journal()?.ledger.condemned.get(&number).cloned().unwrap_or_default();
         let needed = condemned.live_bytes + SPARE_ROOM;
@@ -112,7 +113,7 @@ impl Collection<'_> {
         let mut copies = Copies { store, groups: Default::default() };
         let mut bytes = 0;
         for record in directory.records() {
-            self.copy_record(number, record, &condemned, &mut copies)?;
+            self.copy_record(number, record, start, &condemned, &mut copies)?;
             bytes += record.table.bytes() as u64;
         }
         copies.send(0)?;
@@ -127,6 +128,7 @@ impl Collection<'_> {
         &self,
         number: u32,
         record: RecordInfo,
+        start: &View,
         condemned: &Condemned,
         copies: &mut Copies,
     ) -> Result<()> {
@@ -135,7 +137,7 @@ impl Collection<'_> {
         for (row, (key, _)) in record.table.rows().enumerate() {
             // The notes here are older than the snapshot that condemned the arena.
             let stays = !condemned.has(record.offset, row) && key.kind != notes::KIND;
-            wanted.push(stays && !self.is_elsewhere(key, number)?);
+            wanted.push(stays && !self.is_elsewhere(key, number, start)?);
         }
         if !wanted.contains(&true)
             || !wanted.contains(&false) && self.copy_whole(position, record)?
@@ -207,8 +209,11 @@ impl Collection<'_> {
     }
 
     /// Whether a later arena has a sound copy that stays, as after an interrupted sweep.
-    fn is_elsewhere(&self, key: Key, number: u32) -> Result<bool> {
+    fn is_elsewhere(&self, key: Key, number: u32, start: &View) -> Result<bool> {
         let store = self.store;
+        if start.find(store.digest(key))?.iter().all(|copy| copy.position.arena <= number) {
+            return Ok(false);
+        }
         let mut later = store.positions(key)?;
         later.retain(|position| position.arena > number);
         let is_sound = |data: &[u8]| store.score(data) == key.score;

@@ -5,9 +5,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Index;
+use super::filter::part;
 use super::run::{IndexEntry, Run};
 use crate::Result;
 use crate::store::arena::Position;
+
+/// The most entries that [`View::loaded`] keeps in memory, at 18 bytes each. Tests have stores on both sides of it.
+const MAX_LOADED: usize = if cfg!(test) { 1 << 8 } else { 1 << 19 };
 
 /// An entry's number in a view, and the record that it leads to.
 #[derive(Clone, Copy)]
@@ -16,10 +20,35 @@ pub(crate) struct Slot {
     pub position: Position,
 }
 
+/// Sorted entries in memory. Digests are spread evenly, so a table leads to the few that can match one.
+struct Sorted {
+    entries: Vec<IndexEntry>,
+    /// Where the entries of each equal part of all digests start.
+    starts: Vec<usize>,
+}
+
+impl Sorted {
+    fn new(mut entries: Vec<IndexEntry>) -> Arc<Sorted> {
+        entries.sort_unstable();
+        let parts = entries.len() as u64 / 4 + 1;
+        let start = |number| entries.partition_point(|entry| part(entry.0, parts) < number);
+        Arc::new(Sorted { starts: (0..parts).map(start).collect(), entries })
+    }
+
+    fn find(&self, digest: u64) -> impl Iterator<Item = Slot> {
+        let start = self.starts[part(digest, self.starts.len() as u64) as usize];
+        let numbered = self.entries[start..].iter().zip(start..);
+        let equal = numbered
+            .skip_while(move |(entry, _)| entry.0 < digest)
+            .take_while(move |(entry, _)| entry.0 == digest);
+        equal.map(|(entry, number)| Slot { number, position: entry.1 })
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct View {
-    /// The memtable's entries have the first numbers.
-    memtable: Arc<[IndexEntry]>,
+    /// These entries have the first numbers.
+    in_memory: Arc<Sorted>,
     /// The runs, each with the number of its first slot.
     runs: Vec<(usize, Arc<Run>)>,
     /// Entries that lead to these arenas are left out.
@@ -34,7 +63,7 @@ impl Index {
     pub fn view(&self, retired: BTreeSet<u32>) -> View {
         let (blocks, _) = self.totals();
         let state = self.state.read();
-        let memtable: Arc<[IndexEntry]> = state.memtable.iter().copied().collect();
+        let memtable: Vec<IndexEntry> = state.memtable.iter().copied().collect();
         let mut next = memtable.len();
         let numbered = |run: &Arc<Run>| {
             next += run.slots();
@@ -43,14 +72,26 @@ impl Index {
         let runs = state.runs.iter().map(numbered).collect();
         // The memtable's span ends at the start of its last record.
         let end = state.span.log.end.plus(usize::from(!memtable.is_empty()));
-        View { memtable, runs, retired, end, last_arena: end.arena, blocks }
+        drop(state);
+        View { in_memory: Sorted::new(memtable), runs, retired, end, last_arena: end.arena, blocks }
     }
 }
 
 impl View {
+    /// The same view for a caller that searches much. A small one is read into memory, and numbered anew.
+    pub fn loaded(self) -> Result<View> {
+        if self.slots() > MAX_LOADED {
+            return Ok(self);
+        }
+        let entries =
+            self.entries().map(|entry| entry.map(|(digest, slot)| (digest, slot.position)));
+        let in_memory = Sorted::new(entries.collect::<Result<_>>()?);
+        Ok(View { in_memory, runs: Vec::new(), ..self })
+    }
+
     /// All numbers are below this.
     pub fn slots(&self) -> usize {
-        self.runs.last().map_or(self.memtable.len(), |(first, run)| first + run.slots())
+        self.runs.last().map_or(self.in_memory.entries.len(), |(first, run)| first + run.slots())
     }
 
     pub fn covers(&self, position: Position) -> bool {
@@ -63,10 +104,7 @@ impl View {
 
     /// The entries with this digest.
     pub fn find(&self, digest: u64) -> Result<Vec<Slot>> {
-        let start = self.memtable.partition_point(|entry| entry.0 < digest);
-        let equal = self.memtable[start..].iter().take_while(|entry| entry.0 == digest);
-        let slot = |(entry, number): (&IndexEntry, usize)| Slot { number, position: entry.1 };
-        let mut slots: Vec<Slot> = equal.zip(start..).map(slot).collect();
+        let mut slots: Vec<Slot> = self.in_memory.find(digest).collect();
         for (first, run) in &self.runs {
             run.search(digest, |number, position| {
                 slots.push(Slot { number: first + number, position });
@@ -81,7 +119,7 @@ impl View {
         let in_runs = self.runs.iter().flat_map(|(first, run)| {
             run.numbered_entries().map(move |entry| entry.map(|(n, entry)| (first + n, entry)))
         });
-        let all = self.memtable.iter().copied().enumerate().map(Ok).chain(in_runs);
+        let all = self.in_memory.entries.iter().copied().enumerate().map(Ok).chain(in_runs);
         all.map(|entry| {
             entry.map(|(number, (digest, position))| (digest, Slot { number, position }))
         })
