@@ -8,8 +8,9 @@ use vacfs::volume::Ino;
 
 use crate::access::Access;
 
-/// Reads this far from the end of a run still belong to it. The kernel's read-ahead sends them out of order.
-const SLACK: u64 = 2 << 20;
+/// Reads this far from the end of a run still belong to it. The kernel has two windows of read-ahead under
+/// way, of up to 4 MiB each, and their requests are served in any order.
+const SLACK: u64 = 10 << 20;
 const FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A part of a file that has been read in order.
@@ -65,5 +66,22 @@ impl Scans {
         } else {
             Access::Read
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pass_stays_a_scan_when_its_read_ahead_is_served_backwards() {
+        let scans = Scans::new();
+        let order = (0..75).flat_map(|window: u64| (0..8).rev().map(move |n| window * 8 + n));
+        let mut cached = 0;
+        for mib in order {
+            let access = scans.classify(Ino(9), mib << 20, 1 << 20, 256 << 20, || 600 << 20);
+            cached += u64::from(access == Access::Read);
+        }
+        assert!(cached <= 32, "{cached} MiB would push other blocks out");
     }
 }
