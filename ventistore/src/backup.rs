@@ -61,6 +61,11 @@ pub fn is_store(dir: &Path) -> bool {
     settings_of(dir).is_ok_and(|settings| settings.is_some())
 }
 
+/// Whether a process is serving the store in `dir`, or changing it.
+pub fn is_served(dir: &Path) -> bool {
+    crate::store::lock::is_held(dir)
+}
+
 /// Whether a key has been made in `dir` for a passphrase.
 pub fn has_own_key(dir: &Path) -> bool {
     dir.join(OWN_KEY_FILE).exists()

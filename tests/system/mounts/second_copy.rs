@@ -95,6 +95,18 @@ fn a_copy_can_be_tried_out_and_no_earlier_try_outdates_a_recovery() {
 }
 
 #[test]
+fn a_second_try_leaves_the_store_of_the_first_alone_while_that_is_served() {
+    let sandbox = with_copy(QUIET);
+    let look = "FOSSIL_HOME=$PWD/other fossil recover --look usb/copy --passphrase-file pw";
+    sandbox.sh(&format!(
+        "echo kept > m/active/file; fossil snap -a m --wait-remote; {look} n; fossil unmount n"
+    ));
+    let first = sandbox.sh("echo other/look-*");
+    let _server = sandbox.serve(&first, &[]);
+    sandbox.sh(&format!("touch {first}/mark; {look} n; grep kept n/active/file; fossil unmount n; test -e {first}/mark"));
+}
+
+#[test]
 fn a_failing_copy_is_reported_unasked_and_so_is_its_mending() {
     let sandbox = with_copy(&format!(
         "{QUIET} --notify 'echo $FOSSIL_EVENT $FOSSIL_MESSAGE >> $FOSSIL_HOME/told'"

@@ -1,6 +1,7 @@
 //! `fossil recover`: from a remote or a store to a mounted file system.
 
-use std::collections::HashSet;
+mod store;
+
 use std::io::{IsTerminal, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -9,15 +10,13 @@ use anyhow::{Context, Result, bail};
 use fossil::image::{self, Image};
 use fossil::recovery::{FileSystem, file_systems};
 use fossil::{FormatOptions, InitialArchive, Layout, Settings};
-use tempfile::TempDir;
-use ventistore::admin::{self, FoundRoot, Inspector, Scope};
 use ventistore::text::{parse_size, printable};
-use ventistore::{Client, Score, backup};
+use ventistore::{Client, admin, backup};
 
 use super::mount::DEFAULT_BLOCK_SIZE;
 use super::values::OrNone;
 use super::{remote, show};
-use crate::common::Usage;
+use store::Store;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -48,109 +47,6 @@ pub struct Args {
     look: bool,
     #[command(flatten)]
     access: remote::Access,
-}
-
-/// The store to recover from.
-struct Store {
-    /// Where it is, or is to be.
-    dir: PathBuf,
-    /// Where it is until then, if it has just come from the remote. So no later run takes it for a current one.
-    fetched: Option<TempDir>,
-    roots: Vec<FoundRoot>,
-}
-
-/// How the names of the directories start that a store is fetched into.
-const FETCHING: &str = "recovering-";
-
-fn roots(dir: &Path) -> Result<Vec<FoundRoot>> {
-    let (roots, missed) = Inspector::open(dir, Scope::WithRemote)?.roots()?;
-    for error in &missed {
-        eprintln!("fossil: warning: a part of the store could not be searched: {error}");
-    }
-    Ok(roots)
-}
-
-impl Store {
-    fn at(dir: PathBuf) -> Result<Store> {
-        Ok(Store { roots: roots(&dir)?, dir, fetched: None })
-    }
-
-    fn find(args: &Args) -> Result<Store> {
-        let given = args.source.to_string_lossy();
-        if given.contains("://") {
-            return Store::fetch(args, given.trim_end_matches('/'));
-        } else if !backup::is_store(&args.source) {
-            let url = format!("file://{}", std::path::absolute(&args.source)?.display());
-            return Store::fetch(args, url.trim_end_matches('/'));
-        } else if args.access.is_given() {
-            return Err(Usage(format!(
-                "{given} is a store, which needs no passphrase, key or provider"
-            ))
-            .into());
-        }
-        Store::at(args.source.canonicalize()?)
-    }
-
-    fn fetch(args: &Args, url: &str) -> Result<Store> {
-        let destination = args.access.look(url)?;
-        let (Some(protection), Some(id)) = (destination.protection(), destination.short_id())
-        else {
-            let drive = if url.starts_with("file:") { ", and that a drive is mounted" } else { "" };
-            bail!("there is no store and no copy of one at {url}; check the name{drive}");
-        };
-        if !args.look {
-            eprintln!(
-                "This machine will take over {url}, and no other can then upload there. `--look` only shows the files."
-            );
-        }
-        let secret = args.access.secret(url, protection)?;
-        let home = ventistore::dirs::home()?;
-        ventistore::dirs::make_private_dir(&home)?;
-        for entry in home
-            .read_dir()?
-            .flatten()
-            .filter(|entry| entry.file_name().as_encoded_bytes().starts_with(FETCHING.as_bytes()))
-        {
-            std::fs::remove_dir_all(entry.path())?;
-        }
-        let fetched = TempDir::with_prefix_in(FETCHING, &home)?;
-        destination.attach(fetched.path(), secret)?;
-        let roots = roots(fetched.path())?;
-        if args.look {
-            let dir = home.join(format!("look-{id}"));
-            if dir.exists() {
-                std::fs::remove_dir_all(&dir)?;
-            }
-            return Ok(Store { dir, fetched: Some(fetched), roots });
-        }
-        // A store that is there already is never replaced. It is used if it has this remote, and all that is in it.
-        let mut dir = home.join("venti");
-        for number in 1.. {
-            if !dir.exists() || std::fs::remove_dir(&dir).is_ok() {
-                break;
-            }
-            if backup::remembered(&dir).ok().flatten().is_some_and(|known| known.url == url)
-                && let Ok(present) = Store::at(dir.clone())
-            {
-                let has: HashSet<Score> = present.roots.iter().map(|root| root.score).collect();
-                if roots.iter().all(|root| root.released.is_some() || has.contains(&root.score)) {
-                    return Ok(present);
-                }
-            }
-            dir = home.join(format!("venti-{id}-{number}"));
-        }
-        Ok(Store { dir, fetched: Some(fetched), roots })
-    }
-
-    /// Puts it in its place, and returns that.
-    fn keep(self) -> Result<PathBuf> {
-        if let Some(fetched) = self.fetched {
-            std::fs::rename(fetched.path(), &self.dir)
-                .with_context(|| format!("cannot make {}", self.dir.display()))?;
-            std::fs::File::open(self.dir.join(".."))?.sync_all()?;
-        }
-        Ok(self.dir)
-    }
 }
 
 fn describe(system: &FileSystem) -> String {
