@@ -6,15 +6,21 @@ use crate::harness::xattr::xattrs;
 
 const LISTING: &str = "find . -printf '%p %y %m %U:%G %n %s %T@ %l\\n' | sort; find . -type f -size -9M | sort | xargs cksum";
 
-#[test]
-fn version_1_opens_whole() {
+/// Checks a copy of the sample in `tests/NAME`, mounts it read-only at `m`, and compares it with its listing.
+fn mounted_sample(name: &str) -> Sandbox {
     let sandbox = Sandbox::new();
-    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v1");
+    let saved = format!("{}/tests/{name}", env!("CARGO_MANIFEST_DIR"));
     sandbox.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
     assert_eq!(
         sandbox.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),
         sandbox.sh("cat old/listing")
     );
+    sandbox
+}
+
+#[test]
+fn version_1_opens_whole() {
+    let sandbox = mounted_sample("fossil_v1");
     assert_eq!(xattrs(&sandbox.path("m/active/linked"))["user.large"], [b'x'; 1000]);
     assert_eq!(
         sandbox.sh("fossil snaptime m; fossil last m | cmp - old/score"),
@@ -30,13 +36,7 @@ fn version_1_opens_whole() {
 
 #[test]
 fn version_2_opens_whole() {
-    let sandbox = Sandbox::new();
-    let saved = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fossil_v2");
-    sandbox.sh(&format!("cp -r '{saved}' old; flchk -h old/store old/main.disk; fossil mount m -o ro --disk old/main.disk --venti old/store"));
-    assert_eq!(
-        sandbox.sh(&format!("cd m; ({LISTING}) | grep -av '^\\. '")),
-        sandbox.sh("cat old/listing")
-    );
+    let sandbox = mounted_sample("fossil_v2");
     assert_eq!(
         sandbox.sh("fossil snaptime m; fossil last m | cmp - old/score"),
         "--snap-every none --archive-at 23:15 --keep forever --retain 14d,8w --exclude-caches"
