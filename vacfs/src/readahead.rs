@@ -13,8 +13,10 @@ use crate::volume::Ino;
 
 /// The farthest that blocks are fetched ahead of their reader.
 const MAX_WINDOW: u64 = 12 << 20;
-/// The kernel's own read-ahead sends requests this far out of order.
-const MAX_REORDER: u64 = 2 << 20;
+/// The window of the kernel's own read-ahead, where a mount is allowed to set it.
+pub(crate) const KERNEL_WINDOW: u64 = 4 << 20;
+/// How far out of order a sequential reader's requests may be served. The kernel has two windows under way.
+pub const MAX_REORDER: u64 = KERNEL_WINDOW * 5 / 2;
 const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// How much of a tree is fetched after the first file is read.
 const FIRST_WINDOW: u64 = 64 << 10;

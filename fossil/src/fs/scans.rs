@@ -4,13 +4,11 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use vacfs::readahead::MAX_REORDER;
 use vacfs::volume::Ino;
 
 use crate::access::Access;
 
-/// Reads this far from the end of a run still belong to it. The kernel has two windows of read-ahead under
-/// way, of up to 4 MiB each, and their requests are served in any order.
-const SLACK: u64 = 10 << 20;
 const FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A part of a file that has been read in order.
@@ -20,6 +18,13 @@ struct Run {
     end: u64,
     /// Whether an earlier run was taken for a scan.
     repeated: bool,
+}
+
+impl Run {
+    /// How far from its end a read may be and still belong to it. Going back to its start never does, once it is a scan.
+    fn slack(self, threshold: u64) -> u64 {
+        MAX_REORDER.min(threshold.max((self.end - self.start) / 2))
+    }
 }
 
 pub struct Scans(Mutex<LruCache<Ino, Run>>);
@@ -49,7 +54,7 @@ impl Scans {
         }
         let mut runs = self.0.lock();
         let run = match runs.get(&ino).copied() {
-            Some(run) if offset.abs_diff(run.end) <= SLACK.min(threshold) => {
+            Some(run) if offset.abs_diff(run.end) <= run.slack(threshold) => {
                 Run { end: run.end.max(end), ..run }
             }
             old => Run {
@@ -83,5 +88,15 @@ mod tests {
             cached += u64::from(access == Access::Read);
         }
         assert!(cached <= 32, "{cached} MiB would push other blocks out");
+    }
+
+    #[test]
+    fn on_a_small_disk_too_disorder_is_no_second_pass() {
+        let scans = Scans::new();
+        let read = |mib: u64| scans.classify(Ino(9), mib << 20, 1 << 20, 64 << 20, || 48 << 20);
+        let later = (3..6).flat_map(|window: u64| (0..8).rev().map(move |n| window * 8 + n));
+        let cached = (0..24).chain(later).filter(|&mib| read(mib) == Access::Read).count();
+        assert_eq!(cached, 4);
+        assert!((0..48).all(|mib| read(mib) == Access::Read), "a second pass is no scan");
     }
 }

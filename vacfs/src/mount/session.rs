@@ -19,10 +19,9 @@ use super::fuse::Fuse;
 use super::handles::Handles;
 use super::options::Options;
 use super::table;
+use crate::readahead::KERNEL_WINDOW;
 use crate::volume::{Change, Ino, Volume};
 
-/// The kernel's read-ahead, where we are allowed to set it.
-const READ_AHEAD_KB: &str = "4096";
 const INSTALL_FUSE: &str = "install the fuse3 package, as with `apt install fuse3`";
 
 /// Gets a mount point ready, and returns its absolute path. It clears a dead mount of ours, creates
@@ -197,7 +196,7 @@ impl Mount {
             table::around(point)?.context("the new mount is not in /proc/self/mountinfo")?;
         let _ = std::fs::write(
             format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device),
-            READ_AHEAD_KB,
+            (KERNEL_WINDOW >> 10).to_string(),
         );
 
         if handles.writeback {
