@@ -30,12 +30,41 @@ const RESCAN_INTERVAL: Duration = Duration::from_millis(5);
 /// After a pause this long, the reader of a tree is taken to have finished.
 const WALK_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A walk goes on through this many windows of files that need nothing from Venti.
+const LOCAL_WINDOWS: u64 = 8;
+
+/// Where the start of a file was when its reader came to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Found {
+    /// On the local disk. That may be only because an earlier file starts with the same bytes.
+    Local,
+    /// It had come from Venti, ahead of the reader.
+    Prefetched,
+    /// The reader has to wait for Venti.
+    Missing,
+}
+
+impl Found {
+    /// `is_local` is from before the read, and `is_read` says whether that succeeded.
+    pub fn of(is_local: bool, is_read: bool) -> Found {
+        match (is_local, is_read) {
+            (true, _) => Found::Local,
+            (false, true) => Found::Prefetched,
+            (false, false) => Found::Missing,
+        }
+    }
+}
+
 /// The progress of a reader that goes through a tree, file after file.
 struct Walk {
     last: Instant,
     window: u64,
     /// The bytes of the files started since `last`.
     read: u64,
+    /// The slots that lead to the last file, from the top down.
+    position: Vec<u32>,
+    /// For how many more bytes of local files it goes on.
+    patience: u64,
 }
 
 /// The bytes of one file that were read in sequence, and how far blocks have been asked for.
@@ -56,7 +85,13 @@ pub struct ReadAhead {
 impl ReadAhead {
     /// For blocks that go into a cache of `cache` bytes.
     pub fn new(cache: usize) -> ReadAhead {
-        let walk = Mutex::new(Walk { last: Instant::now(), window: 0, read: 0 });
+        let walk = Mutex::new(Walk {
+            last: Instant::now(),
+            window: 0,
+            read: 0,
+            position: Vec::new(),
+            patience: 0,
+        });
         ReadAhead {
             runs: Mutex::new(LruCache::new(FILES)),
             walk,
@@ -92,31 +127,64 @@ impl ReadAhead {
     /// on through the tree, so this starts to fetch the files that follow. The longer that has gone
     /// on, the more is fetched.
     ///
-    /// `missed` says that the file was not in the cache. `ancestors` returns a pair for each
-    /// directory above the file, innermost first: its entries, and the slot that leads to the file.
+    /// A local file never starts that. It keeps it going only while the reader takes the files in their order.
+    ///
+    /// `ancestors` returns a pair for each directory above the file, innermost first: its entries, and
+    /// the slot that leads to the file.
     pub fn note_file(
         &self,
         blocks: &dyn Blocks,
         size: u64,
-        missed: bool,
+        found: Found,
         ancestors: impl FnOnce() -> Vec<(Entry, u32)>,
     ) {
-        let mut walk = self.walk.lock();
-        let pause = walk.last.elapsed();
-        walk.read += size.max(ENTRY_COST);
-        if pause > WALK_TIMEOUT {
-            walk.window = 0;
-        } else if !(missed && pause > RESCAN_INTERVAL) && walk.read < walk.window / 3 {
+        if found == Found::Local && self.walk.lock().patience == 0 {
             return;
         }
-        let mut budget = (walk.window * 2).clamp(FIRST_WINDOW, self.max_window);
-        *walk = Walk { last: Instant::now(), window: budget, read: 0 };
-        drop(walk);
         nowait::scope(|| {
-            for (entries, slot) in ancestors() {
+            let ancestors = ancestors();
+            let position = ancestors.iter().rev().map(|&(_, slot)| slot).collect();
+            let next = self.walk.lock().advance(position, size, found, self.max_window);
+            let Some(mut budget) = next else { return };
+            for (entries, slot) in ancestors {
                 prefetch_tree(blocks, &entries, slot.saturating_add(1), &mut budget, 0);
             }
         });
+    }
+}
+
+impl Walk {
+    /// Moves on to a file. Returns how much to fetch beyond it, if the time has come for that.
+    fn advance(
+        &mut self,
+        position: Vec<u32>,
+        size: u64,
+        found: Found,
+        max_window: u64,
+    ) -> Option<u64> {
+        let pause = self.last.elapsed();
+        let cost = size.max(ENTRY_COST);
+        self.patience = match found {
+            Found::Local if position < self.position || pause > WALK_TIMEOUT => 0,
+            Found::Local => self.patience.saturating_sub(cost),
+            Found::Prefetched | Found::Missing => LOCAL_WINDOWS * max_window,
+        };
+        self.position = position;
+        if self.patience == 0 {
+            return None;
+        }
+        self.read = self.read.saturating_add(cost);
+        if pause > WALK_TIMEOUT {
+            self.window = 0;
+        } else if !(found == Found::Missing && pause > RESCAN_INTERVAL)
+            && self.read < self.window / 3
+        {
+            return None;
+        }
+        self.last = Instant::now();
+        self.window = (self.window * 2).clamp(FIRST_WINDOW, max_window);
+        self.read = 0;
+        Some(self.window)
     }
 }
 
@@ -138,5 +206,31 @@ fn prefetch_tree(blocks: &dyn Blocks, entries: &Entry, from: u32, budget: &mut u
             Some(entry) => tree::read_ahead(blocks, &entry, 0..bytes.div_ceil(entry.dsize.into())),
             None => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// How many of these files of 1 MiB, given by their slots, have more fetched.
+    fn fetches(files: impl IntoIterator<Item = (u32, Found)>) -> usize {
+        let mut walk = ReadAhead::new(0).walk.into_inner();
+        files
+            .into_iter()
+            .filter_map(|(slot, found)| walk.advance(vec![1, slot], MIB, found, MIB))
+            .count()
+    }
+
+    #[test]
+    fn local_files_keep_a_walk_going_for_a_while_and_only_in_order() {
+        let local = |slots: std::ops::Range<u32>| slots.map(|slot| (slot, Found::Local));
+        let after_miss = |slots| [(10, Found::Missing)].into_iter().chain(local(slots));
+        assert_eq!(fetches(local(0..100)), 0);
+        assert_eq!(fetches(after_miss(11..15)), 5);
+        assert_eq!(fetches(after_miss(11..100)), LOCAL_WINDOWS as usize);
+        assert_eq!(fetches(after_miss(9..100)), 1);
     }
 }

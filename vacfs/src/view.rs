@@ -18,7 +18,7 @@ use crate::error::{Errno, Result};
 use crate::format::context::hash_qid;
 use crate::format::record::MAX_NAME;
 use crate::format::{DirContext, Item, Qid, Reader, Record, Xattrs};
-use crate::readahead::ReadAhead;
+use crate::readahead::{Found, ReadAhead};
 use crate::volume::{self, Ino, ListEntry, Stat, Volume};
 
 const CACHED_CONTEXTS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
@@ -300,11 +300,12 @@ impl Volume for View {
         self.retry_if_replaced(|| {
             let data = self.item(ino)?.data();
             let is_stored = |first| blocks.is_stored(first, data.kind(0));
-            let from_venti =
-                offset == 0 && !tree::pointer(blocks, &data, 0, 0).is_ok_and(is_stored);
+            let is_local =
+                (offset == 0).then(|| tree::pointer(blocks, &data, 0, 0).is_ok_and(is_stored));
             let read = tree::read(blocks, &data, offset, len);
-            if from_venti {
-                self.ahead.note_file(blocks, data.size, read.is_err(), || self.ancestors(ino));
+            if let Some(is_local) = is_local {
+                let found = Found::of(is_local, read.is_ok());
+                self.ahead.note_file(blocks, data.size, found, || self.ancestors(ino));
             }
             self.ahead.note(blocks, ino, &data, offset, len);
             Ok(read?)

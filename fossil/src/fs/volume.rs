@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use vacfs::error::Result as VolumeResult;
 use vacfs::format::{Kind, Record, Xattrs};
+use vacfs::readahead::Found;
 use vacfs::view::View;
 use vacfs::volume::{
     self, Ino, ListEntry, NewFile, Rename, SetAttr, SetTime, Space, Stat, Volume, XattrChange,
@@ -84,18 +85,14 @@ impl Fs {
         loop {
             let (data, scores) = self.query(|live| self.locate(live, ino, offset, len))?;
             let source = &*self.engine.source;
-            let from_venti = offset == 0
-                && scores.first().is_some_and(|&first| !source.is_stored(first, BlockType::DATA));
-            let read = tree::assemble(&*self.engine.source, &data, &scores, offset, len);
-            if from_venti {
-                Access::Copy.scope(|| {
-                    self.read_ahead.note_file(
-                        &*self.engine.source,
-                        data.size,
-                        read.is_err(),
-                        || self.engine.lock().inodes.entries_above(ino),
-                    )
-                });
+            let first = scores.first().filter(|_| offset == 0);
+            let is_local = first.map(|&first| source.is_stored(first, BlockType::DATA));
+            let read = tree::assemble(source, &data, &scores, offset, len);
+            if let Some(is_local) = is_local {
+                let found = Found::of(is_local, read.is_ok());
+                let ancestors = || self.engine.lock().inodes.entries_above(ino);
+                Access::Copy
+                    .scope(|| self.read_ahead.note_file(source, data.size, found, ancestors));
             }
             // With no lock held, a block may be overwritten and its place used again before it is read.
             match read {
