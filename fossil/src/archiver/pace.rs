@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 const USUAL: Duration = Duration::from_secs(4);
 const HURRIED: Duration = Duration::from_millis(400);
 const FIRST_BYTES: usize = 512 << 10;
+/// By how many times one stretch may be longer than the last.
+const MAX_GROWTH: f64 = 64.0;
 const MIN_BLOCKS: usize = 16;
 /// It bounds the memory for scores that are not in labels yet. Tests want many checkpoints.
 const MAX_BLOCKS: usize = if cfg!(test) { 64 } else { 1 << 17 };
@@ -20,7 +22,7 @@ pub struct Pace {
 
 /// The blocks for the next stretch, after `sent` took `elapsed`.
 fn next_stretch(sent: usize, elapsed: Duration, wanted: Duration) -> usize {
-    let factor = (wanted.as_secs_f64() / elapsed.as_secs_f64().max(1e-6)).min(8.0);
+    let factor = (wanted.as_secs_f64() / elapsed.as_secs_f64().max(1e-6)).min(MAX_GROWTH);
     ((sent as f64 * factor) as usize).max(MIN_BLOCKS)
 }
 
@@ -55,7 +57,7 @@ mod tests {
         let secs = Duration::from_secs;
         assert_eq!(next_stretch(1000, secs(2), USUAL), 2000);
         assert_eq!(next_stretch(1000, secs(4), HURRIED), 100);
-        assert_eq!(next_stretch(1000, Duration::ZERO, USUAL), 8000, "it grows by steps");
+        assert_eq!(next_stretch(1000, Duration::ZERO, USUAL), 64_000, "it grows by steps");
         assert_eq!(next_stretch(16, secs(60), USUAL), MIN_BLOCKS);
     }
 }
