@@ -65,6 +65,11 @@ impl Reader {
         Ok(index)
     }
 
+    /// Whether the index of `dir` is in the cache.
+    pub(crate) fn has_index(&self, dir: &Dir) -> bool {
+        self.indexes.lock().get(&dir.meta).is_some()
+    }
+
     /// The file that `record` names in `context`.
     pub fn load(&self, context: &DirContext, record: Record) -> Result<Item> {
         context.load(self.blocks(), record, |table| self.index(table))

@@ -7,6 +7,7 @@ mod days;
 pub mod export;
 mod globs;
 pub mod import;
+mod lookahead;
 mod pipeline;
 mod report;
 mod sys;

@@ -13,8 +13,9 @@ use ventistore::entry::Entry;
 use ventistore::tree::{self, Blocks};
 
 use crate::error::{Error, Result};
-use crate::format::{Dir, Item, Reader};
+use crate::format::{Dir, DirContext, Item, Reader};
 use crate::host::MAX_DEPTH;
+use crate::host::lookahead::{Lookahead, Wanted};
 
 /// The largest expansion of a tree's names. A tree that never changed, archived every hour for
 /// eleven years, stays below it.
@@ -34,15 +35,27 @@ struct DirFrame {
 
 /// Fails if the tree's names expand more than [`MAX_COPIES`] times. Damage is left for the walk to
 /// report.
-pub(super) fn check_tree(reader: &Reader, top: Dir) -> Result<()> {
+pub(super) fn check_tree(reader: &Reader, top: DirContext) -> Result<()> {
+    std::thread::scope(|scope| {
+        check_names(reader, top.dir, Lookahead::start(scope, reader, top, Wanted::Directories))
+    })
+}
+
+fn check_names(reader: &Reader, top: Dir, mut lookahead: Lookahead) -> Result<()> {
     let blocks = reader.blocks();
     let mut totals = HashMap::new();
     let mut frames = vec![DirFrame { dir: top, next: 0, names: 0 }];
     let mut stored = 0u64;
     let mut total = 0;
     'frames: while let Some(frame) = frames.last_mut() {
-        let page =
-            reader.index(&frame.dir).and_then(|all| all.page(blocks, &frame.dir, frame.next, 32));
+        let page = reader.index(&frame.dir).and_then(|all| {
+            let page = all.page(blocks, &frame.dir, frame.next, 32)?;
+            // A directory comes here many times, but only once at its end.
+            if page.is_empty() {
+                lookahead.advance(all.len());
+            }
+            Ok(page)
+        });
         let page =
             page.or_else(|error| if error.is_damage() { Ok(Vec::new()) } else { Err(error) })?;
         if page.is_empty() {

@@ -10,6 +10,7 @@ use super::matching::MatchingSender;
 use super::{Export, ExportContext, expansion};
 use crate::error::{Error, Result};
 use crate::format::{DirContext, Index, Item, Record};
+use crate::host::lookahead::{Lookahead, Wanted};
 use crate::host::pipeline::{BATCH_BYTES, BatchSender};
 use crate::host::{MAX_DEPTH, extend_path};
 
@@ -176,6 +177,22 @@ impl Walk<'_> {
 
     /// Sends the events for all that is below `start`.
     fn tree(&mut self, start: DirContext) -> Result<()> {
+        let reader = self.context.reader;
+        let wanted = self.wanted();
+        std::thread::scope(|scope| {
+            self.tree_with(start, Lookahead::start(scope, reader, start, wanted))
+        })
+    }
+
+    fn wanted(&self) -> Wanted {
+        if self.contents == Contents::Prefetch && self.wants_all {
+            Wanted::All
+        } else {
+            Wanted::Directories
+        }
+    }
+
+    fn tree_with(&mut self, start: DirContext, mut lookahead: Lookahead) -> Result<()> {
         let frame = |dir_context, path_len| DirFrame {
             dir_context,
             path_len,
@@ -192,14 +209,18 @@ impl Walk<'_> {
                 let first = current.next == 0;
                 let loaded = self.load_page(current);
                 self.context.report_failure(&self.path, loaded)?;
+                let count = current.index.as_ref().map_or(0, |index| index.len());
+                if first {
+                    lookahead.advance(count);
+                }
                 if let Some(Repeats { dirs, names }) = &mut seen
                     && first
                     && !dirs.insert(expansion::key(&current.dir_context.dir))
                 {
-                    *names += current.index.as_ref().map_or(0, |index| index.len());
+                    *names += count;
                     if *names > MAX_UNCHECKED_REPEATS {
                         seen = None;
-                        expansion::check_tree(self.context.reader, start.dir)?;
+                        expansion::check_tree(self.context.reader, start)?;
                     }
                 }
             }
@@ -241,8 +262,7 @@ impl Walk<'_> {
         for record in records {
             let item = reader.load(&frame.dir_context, record.clone());
             if let Ok(item) = &item {
-                let prefetch = self.contents == Contents::Prefetch && self.wants_all;
-                let wanted = |_: &&Entry| prefetch || item.record.is_dir();
+                let wanted = |_: &&Entry| self.wanted() == Wanted::All || item.record.is_dir();
                 for stream in item.streams.iter().flatten().filter(wanted) {
                     blocks.prefetch(&[stream.score], stream.kind(stream.depth));
                 }

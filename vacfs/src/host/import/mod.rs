@@ -8,7 +8,6 @@ mod content;
 mod exclude;
 mod filter;
 mod links;
-mod lookahead;
 mod nested;
 mod scan;
 mod thinning;

@@ -12,10 +12,10 @@ use ventistore::entry::Entry;
 
 use super::Import;
 use super::filter::Selector;
-use super::lookahead::{Lookahead, prefetch_subdirectories};
 use crate::error::{Errno, Error, Result};
 use crate::format::record::{is_valid_name, part};
 use crate::format::{DirContext, Item, Kind, Reader, Record, Time, Xattrs};
+use crate::host::lookahead::{self, Lookahead, Wanted};
 use crate::host::pipeline::{BATCH_BYTES, BatchSender};
 use crate::host::report::Report;
 use crate::host::sys::{self, DirStack, FileId, Statx, StatxTimestamp, open_without_atime};
@@ -128,7 +128,9 @@ pub(super) fn run(
             job,
             report,
             reader,
-            lookahead: reader.zip(old).map(|(reader, old)| Lookahead::start(scope, reader, old)),
+            lookahead: reader
+                .zip(old)
+                .map(|(reader, old)| Lookahead::start(scope, reader, old, Wanted::Directories)),
             selector: Selector::new(&job.filter, report),
             events,
             dirs: DirStack::new(sys::open(AT_FDCWD, b"/", OFlag::O_PATH)?),
@@ -288,11 +290,13 @@ impl Scan<'_> {
             return self.events.send(Event::Leave, 0);
         }
         if let Some((reader, old)) = self.reader.zip(old) {
-            if let Some(lookahead) = &self.lookahead {
-                lookahead.advance();
-            }
             // The look-ahead may be in a directory that has since gone. An error comes up again later.
-            let _ = prefetch_subdirectories(reader, &old);
+            if !reader.has_index(&old.dir) {
+                let _ = lookahead::prefetch(reader, &old, Wanted::Directories);
+            }
+            if let Some(lookahead) = &mut self.lookahead {
+                lookahead.advance(reader.index(&old.dir).map_or(0, |index| index.len()));
+            }
         }
         let opened = match self.frames.len() {
             MAX_DEPTH.. => Err(Error::invalid(format!("more than {MAX_DEPTH} directories deep"))),

@@ -2,6 +2,7 @@
 
 mod days;
 mod hostile;
+mod round_trips;
 mod storing;
 
 use std::fmt::Display;
