@@ -86,5 +86,9 @@ pub fn distance(table: &Table) {
         rate("read the tree, cold", tree, &|| {
             drop(sandbox.sh("tar -C m/active/tree -c . | cat > /dev/null"))
         });
+        let score = sandbox.sh("fossil last m");
+        rate("unvac the tree", tree, &|| {
+            drop(sandbox.sh(&format!("unvac -h {far} {score} active/tree")))
+        });
     }
 }

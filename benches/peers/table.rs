@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::time::Instant;
 
 use crate::harness::{Sandbox, env_count};
-use crate::workday::{JOBS, WRITEBACK};
+use crate::workday::{JOBS, UNPRIVILEGED, WRITEBACK};
 
 pub const US: &str = "ours";
 
@@ -174,7 +174,7 @@ impl Table {
                 targets.join("; ")
             );
         }
-        for who in [US, WRITEBACK, "bindfs", "juicefs"] {
+        for who in [US, UNPRIVILEGED, WRITEBACK, "bindfs", "juicefs"] {
             if let Some(mean) = self.mean_ratio(who) {
                 println!(
                     "| geometric mean against btrfs | | {who} | {mean:.2} | {MEAN_TARGET:.2} |"

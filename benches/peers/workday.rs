@@ -11,6 +11,8 @@ use crate::{TREE, new_sandbox};
 pub const APPENDS: &str = "100,000 appends of 200 bytes";
 pub const CREATES: &str = "create 20,000 files";
 pub const WRITEBACK: &str = "writeback";
+/// A daemon that may not raise its own priority, like that of an ordinary user.
+pub const UNPRIVILEGED: &str = "unprivileged";
 /// The jobs whose ratios to btrfs make up the mean.
 pub const JOBS: [&str; 14] = [
     APPENDS,
@@ -40,7 +42,7 @@ struct System {
     every: u64,
 }
 
-fn systems() -> [System; 5] {
+fn systems() -> [System; 6] {
     let ours = |name, flags| System {
         name,
         make: "",
@@ -58,6 +60,7 @@ fn systems() -> [System; 5] {
             unmount: "umount m",
             every: 1,
         },
+        System { every: 3, mount: format!("setpriv --bounding-set=-sys_nice {MOUNT}"), ..ours(UNPRIVILEGED, "") },
         System { every: 3, ..ours(WRITEBACK, "-o writeback") },
         System { name: "bindfs", make: "mkdir under", mount: "bindfs under m".into(), unmount: "umount m", every: 9 },
         System {

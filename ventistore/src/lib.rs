@@ -36,6 +36,7 @@ mod error;
 pub mod interrupt;
 pub mod lru;
 pub mod nowait;
+pub mod sched;
 mod score;
 pub mod text;
 mod venti;

@@ -1,6 +1,7 @@
 //! `fossil`, `flfmt` and `flchk` on real mounts.
 
 mod bad_input;
+mod colocation;
 mod daemons;
 mod failures;
 mod finding;

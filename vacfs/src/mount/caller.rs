@@ -23,6 +23,14 @@ fn field<'a>(status: &'a str, name: &str) -> impl Iterator<Item = &'a str> + use
     status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default().split_whitespace()
 }
 
+/// The CPU on which `thread` last ran.
+pub(super) fn last_cpu(thread: u32) -> Option<usize> {
+    let stat = std::fs::read(format!("/proc/{thread}/task/{thread}/stat")).ok()?;
+    // It is field 39. The second is the program's name, in parentheses, and may hold any bytes.
+    let after_name = stat.rsplit(|&byte| byte == b')').next()?;
+    str::from_utf8(after_name).ok()?.split_whitespace().nth(39 - 3)?.parse().ok()
+}
+
 impl Caller {
     pub(super) fn of(request: &Request) -> Caller {
         Caller {

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use tracing::span::EnteredSpan;
 use ventistore::{interrupt, nowait};
 
+use super::colocation;
 use super::pool::Pool;
 use crate::error::{Errno, Error, Result};
 use crate::volume::{Ino, Volume};
@@ -51,6 +52,14 @@ pub(super) fn forbid_interrupts() {
 /// Whether other callers are likely to be waiting.
 pub(super) fn is_crowded() -> bool {
     STREAK.get().1 < ALONE_AFTER
+}
+
+/// Has a reply sent, now or very soon. `reply` must do nothing else: see [`colocation`].
+pub(super) fn send(reply: impl FnOnce() + Send + 'static) {
+    match CALLER.get().filter(|_| !is_crowded()) {
+        Some(caller) => colocation::send(caller, reply),
+        None => reply(),
+    }
 }
 
 /// Notes who made a request, and enters its tracing span.
@@ -143,7 +152,8 @@ impl<V: Volume> Dispatch<V> {
     /// Polls for what is left of the last [`POLL_TIME`]. This is for `forget` messages, which get
     /// no answer and come by the thousand.
     pub(super) fn resume_polling(&self) {
-        let Some(device) = self.device.get() else { return };
+        // On the caller's own CPU, polling would only keep the caller from running.
+        let Some(device) = self.device.get().filter(|_| !colocation::is_active()) else { return };
         let start = *self.last_answer.lock();
         let mut device = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
         while start.elapsed() < POLL_TIME && poll(&mut device, PollTimeout::ZERO) == Ok(0) {

@@ -19,7 +19,9 @@ use fuser::{
 use super::attrs::{self, TTL, attr};
 use super::caller::Caller;
 use super::capabilities;
-use super::dispatch::{Dispatch, Outcome, begin_request, forbid_interrupts, is_crowded, outcome};
+use super::dispatch::{
+    Dispatch, Outcome, begin_request, forbid_interrupts, is_crowded, outcome, send,
+};
 use super::handles::Handles;
 use super::privileges::{self, Cause};
 use super::replies::{
@@ -78,13 +80,8 @@ impl<V: Volume> Fuse<V> {
         move |_, outcome| match outcome {
             Ok(stat) => {
                 let (handle, _) = handles.open(stat.ino, flags);
-                reply.created(
-                    &TTL,
-                    &attr(&stat),
-                    Generation(0),
-                    handle,
-                    FopenFlags::FOPEN_KEEP_CACHE,
-                );
+                let flags = FopenFlags::FOPEN_KEEP_CACHE;
+                send(move || reply.created(&TTL, &attr(&stat), Generation(0), handle, flags));
             }
             Err(errno) => reply.error(errno),
         }
@@ -360,7 +357,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
                 self.handles.preload_content(volume, ino)
             });
         }
-        reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE);
+        send(move || reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE));
         self.dispatch.poll_for_next();
     }
 
@@ -497,7 +494,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         self.dispatch.serve_reading(dir, call, move |volume, outcome| match outcome {
             Ok(page) => {
                 fill_directory(volume, dir, from, page, &mut reply);
-                reply.ok();
+                send(move || reply.ok());
             }
             Err(errno) => reply.error(errno),
         });
@@ -639,9 +636,11 @@ impl<V: Volume> Filesystem for Fuse<V> {
         self.dispatch.serve(
             ino,
             move |v| v.seek(ino, offset as u64, hole),
-            |_, outcome| match outcome {
-                Ok(found) => reply.offset(found as i64),
-                Err(errno) => reply.error(errno),
+            |_, outcome| {
+                send(move || match outcome {
+                    Ok(found) => reply.offset(found as i64),
+                    Err(errno) => reply.error(errno),
+                })
             },
         );
     }
@@ -659,7 +658,7 @@ impl<V: Volume> Filesystem for Fuse<V> {
         reply: fuser::ReplyIoctl,
     ) {
         let _span = begin_request("ioctl", request, ino);
-        reply.error(Errno::ENOTTY);
+        send(move || reply.error(Errno::ENOTTY));
         self.dispatch.poll_for_next();
     }
 
@@ -684,9 +683,11 @@ impl<V: Volume> Filesystem for Fuse<V> {
             handles.drop_privileges(v, to, caller, Cause::Content)?;
             v.copy((Ino(from.0), offset), (to, at), len.min(MAX_COPY))
         };
-        let answer = |_: &V, outcome: Outcome<u64>| match outcome {
-            Ok(copied) => reply.written(copied as u32),
-            Err(errno) => reply.error(errno),
+        let answer = |_: &V, outcome: Outcome<u64>| {
+            send(move || match outcome {
+                Ok(copied) => reply.written(copied as u32),
+                Err(errno) => reply.error(errno),
+            })
         };
         if len <= SMALL_READ.into() {
             self.dispatch.serve(to, call, answer);

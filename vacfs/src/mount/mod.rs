@@ -3,6 +3,7 @@
 mod attrs;
 mod caller;
 mod capabilities;
+mod colocation;
 mod dispatch;
 mod fuse;
 mod handles;

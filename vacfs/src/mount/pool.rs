@@ -44,6 +44,7 @@ impl Pool {
     }
 
     fn serve(&self) {
+        ventistore::sched::drop_inherited();
         let mut state = self.state.lock();
         loop {
             if let Some(job) = state.jobs.pop_front() {

@@ -11,7 +11,7 @@ use fuser::{
 };
 
 use super::attrs::{TTL, attr};
-use super::dispatch::Outcome;
+use super::dispatch::{Outcome, send};
 use crate::format::Kind;
 use crate::volume::{Ino, ListEntry, Stat, Volume};
 
@@ -19,9 +19,11 @@ use crate::volume::{Ino, ListEntry, Stat, Volume};
 pub(super) const DOT_ENTRIES: u64 = 2;
 
 pub(super) fn entry<V>(reply: ReplyEntry) -> impl FnOnce(&V, Outcome<Stat>) {
-    |_, outcome| match outcome {
-        Ok(stat) => reply.entry(&TTL, &attr(&stat), Generation(0)),
-        Err(errno) => reply.error(errno),
+    |_, outcome| {
+        send(move || match outcome {
+            Ok(stat) => reply.entry(&TTL, &attr(&stat), Generation(0)),
+            Err(errno) => reply.error(errno),
+        })
     }
 }
 
@@ -37,23 +39,29 @@ pub(super) fn uncached_entry(reply: ReplyEntry, stat: &Stat) {
 }
 
 pub(super) fn attributes<V>(reply: ReplyAttr) -> impl FnOnce(&V, Outcome<Stat>) {
-    |_, outcome| match outcome {
-        Ok(stat) => reply.attr(&TTL, &attr(&stat)),
-        Err(errno) => reply.error(errno),
+    |_, outcome| {
+        send(move || match outcome {
+            Ok(stat) => reply.attr(&TTL, &attr(&stat)),
+            Err(errno) => reply.error(errno),
+        })
     }
 }
 
 pub(super) fn done<V>(reply: ReplyEmpty) -> impl FnOnce(&V, Outcome<()>) {
-    |_, outcome| match outcome {
-        Ok(()) => reply.ok(),
-        Err(errno) => reply.error(errno),
+    |_, outcome| {
+        send(move || match outcome {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        })
     }
 }
 
 pub(super) fn bytes<V>(reply: ReplyData) -> impl FnOnce(&V, Outcome<Vec<u8>>) {
-    |_, outcome| match outcome {
-        Ok(data) => reply.data(&data),
-        Err(errno) => reply.error(errno),
+    |_, outcome| {
+        send(move || match outcome {
+            Ok(data) => reply.data(&data),
+            Err(errno) => reply.error(errno),
+        })
     }
 }
 
@@ -61,19 +69,21 @@ pub(super) fn xattr_data<V>(
     reply: ReplyXattr,
     buffer_size: u32,
 ) -> impl FnOnce(&V, Outcome<Vec<u8>>) {
-    move |_, outcome| match outcome {
-        Ok(data) if buffer_size == 0 => reply.size(data.len() as u32),
-        Ok(data) if data.len() > buffer_size as usize => reply.error(Errno::ERANGE),
-        Ok(data) => reply.data(&data),
-        Err(errno) => reply.error(errno),
+    move |_, outcome| {
+        send(move || match outcome {
+            Ok(data) if buffer_size == 0 => reply.size(data.len() as u32),
+            Ok(data) if data.len() > buffer_size as usize => reply.error(Errno::ERANGE),
+            Ok(data) => reply.data(&data),
+            Err(errno) => reply.error(errno),
+        })
     }
 }
 
 pub(super) fn written(reply: ReplyWrite, len: usize, outcome: Outcome<()>) {
-    match outcome {
+    send(move || match outcome {
         Ok(()) => reply.written(len as u32),
         Err(errno) => reply.error(errno),
-    }
+    });
 }
 
 pub(super) fn fill_directory(

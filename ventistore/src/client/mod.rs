@@ -58,6 +58,7 @@ impl Shared {
             let handle = runtime.handle().clone();
             let (alive, dropped) = oneshot::channel();
             std::thread::Builder::new().name("venti-client".into()).spawn(move || {
+                crate::sched::drop_inherited();
                 let _ = runtime.block_on(dropped);
                 runtime.shutdown_background();
             })?;
