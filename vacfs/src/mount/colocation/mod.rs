@@ -51,7 +51,7 @@ thread_local! {
 
 /// Has `reply` sent to `caller`, which is the only thread that makes requests. Only the reader may call this.
 pub(super) fn send(caller: u32, reply: impl FnOnce() + Send + 'static) {
-    OF_READER.with(|cell| match cell.get_or_init(|| Colocation::start(may_leave_idle())) {
+    OF_READER.with(|cell| match cell.get_or_init(Colocation::start) {
         Some(colocation) => colocation.send(caller, reply),
         None => reply(),
     });
@@ -64,26 +64,17 @@ pub(super) fn is_active() -> bool {
     })
 }
 
-/// Whether a thread of ours can come back from `SCHED_IDLE`. Asking for a policy that a thread has already
-/// needs no right, so a thread is spent on the trial.
-fn may_leave_idle() -> bool {
-    let (done, outcome) = std::sync::mpsc::channel();
-    let trial = move || {
-        done.send(Policy::Idle.apply(gettid()).and_then(|()| Policy::Normal.apply(gettid())))
-    };
-    thread::Builder::new().spawn(trial).is_ok() && outcome.recv() == Ok(Ok(()))
-}
-
 impl Colocation {
     /// The present thread is the reader.
-    fn start(may_leave_idle: bool) -> Option<Colocation> {
+    fn start() -> Option<Colocation> {
         thread::available_parallelism().ok().filter(|cores| cores.get() > 1)?;
         // Whoever has given the daemon another policy knows better.
         Policy::of(Pid::this()).filter(|&policy| policy == Policy::Normal)?;
-        let replier = match may_leave_idle && sched::fix_io_priority().is_ok() {
-            true => None,
-            false => Some(Arc::new(Replier::start()?)),
-        };
+        // The replier also serves to find out whether the policy can be undone. Then it is not needed.
+        let replier = Replier::start()?;
+        let may_undo =
+            sched::fix_io_priority().and_then(|()| Policy::Normal.apply(replier.id)).is_ok();
+        let replier = (!may_undo).then(|| Arc::new(replier));
         let shared = Arc::new(Shared::default());
         let monitor =
             Monitor { shared: shared.clone(), reader: gettid(), replier: replier.clone() };
