@@ -1,6 +1,6 @@
 //! Samples, and the table of their medians and ratios.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
 use crate::harness::{Sandbox, env_count};
@@ -36,12 +36,17 @@ const MEAN_TARGET: f64 = 1.1;
 struct Sample {
     row: String,
     who: String,
+    run: u64,
     value: f64,
     cpu: Option<f64>,
 }
 
 #[derive(Default)]
-pub struct Table(RefCell<Vec<Sample>>);
+pub struct Table {
+    samples: RefCell<Vec<Sample>>,
+    /// The run that new samples belong to.
+    pub run: Cell<u64>,
+}
 
 pub fn runs() -> std::ops::Range<u64> {
     0..env_count("FOSSIL_BENCH_RUNS", 3)
@@ -83,7 +88,13 @@ impl Table {
             short(value),
             cpu.map_or(String::new(), |cpu| format!(" ({cpu:.2})"))
         );
-        self.0.borrow_mut().push(Sample { row: row.into(), who: who.into(), value, cpu });
+        self.samples.borrow_mut().push(Sample {
+            row: row.into(),
+            who: who.into(),
+            run: self.run.get(),
+            value,
+            cpu,
+        });
     }
 
     pub fn note(&self, row: &str, who: &str, value: f64) {
@@ -108,9 +119,9 @@ impl Table {
         self.time(row, who, || sandbox.sh(script))
     }
 
-    fn median(&self, row: &str, who: &str, of: fn(&Sample) -> Option<f64>) -> Option<f64> {
+    fn median(&self, row: &str, who: &str, of: impl Fn(&Sample) -> Option<f64>) -> Option<f64> {
         median(
-            self.0
+            self.samples
                 .borrow()
                 .iter()
                 .filter(|sample| sample.row == row && sample.who == who)
@@ -128,9 +139,14 @@ impl Table {
         )
     }
 
+    /// The median of the ratios to btrfs within each run. The machine's speed drifts, and not every system is in every run.
+    fn job_ratio(&self, job: &str, who: &str) -> Option<f64> {
+        let value = |who, run| self.median(job, who, |s| (s.run == run).then_some(s.value));
+        median(runs().filter_map(|run| Some(value(who, run)? / value("btrfs", run)?)).collect())
+    }
+
     fn mean_ratio(&self, who: &str) -> Option<f64> {
-        let value = |job, who| self.median(job, who, |s| Some(s.value));
-        let logs = JOBS.iter().map(|job| Some((value(job, who)? / value(job, "btrfs")?).ln()));
+        let logs = JOBS.iter().map(|job| Some(self.job_ratio(job, who)?.ln()));
         Some((logs.sum::<Option<f64>>()? / JOBS.len() as f64).exp())
     }
 
@@ -138,7 +154,7 @@ impl Table {
         println!(
             "| work | ours: seconds (CPU) | peers | ratio | target |\n| --- | --- | --- | --- | --- |"
         );
-        let samples = self.0.borrow();
+        let samples = self.samples.borrow();
         let first =
             |at: usize, same: &dyn Fn(&Sample) -> bool| samples.iter().position(same) == Some(at);
         for (_, Sample { row, .. }) in
@@ -158,7 +174,11 @@ impl Table {
                         .iter()
                         .filter_map(|who| value(if other.is_empty() { row } else { other }, who))
                         .reduce(f64::min)?;
-                    let ratio = value(row, US)? / best;
+                    let ratio = if JOBS.contains(&&row[..]) {
+                        self.job_ratio(row, US)?
+                    } else {
+                        value(row, US)? / best
+                    };
                     Some((
                         format!("{ratio:.2}"),
                         format!("{most:.2}{}", if ratio > most { " **missed**" } else { "" }),

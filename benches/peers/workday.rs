@@ -183,6 +183,7 @@ fn inputs() -> Sandbox {
 pub fn run(table: &Table) {
     let inputs = &inputs();
     for run in runs() {
+        table.run.set(run);
         for system in
             systems().iter().filter(|one| is_selected(one.name) && run.is_multiple_of(one.every))
         {
