@@ -247,20 +247,35 @@ impl Selector<'_> {
         Ok(Selection::Rewritten { children, filtered: self.filtered(path, dir, filter), complete })
     }
 
-    /// The names in `dir` that need a look, each with its record in the base.
+    /// The names in `dir` that need a look, each with its record in the base. `filter` is the one inside it.
     fn candidates(
         &self,
+        path: &[u8],
         dir: &Located,
         base: Option<Base>,
+        filter: &Filter,
     ) -> Result<Vec<(Record, Option<Record>)>> {
         let engine = self.engine;
         let mut found = Vec::new();
+        // Files that are simply archived are not collected, as there may be millions. After an error all are,
+        // so that the caller meets it and decides.
+        let mut has_failed = false;
+        let mut needs_look = |record: &Record| {
+            let path = join(path, &record.name);
+            if has_failed || record.is_dir() || filter.rule_for(&path, false).is_some() {
+                return true;
+            }
+            let file = Located::load(engine, &dir.context, record.clone());
+            let reason = file.and_then(|file| filter.reason(engine, &path, &file));
+            has_failed = reason.is_err();
+            !matches!(reason, Ok(None))
+        };
         if let Some(base) = base.filter(|base| base.same_rules)
             && dir.item.record.special_below == 0
         {
             let dirs = [Some(base.dir), Some(dir)];
             let compared = Comparer(engine).names(dirs, Links::ByTable, &mut |_, [then, now]| {
-                found.extend(now.map(|now| (now, then)));
+                found.extend(now.filter(&mut needs_look).map(|now| (now, then)));
                 Ok(())
             });
             if from_base(compared)?.is_some() {
@@ -271,6 +286,9 @@ impl Selector<'_> {
         let streams = &dir.context.dir;
         for record in engine.reader.index(streams)?.records(&*engine.source, streams) {
             let record = record?;
+            if !needs_look(&record) {
+                continue;
+            }
             let lookup = |base: Base| {
                 let then = &base.dir.context.dir;
                 Ok(engine.reader.index(then)?.lookup(&*engine.source, then, &record.name)?)
@@ -306,7 +324,7 @@ impl Selector<'_> {
 
         let mut children = HashMap::new();
         let mut subdirs = Vec::new();
-        for (record, then) in self.candidates(dir, base)? {
+        for (record, then) in self.candidates(path, dir, base, &filter)? {
             let name = record.name.clone();
             let path = join(path, &name);
             if filter.rule_for(&path, record.is_dir()).is_some() {
