@@ -25,7 +25,11 @@ fn a_lost_machine_comes_back_with_the_passphrase_alone() {
         echo 'a new passphrase' > new; fossil passphrase m --passphrase-file new");
     let before = sandbox.json("fossil status m");
     assert_eq!(before["second_copy"]["archives_behind"], 0);
-    assert_eq!(before["second_copy"]["complete_until"], before["last_archive_time"]);
+    // The copy is complete up to the moment when the archive was begun, which may be before its end.
+    let written: i64 = sandbox.sh("stat -c %Y m/active/photo").parse().unwrap();
+    let finished = before["last_archive_time"].as_i64().unwrap();
+    let complete_until = before["second_copy"]["complete_until"].as_i64().unwrap();
+    assert!((written..=finished).contains(&complete_until), "{written}, {before}");
     assert_eq!(before["safe_until"], json!(null), "the copy is on the same device");
     assert_contains(&sandbox.sh("fossil status m"), "NO COPY off this machine");
     sandbox.fails("fossil recover usb/copy n --passphrase-file new", 1, &["never overwritten"]);
